@@ -1,0 +1,246 @@
+"""The stateful shell around the tuner: observations in, actions out."""
+
+import time
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from foresee_agent import checkpoint
+from foresee_agent.config.plugins import load_object
+from foresee_agent.errors import ConfigError, FormatError, unknown
+from foresee_agent.models.learner import Learner
+from foresee_agent.models.regulator import Regulator
+from foresee_agent.observations import read_state, read_step
+from foresee_agent.policies import catalog
+from foresee_agent.policies.base import Policy
+from foresee_agent.policies.feedforward import FeedForward
+from foresee_agent.prediction.rules import RULES, Rule
+from foresee_agent.problem import Problem
+from foresee_agent.settings import AgentSettings
+from foresee_agent.storage import PathLike
+from foresee_agent.tuning.programs import Programs
+from foresee_agent.tuning.result import Budget, Status, Tuned, conclude
+from foresee_agent.tuning.setup import check_policy, close_loop
+from foresee_agent.tuning.sqp import Sqp
+
+
+class Report(NamedTuple):
+    """What the agent expected when it last acted."""
+
+    status: Status
+    iterations: int
+    parameters: np.ndarray  # named by Agent.parameter_names
+    margins: np.ndarray  # (horizon + 1, constrained values); safe at >= 0, inf where none applies
+    mean: np.ndarray  # (horizon + 1, n)
+    cov: np.ndarray  # (horizon + 1, n, n)
+    cost: float
+
+
+class Agent:
+    """Tunes a feedback policy online, under chance constraints on an EC-UT prediction.
+
+    Args:
+        problem: What to control.
+        policy: A Policy, or the name of one.
+        model: A JAX function (x, u) to (mean, cov), or a GaussianProcess, to use in place of the
+            problem's prior.
+        sigma_points: "ut", "genut", or a function from Moments to Points.
+        seed: Of the exploration in `learn`.
+        **settings: The keys of `algo_config` that the config reference lists for the agent.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        policy: Policy | str | None = None,
+        model: Any = None,
+        sigma_points: Rule | str | None = None,
+        seed: int = 0,
+        **settings: Any,
+    ) -> None:
+        for key, value in (("policy", policy), ("sigma_points", sigma_points)):
+            settings[key] = value if isinstance(value, str) else None
+        self._settings = AgentSettings.parse(settings)
+        self._own_policy = None if isinstance(policy, str) else policy
+        self._rule = sigma_points if callable(sigma_points) else find_rule(self._settings.sigma_points)
+        self._learner = Learner(problem, self._settings, model, seed)
+        self._programs: Programs | None = None
+        self._paper_rule: Any = None
+        self._adopt(problem)
+        self._start_episode()
+
+    @property
+    def problem(self) -> Problem:
+        """Assign a new one to move the goal or a bound. At equal sizes nothing is recompiled."""
+        return self._learner.problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        self._adopt(problem)
+
+    @property
+    def gp(self) -> Any:
+        """The fitted GaussianProcess, if there is one."""
+        return self._learner.gp
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self._compiled().loop.policy.parameters.names
+
+    def learn(self, source: Any) -> None:
+        """Fit the GP to Transitions, or to `train_samples` of them collected from a Gymnasium env."""
+        self._learner.learn(source)
+        self._programs = None
+
+    def reset(self) -> None:
+        """Start an episode from the nominal parameters, and compile whatever is not yet."""
+        if self._learner.forget_episode():
+            self._programs = None
+        self._start_episode()
+        self._compiled()
+
+    def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
+        """The physical action for an observed state. `report` then says what is expected of it.
+
+        `info["current_step"]` indexes the reference; without it the agent counts its own steps.
+        """
+        began, settings, problem = time.perf_counter(), self._settings, self.problem
+        x, step = read_state(obs, problem.n), read_step(info, self._step)
+        programs = self._compiled()
+        if self._learner.observe(x, step):
+            programs = self._programs = programs.with_model(self._learner.model)
+
+        last, z = self._last_action, self._z
+        first = last is None
+        if z is None or len(z) != programs.size:
+            z = np.zeros(programs.size)
+        elif programs.shift is not None:
+            z = programs.shift @ z
+        present = np.concatenate((x, programs.loop.trim if last is None else last, (step, not first)))
+        deadline = began + (settings.deadline or np.inf)
+        budget = Budget(settings.first_iterations if first else settings.iterations, first, deadline)
+        tuned = self._tune(programs, z, present, budget, step)
+
+        action, failed = tuned.outcome.inputs[0], tuned.status is Status.MODEL_FAILED
+        if failed and not np.isfinite(action).all():
+            action = present[problem.n : -2]
+        action = np.minimum(np.maximum(action, problem.input_bounds[0]), problem.input_bounds[1])
+        self._z, self._last_action, self._step = tuned.outcome.z, action, step + 1
+        self._tuned = programs, tuned
+        self._learner.acted(x, action, step)
+        return action.copy()
+
+    @property
+    def report(self) -> Report | None:
+        """What the last `select_action` of this episode found."""
+        if self._tuned is None:
+            return None
+        programs, (outcome, status, iterations) = self._tuned
+        theta = programs.loop.policy.parameters.decode(outcome.z, np)
+        margins = programs.margins(outcome)
+        return Report(status, iterations, theta, margins, outcome.mean, outcome.cov, outcome.cost)
+
+    def save(self, path: PathLike) -> None:
+        """Store the settings, the learned model and the episode so far."""
+        saved = checkpoint.Checkpoint(
+            self._settings, self._identity(), self._step, self._z, self._last_action,
+            self._learner.arrays(),
+        )  # fmt: skip
+        checkpoint.write(path, saved)
+
+    def load(self, path: PathLike) -> None:
+        """Become the saved agent, whose problem and own policy or model this one must share."""
+        saved, before = checkpoint.read(path), dict(vars(self))
+        try:
+            checkpoint.require_match(path, saved.identity, self._identity(), skip="parameters")
+            self._settings = saved.settings
+            if saved.identity["sigma_points"] != "custom":
+                self._rule = find_rule(saved.settings.sigma_points)
+            self._learner = self._learner.restored(saved.settings, saved.learned, path)
+            self._adopt(self.problem)
+            checkpoint.require_match(path, saved.identity, self._identity())
+        except (ConfigError, FormatError) as error:
+            vars(self).update(before)
+            raise FormatError(f"{path}: {error}" if isinstance(error, ConfigError) else str(error)) from None
+        self._step, self._z, self._last_action = saved.step, saved.z, saved.last_action
+        self._tuned = None
+
+    def _identity(self) -> dict[str, Any]:
+        problem = self.problem
+        return {
+            "states": problem.n,
+            "inputs": problem.m,
+            "dt": problem.dt,
+            "prior": self._learner.fingerprint(),
+            "policy": "named" if self._own_policy is None else "custom",
+            "sigma_points": "named" if self._rule in RULES.values() else "custom",
+            "parameters": list(self._policy(self._regulator()).parameters.names),
+        }
+
+    def _start_episode(self) -> None:
+        self._step = 0
+        self._z: np.ndarray | None = None
+        self._last_action: np.ndarray | None = None
+        self._tuned: tuple[Programs, Tuned] | None = None
+
+    def _adopt(self, problem: Problem) -> None:
+        """Check the policy against `problem` now, so that a mistake shows before any long work."""
+        learner = self._learner.for_problem(problem)
+        policy = self._own_policy
+        if policy is None:
+            options = self._settings.policy_config
+            regulator = Regulator(problem, learner.model, self._settings.horizon)
+            policy = catalog.find(self._settings.policy, problem, options)(problem, regulator, **options)
+        check_policy(policy, problem)
+        self._learner, self._programs = learner, None
+
+    def _regulator(self) -> Regulator:
+        return Regulator(self.problem, self._learner.model, self._settings.horizon)
+
+    def _policy(self, regulator: Regulator) -> Policy:
+        settings, policy = self._settings, self._own_policy
+        if policy is None:
+            factory = catalog.find(settings.policy, self.problem, settings.policy_config)
+            policy = factory(self.problem, regulator, **settings.policy_config)
+        knots = getattr(policy, "knots", 0) if settings.knots is None else settings.knots
+        return FeedForward(policy, self.problem, settings.horizon, knots) if knots else policy
+
+    def _compiled(self) -> Programs:
+        if self._programs is None:
+            s, regulator = self._settings, self._regulator()
+            loop = close_loop(
+                self.problem, self._learner.model, self._policy(regulator), regulator,
+                horizon=s.horizon, rule=self._rule, form=s.chance, risk=s.risk,
+                terminal_cost=s.terminal_cost, smoothness=s.smoothness,
+            )  # fmt: skip
+            self._programs = programs = Programs(loop, derivatives=s.update != "none")
+            self._update: Any = Sqp(s.trust_radius, s.pull, s.backoff)
+            if s.update == "paper":
+                from foresee_agent.tuning.paper import PaperRule  # CVXPY is slow to import
+
+                self._update = PaperRule(programs, s.trust_radius, s.backoff)
+        return self._programs
+
+    def _tune(
+        self, programs: Programs, z: np.ndarray, present: np.ndarray, budget: Budget, step: int
+    ) -> Tuned:
+        settings = self._settings
+        if settings.update == "none" or not (budget.first or step % settings.tune_every == 0):
+            kept = conclude(programs.evaluate(z, present), 0)
+            if settings.update == "none" or kept.status is Status.FEASIBLE:
+                return kept
+        tuned: Tuned = self._update(programs, z, present, budget)
+        if not tuned.outcome.finite and z.any():  # the old plan may have run off; start afresh
+            afresh: Tuned = self._update(programs, np.zeros_like(z), present, budget)
+            return afresh if afresh.outcome.finite else tuned
+        return tuned
+
+
+def find_rule(name: str) -> Rule:
+    if ":" in name:
+        return load_object(name, "sigma_points")
+    if name not in RULES:
+        raise ConfigError(unknown("rule", name, RULES), "sigma_points")
+    return RULES[name]

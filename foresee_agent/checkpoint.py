@@ -1,0 +1,50 @@
+"""The file that holds an agent."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from foresee_agent import storage
+from foresee_agent.errors import ConfigError, FormatError
+from foresee_agent.settings import AgentSettings
+
+FORMAT_VERSION = 1
+
+
+class Checkpoint(NamedTuple):
+    settings: AgentSettings
+    identity: dict[str, Any]  # what the loading agent must share
+    step: int
+    z: np.ndarray | None
+    last_action: np.ndarray | None
+    learned: dict[str, Any]
+
+
+def write(path: storage.PathLike, saved: Checkpoint) -> None:
+    episode = {} if saved.z is None else {"z": saved.z, "last_action": saved.last_action}
+    meta = {"settings": saved.settings.model_dump(), "identity": saved.identity, "step": saved.step}
+    storage.write_atomic(path, storage.pack("agent", FORMAT_VERSION, saved.learned | episode, **meta))
+
+
+def read(path: storage.PathLike) -> Checkpoint:
+    header, arrays = storage.unpack(path, "agent", FORMAT_VERSION)
+    try:
+        settings, identity = AgentSettings.parse(header["settings"]), dict(header["identity"])
+        shapes = {"z": (len(identity["parameters"]),), "last_action": (identity["inputs"],)}
+        step = int(header["step"])
+    except (ConfigError, KeyError, TypeError, ValueError) as error:
+        raise FormatError(f"{path}: its header is damaged ({error})") from None
+    episode = storage.checked(arrays, shapes, path) if "z" in arrays else {}
+    return Checkpoint(settings, identity, step, episode.get("z"), episode.get("last_action"), arrays)
+
+
+def require_match(
+    path: storage.PathLike, saved: dict[str, Any], own: dict[str, Any], skip: str = ""
+) -> None:
+    for key, value in own.items():
+        found = saved.get(key)
+        if key == "prior":
+            if np.shape(found) != np.shape(value) or not np.allclose(found, value, 1e-6, 1e-9):  # type: ignore[arg-type]
+                raise FormatError(f"{path}: was saved for other prior dynamics than this agent's")
+        elif key != skip and found != value:
+            raise FormatError(f"{path}: was saved with {key} = {found}; this agent has {value}")

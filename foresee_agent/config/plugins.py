@@ -1,0 +1,15 @@
+"""Finding a user's own class from its `module:name`."""
+
+import importlib
+from typing import Any
+
+from foresee_agent.errors import ConfigError
+
+
+def load_object(reference: str, key: str) -> Any:
+    """Import `module:name`."""
+    module, _, name = reference.partition(":")
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise ConfigError(f"cannot load '{reference}': {error}", key) from None

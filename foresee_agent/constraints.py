@@ -1,0 +1,111 @@
+"""Constraints: lower <= function(v) <= upper, where v is the state, the input or both."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.config.constraint_specs import Box, ConstraintSpec, Variable
+from foresee_agent.config.schema import interval, numbers
+from foresee_agent.errors import ConfigError, under, unknown
+
+
+
+class Linear(eqx.Module):
+    matrix: np.ndarray
+
+    def __call__(self, v: Any) -> Any:
+        return self.matrix @ v
+
+
+class Quadratic(eqx.Module):
+    matrix: np.ndarray
+
+    def __call__(self, v: Any) -> Any:
+        return v @ self.matrix @ v
+
+
+class Constraint(eqx.Module):
+    """Safe where lower <= function(v) <= upper; by default, where function(v) >= 0.
+
+    `function` is a JAX function with one or several values. `on` says what v is: the "state", the
+    "input", or for "input_and_state" the state followed by the input.
+    """
+
+    function: Callable[[Array], Array]
+    lower: np.ndarray
+    upper: np.ndarray
+    on: Variable = eqx.field(static=True)
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        lower: Any = None,
+        upper: Any = None,
+        on: Variable = "state",
+    ) -> None:
+        kinds = ("state", "input", "input_and_state")
+        if on not in kinds:
+            raise ConfigError(unknown("variable", on, kinds), "on")
+        if lower is None and upper is None:
+            lower = 0.0
+        self.function, self.on = function, on
+        size = max(np.size(lower), np.size(upper))
+        self.lower, self.upper = interval(lower, upper, size, "constraint")
+
+    @staticmethod
+    def linear(A: Any, lower: Any = None, upper: Any = None, on: Variable = "state") -> "Constraint":
+        """lower <= A v <= upper."""
+        return Constraint(Linear(np.atleast_2d(numbers(A, "A"))), lower, upper, on)
+
+    @staticmethod
+    def quadratic(
+        P: Any, lower: Any = None, upper: Any = None, on: Variable = "state"
+    ) -> "Constraint":
+        """lower <= vᵀ P v <= upper."""
+        return Constraint(Quadratic(np.atleast_2d(numbers(P, "P"))), lower, upper, on)
+
+    def variable(self, x: Any, u: Any, xp: Any = jnp) -> Any:
+        return x if self.on == "state" else u if self.on == "input" else xp.concatenate([x, u])
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        return jnp.atleast_1d(self.function(self.variable(x, u)))
+
+    def units(self) -> np.ndarray:
+        """What one unit of distance is worth in each row, so that rows can be compared."""
+        if isinstance(self.function, Linear):
+            norms = np.linalg.norm(self.function.matrix, axis=1)
+            return np.where(norms > 0, norms, 1.0)
+        return np.ones(len(self.lower))
+
+
+def from_specs(specs: Sequence[ConstraintSpec], states: Box, inputs: Box, key: str) -> list[Constraint]:
+    """The constraints of a YAML list, for a system with the given state and input bounds."""
+    constraints = []
+    for i, spec in enumerate(specs):
+        with under(f"{key}.{i}"):
+            kind, matrix, lower, upper = spec.resolve(states, inputs)
+        function = Linear(matrix) if kind == "linear" else Quadratic(matrix)
+        constraints.append(Constraint(function, lower, upper, spec.constrained_variable))
+    return constraints
+
+
+def fold_into_bounds(constraints: Sequence[Constraint], inputs: Box, key: str) -> tuple[list[Constraint], Box]:
+    """Move rows that limit a single input into the input bounds, which hold without fail."""
+    lower, upper = inputs[0].copy(), inputs[1].copy()
+    rest = []
+    for c in constraints:
+        if c.on != "input" or not isinstance(c.function, Linear):
+            rest.append(c)
+            continue
+        A = c.function.matrix
+        single = np.count_nonzero(A, axis=1) == 1
+        for row, j in zip(*np.nonzero(A * single[:, None]), strict=True):
+            low, high = sorted((c.lower[row] / A[row, j], c.upper[row] / A[row, j]))
+            lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
+        if not single.all():
+            rest.append(Constraint.linear(A[~single], c.lower[~single], c.upper[~single], "input"))
+    return rest, interval(lower, upper, len(lower), key)

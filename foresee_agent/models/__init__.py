@@ -1,0 +1,1 @@
+"""Models of the next state: CasADi priors in JAX, and the GP residual."""

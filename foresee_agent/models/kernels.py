@@ -1,0 +1,26 @@
+"""Stationary kernels of unit variance, as functions of the squared scaled distance."""
+
+from typing import Any
+
+import numpy as np
+
+
+def correlation(kernel: str, squared: Any, xp: Any = np) -> Any:
+    """The RBF or Matérn 5/2 kernel, in NumPy or in `xp=jax.numpy`."""
+    if kernel == "rbf":
+        return xp.exp(-0.5 * squared)
+    r = xp.sqrt(5 * xp.maximum(squared, 1e-30))  # the floor keeps the derivative finite at 0
+    return (1 + r + 5 / 3 * squared) * xp.exp(-r)
+
+
+def slope(kernel: str, squared: np.ndarray) -> np.ndarray:
+    """The derivative of `correlation` in the squared distance."""
+    if kernel == "rbf":
+        return -0.5 * np.exp(-0.5 * squared)
+    r = np.sqrt(5 * squared)
+    return -5 / 6 * (1 + r) * np.exp(-r)
+
+
+def distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Squared distances between the rows of `a` and of `b`."""
+    return np.maximum((a**2).sum(1)[:, None] + (b**2).sum(1) - 2 * a @ b.T, 0.0)

@@ -1,0 +1,1 @@
+"""Feedback policies with tunable parameters."""

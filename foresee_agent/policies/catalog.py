@@ -1,0 +1,52 @@
+"""Policies by name."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from foresee_agent.config.plugins import load_object
+from foresee_agent.config.schema import Positive, Section
+from foresee_agent.errors import ConfigError, under, unknown
+from foresee_agent.models.regulator import Regulator
+from foresee_agent.policies.base import Policy
+from foresee_agent.policies.geometric import Geometric, PaperGeometric
+from foresee_agent.policies.linear import LinearFeedback
+from foresee_agent.problem import Problem
+
+Factory = Callable[..., Policy]
+
+
+class _PaperBody(Section):
+    mass: Positive = 0.027
+    inertia: Positive = 1.4e-5
+    arm: Positive = 0.028
+
+
+def _paper_geometric(problem: Problem, regulator: Regulator, **options: Any) -> Policy:
+    with under("policy_config"):
+        body = _PaperBody.parse(options)
+    return PaperGeometric(problem, body.mass, body.inertia, body.arm)
+
+
+BUILT_IN: dict[str, Factory] = {
+    "linear": LinearFeedback,
+    "geometric": Geometric,
+    "geometric_paper": _paper_geometric,
+}
+
+
+def find(name: str, problem: Problem, options: Mapping[str, Any]) -> Factory:
+    """The factory `(problem, regulator, **options)` that `name` stands for in this problem."""
+    default = problem.policies.get("default", "linear")
+    offered: dict[str, Any] = {"default": default, "paper": default, **problem.policies}
+    found = offered.get(name, name)
+    if isinstance(found, str):
+        if ":" not in found and found not in BUILT_IN:
+            raise ConfigError(unknown("policy", found, [*BUILT_IN, *offered]), "policy")
+        found = BUILT_IN.get(found) or load_object(found, "policy")
+    try:
+        inspect.signature(found).bind(problem, None, **options)
+    except TypeError as error:
+        message = f"policy '{name}' cannot be built from (problem, regulator, **policy_config): {error}"
+        raise ConfigError(message, "policy_config" if options else "policy") from None
+    return found

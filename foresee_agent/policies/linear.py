@@ -1,0 +1,42 @@
+"""The general policy: LQR feedback whose firmness is tuned."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.models.regulator import Regulator
+from foresee_agent.policies.base import Context, Parameters
+from foresee_agent.prediction.moments import wrap
+from foresee_agent.problem import Problem
+
+_GRID = np.linspace(-3.0, 3.0, 13)  # logarithms of the firmness
+
+
+class LinearFeedback(eqx.Module):
+    """u = trim - K(firmness) (x - reference).
+
+    K runs through the model's LQR gains, at the nominal restraint over firmness². Scaling one gain
+    would upset the balance of the loops; each of these is stabilising.
+    """
+
+    parameters: Parameters
+    gains: np.ndarray
+    trim: np.ndarray
+    angles: tuple[int, ...] = eqx.field(static=True)
+    knots: ClassVar[int] = 5
+
+    def __init__(self, problem: Problem, regulator: Regulator) -> None:
+        self.parameters = Parameters(
+            [1.0], lower=np.exp(_GRID[0]), upper=np.exp(_GRID[-1]), names=["firmness"], log=True
+        )
+        self.gains = np.stack([regulator.gain(regulator.nominal * np.exp(-2 * g)) for g in _GRID])
+        self.trim, self.angles = regulator.at.input, problem.angles
+
+    def __call__(self, theta: Array, x: Array, context: Context) -> Array:
+        # A smooth blend of neighbouring gains, since the tuner needs its derivative.
+        weights = jnp.exp(-(((jnp.log(theta[0]) - _GRID) / (_GRID[1] - _GRID[0])) ** 2))
+        gain = jnp.tensordot(weights / weights.sum(), self.gains, 1)
+        return self.trim - gain @ wrap(x - context.reference, self.angles)

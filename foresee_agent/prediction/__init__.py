@@ -1,0 +1,1 @@
+"""Where an uncertain system will go: sigma points, rollouts and their rivals."""

@@ -1,0 +1,87 @@
+"""Moments, weighted points, and the matrix root that leads from one to the other."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+# Maps one state to the next one's (mean, cov) or (mean, cov, third, fourth).
+Step = Callable[[Array], Sequence[Any]]
+
+
+class Moments(NamedTuple):
+    """Mean, covariance and, where tracked, each axis's third and fourth central moments."""
+
+    mean: Float[Array, "*batch n"]
+    cov: Float[Array, "*batch n n"]
+    third: Any = None
+    fourth: Any = None
+
+    def with_shape(self) -> "Moments":
+        """Fill in missing third and fourth moments with a Gaussian's."""
+        if self.third is not None:
+            return self
+        variance = jnp.diagonal(self.cov, axis1=-2, axis2=-1)
+        return self._replace(third=jnp.zeros_like(variance), fourth=3 * variance**2)
+
+
+class Points(NamedTuple):
+    """Weighted points. The weights sum to one and may be negative."""
+
+    x: Float[Array, "points n"]
+    weights: Float[Array, " points"]
+
+
+def wrap(x: Array, angles: tuple[int, ...]) -> Array:
+    """Bring the `angles` entries of the last axis into [-pi, pi]."""
+    if not angles:
+        return x
+    turn = np.where(np.isin(np.arange(x.shape[-1]), angles), 2 * np.pi, 0.0)
+    return x - turn.astype(x.dtype) * jnp.round(x / (2 * np.pi))
+
+
+def mix(parts: Moments, weights: Array, angles: tuple[int, ...] = (), shape: bool = False) -> Moments:
+    """The moments of a weighted mixture of `parts`, by the law of total variance.
+
+    With `shape`, the same law gives the third and fourth moments. Angles are measured from the
+    first part's, so the mixture may straddle ±pi but must lie within half a turn of that part.
+    """
+    offset = wrap(parts.mean - parts.mean[0], angles)
+    shift = weights @ offset
+    d = offset - shift
+    mean, cov = parts.mean[0] + shift, (weights[:, None] * d).T @ d
+    cov = cov + jnp.tensordot(weights, parts.cov, 1)
+    if not shape:
+        return Moments(mean, cov)
+    parts, variance = parts.with_shape(), jnp.diagonal(parts.cov, axis1=1, axis2=2)
+    third = d**3 + 3 * d * variance + parts.third
+    fourth = d**4 + 6 * d**2 * variance + 4 * d * parts.third + parts.fourth
+    return Moments(mean, cov, weights @ third, weights @ fourth)
+
+
+def moments_of(points: Points, angles: tuple[int, ...] = ()) -> Moments:
+    """The four sample moments of weighted points."""
+    count, n = points.x.shape
+    # One shared zero covariance, so that large clouds cost no (points, n, n) array.
+    zero = jnp.broadcast_to(jnp.zeros((n, n), points.x.dtype), (count, n, n))
+    return mix(Moments(points.x, zero), points.weights, angles, shape=True)
+
+
+def root(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A lower-triangular L with L Lᵀ = cov, finite with its derivatives where cov is singular.
+
+    The jitter is a few roundings of each state's own variance and mean. An indefinite cov gives
+    NaN, for the caller to report.
+    """
+    eps = float(jnp.finfo(cov.dtype).eps)
+    jitter = 1e3 * eps * jnp.diagonal(cov) + eps**1.5 * (1 + mean**2)
+    return jnp.linalg.cholesky(cov + jnp.diag(jax.lax.stop_gradient(jitter)))
+
+
+def safe_sqrt(variance: Array) -> Array:
+    """The root of a variance, with derivative 0 at zero. NaN stays NaN."""
+    tiny = variance <= 1e-30
+    return jnp.where(tiny, 0.0, jnp.sqrt(jnp.where(tiny, 1.0, variance)))

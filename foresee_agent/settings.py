@@ -1,0 +1,79 @@
+"""The keys of `algo_config`."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from foresee_agent.config import limits
+from foresee_agent.config.constraint_specs import ConstraintSpec
+from foresee_agent.config.schema import (
+    Integer,
+    Natural,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    Weights,
+)
+from foresee_agent.models.gp import GPSettings
+from foresee_agent.tuning.chance import Form
+
+Horizon = Annotated[Integer, Field(ge=1, le=limits.HORIZON)]
+Iterations = Annotated[Integer, Field(ge=1, le=limits.ITERATIONS)]
+Risk = Annotated[Number, Field(gt=0, lt=1)]
+
+
+class PriorInfo(Section):
+    prior_prop: dict[str, Positive] = Field(default_factory=dict)
+    randomize_prior_prop: bool = False
+    prior_prop_rand_info: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+
+class ProblemSettings(Section):
+    """What shapes the Problem. The keys mean what they mean to safe-control-gym's MPCs."""
+
+    q_mpc: Weights | None = None
+    r_mpc: Weights | None = None
+    prior_info: PriorInfo = PriorInfo()
+    prior_param_coeff: Positive = 1.0
+    additional_constraints: list[ConstraintSpec] = Field(default_factory=list)
+
+
+class PredictiveSettings(Section):
+    """What every predictive controller here shares."""
+
+    horizon: Horizon = 10
+    risk: Risk = 0.025
+    chance: Form = "gaussian"
+    backoff: NonNegative = 1e-3
+    terminal_cost: bool = True
+    train_samples: Annotated[Natural, Field(le=limits.TRAINING_POINTS)] = 150
+    gp: GPSettings = GPSettings()
+    online_learning: bool = False
+
+
+class AgentSettings(PredictiveSettings):
+    """The arguments of an Agent."""
+
+    policy: str = "default"
+    policy_config: dict[str, Any] = Field(default_factory=dict)
+    knots: Annotated[Natural, Field(le=limits.HORIZON)] | None = None
+    sigma_points: str = "ut"
+    update: Literal["sqp", "paper", "none"] = "sqp"
+    iterations: Iterations = 3
+    first_iterations: Iterations = 20
+    tune_every: Iterations = 1
+    deadline: Positive | None = None
+    trust_radius: Positive = 1.0
+    pull: NonNegative = 0.01
+    smoothness: NonNegative = 0.1
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "foresee": {},
+    "foresee_paper": {
+        "policy": "paper", "knots": 0, "update": "paper", "iterations": 10,
+        "first_iterations": 200, "trust_radius": 0.05, "terminal_cost": False, "smoothness": 0.0,
+    },
+    "fixed": {"policy": "paper", "knots": 0, "update": "none"},
+}  # fmt: skip

@@ -1,0 +1,80 @@
+"""Atomic writes, and versioned array archives without pickle."""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from foresee_agent.errors import FormatError
+
+PathLike = str | os.PathLike[str]
+
+
+def write_atomic(path: PathLike, content: bytes | str) -> None:
+    """Leave at `path` either what was there or all of `content`, whatever interrupts us."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def check_version(path: PathLike, found: object, newest: int) -> None:
+    """Refuse a file whose format version this release does not know."""
+    if not isinstance(found, int) or isinstance(found, bool) or found < 1:
+        raise FormatError(f"{path}: has no valid format_version")
+    if found > newest:
+        raise FormatError(
+            f"{path}: format version {found} is newer than this release reads ({newest}); "
+            "upgrade foresee-agent"
+        )
+
+
+def pack(kind: str, version: int, arrays: Mapping[str, Any], **meta: Any) -> bytes:
+    """The bytes of an .npz file that holds `arrays` and a JSON header."""
+    header = json.dumps({"kind": kind, "format_version": version, **meta})
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, header=np.array(header), **arrays)
+    return buffer.getvalue()
+
+
+def unpack(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays of a file made by `pack`."""
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            arrays = {name: archive[name] for name in archive.files}
+        header = dict(json.loads(str(arrays.pop("header"))))
+    except OSError as error:
+        raise FormatError(f"{path}: cannot be read ({error.strerror or error})") from None
+    except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise FormatError(f"{path}: is truncated, damaged or no foresee {kind} file") from None
+    if header.get("kind") != kind:
+        raise FormatError(f"{path}: expected a {kind} file, found a {header.get('kind')} file")
+    check_version(path, header.get("format_version"), newest)
+    return header, arrays
+
+
+def checked(
+    arrays: Mapping[str, np.ndarray], shapes: Mapping[str, tuple[int, ...]], path: PathLike
+) -> dict[str, np.ndarray]:
+    """The named arrays, each of which must be there, finite and of its shape."""
+    for name, shape in shapes.items():
+        array = arrays.get(name)
+        if array is None or array.dtype.kind != "f" or not np.isfinite(array).all():
+            raise FormatError(f"{path}: '{name}' is missing or not finite")
+        if array.shape != shape:
+            raise FormatError(f"{path}: '{name}' has shape {array.shape}; expected {shape}")
+    return {name: arrays[name] for name in shapes}

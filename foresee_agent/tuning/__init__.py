@@ -1,0 +1,1 @@
+"""Choosing policy parameters under chance constraints, online and offline."""

@@ -1,0 +1,84 @@
+"""The paper's update rule: constrained gradient steps from a linear program, solved with CVXPY."""
+
+import time
+
+import cvxpy as cp
+import numpy as np
+
+from foresee_agent.tuning.programs import Outcome, Programs, Slopes
+from foresee_agent.tuning.result import Budget, Status, Tuned, conclude, feasible
+
+
+class PaperRule:
+    """Case 1 descends the cost, Case 2 the squared violation; both keep the rows that hold.
+
+    The printed program is unbounded, so the step lies in a box of half-width `radius`. As in the
+    paper every step is taken; the best iterate is the one returned.
+    """
+
+    def __init__(self, programs: Programs, radius: float, backoff: float) -> None:
+        self._radius, self._backoff = radius, backoff
+        size, rows, n = programs.size, len(programs.step_of_row), programs.loop.problem.n
+        self._d = cp.Variable(size)
+        shapes = {"slope": size, "lower": size, "upper": size}
+        if rows:
+            shapes |= {"room": rows, "jacobian": (rows, size)}  # type: ignore[dict-item]
+        if rows and programs.loop.conic:
+            shapes |= {"spread": rows * n, "spread_slope": (rows * n, size)}  # type: ignore[dict-item]
+        p = self._given = {name: cp.Parameter(shape) for name, shape in shapes.items()}
+        constraints = [self._d >= p["lower"], self._d <= p["upper"]]
+        if "spread" in p:
+            spread = cp.reshape(p["spread"] + p["spread_slope"] @ self._d, (rows, n), order="C")
+            constraints.append(p["room"] + p["jacobian"] @ self._d >= cp.norm(spread, axis=1))
+        elif rows:
+            constraints.append(p["room"] + p["jacobian"] @ self._d >= 0)
+        self._program = cp.Problem(cp.Minimize(p["slope"] @ self._d), constraints)
+        for parameter in p.values():
+            parameter.value = np.zeros(parameter.shape)
+        self._program.get_problem_data(cp.CLARABEL)  # CVXPY compiles on first use
+
+    def __call__(self, programs: Programs, z: np.ndarray, present: np.ndarray, budget: Budget) -> Tuned:
+        began = time.perf_counter()
+        at, slopes = programs.differentiate(z, present)
+        if slopes is None:
+            return Tuned(at, Status.MODEL_FAILED, 1)
+        best, done = at, 0
+        while done < budget.iterations and slopes is not None:
+            if not budget.allows((time.perf_counter() - began) / max(done, 1)):
+                break
+            d, done = self._direction(programs, at, slopes), done + 1
+            if d is None:
+                return conclude(best, done, solved=False)
+            at, slopes = programs.differentiate(np.clip(at.z + d, *programs.box), present)
+            if at.finite and _rank(at) < _rank(best):
+                best = at
+            if budget.first and feasible(best) and done >= 10:
+                break
+        return conclude(best, done)
+
+    def _direction(self, programs: Programs, at: Outcome, slopes: Slopes) -> np.ndarray | None:
+        holds = at.margins >= 0
+        slope = slopes.gradient if holds.all() else np.minimum(at.margins, 0) @ slopes.jacobian
+        kept = holds & (np.abs(slopes.jacobian).sum(axis=1) * self._radius > at.margins / 10)
+        centre, jacobian = (at.margins, slopes.jacobian) if slopes.cones is None else slopes.cones[:2]
+        values = {
+            "slope": slope / (np.abs(slope).max() or 1.0),
+            "lower": np.maximum(programs.box[0] - at.z, -self._radius),
+            "upper": np.minimum(programs.box[1] - at.z, self._radius),
+            "room": np.where(kept, centre - np.minimum(at.margins, self._backoff), 1.0),
+            "jacobian": jacobian * kept[:, None],
+        }
+        if slopes.cones is not None:
+            values["spread"] = slopes.cones.spread * kept[:, None]
+            values["spread_slope"] = slopes.cones.spread_slope * kept[:, None, None]
+        for name, parameter in self._given.items():
+            parameter.value = values[name].reshape(parameter.shape)
+        try:
+            self._program.solve(cp.CLARABEL)
+        except cp.SolverError:
+            return None
+        return self._d.value
+
+
+def _rank(outcome: Outcome) -> tuple[float, float]:
+    return float(np.sum(np.minimum(outcome.margins, 0) ** 2)), outcome.cost
