@@ -7,6 +7,8 @@ from foresee_agent.agent import Agent, Report
 from foresee_agent.constraints import Constraint
 from foresee_agent.errors import ConfigError, FormatError
 from foresee_agent.casadi_bridge import from_casadi
+from foresee_agent.host.registry import register_controller as _register_controller
+from foresee_agent.policies.cbf import CbfClfQp
 from foresee_agent.models.exploration import collect
 from foresee_agent.models.gp import GaussianProcess
 from foresee_agent.models.transitions import Transitions
@@ -17,6 +19,7 @@ from foresee_agent.tuning.result import Status
 
 __all__ = [
     "Agent",
+    "CbfClfQp",
     "ConfigError",
     "Constraint",
     "Context",
@@ -32,3 +35,5 @@ __all__ = [
     "collect",
     "from_casadi",
 ]
+
+_register_controller()

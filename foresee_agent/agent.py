@@ -213,7 +213,7 @@ class Agent:
             loop = close_loop(
                 self.problem, self._learner.model, self._policy(regulator), regulator,
                 horizon=s.horizon, rule=self._rule, form=s.chance, risk=s.risk,
-                terminal_cost=s.terminal_cost, smoothness=s.smoothness,
+                terminal_cost=s.terminal_cost, smoothness=s.smoothness, exact=s.derivatives == "exact",
             )  # fmt: skip
             self._programs = programs = Programs(loop, derivatives=s.update != "none")
             self._update: Any = Sqp(s.trust_radius, s.pull, s.backoff)

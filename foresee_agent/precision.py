@@ -1,13 +1,44 @@
 """Float64 for our own work, without touching the user's global JAX settings."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.experimental
+import jax.numpy as jnp
+import numpy as np
 
 
 def float64() -> AbstractContextManager[Any]:
     """A context in which JAX computes in float64."""
     home = jax if hasattr(jax, "enable_x64") else jax.experimental  # moved in JAX 0.8
     return home.enable_x64(True)  # type: ignore[attr-defined]
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether a JAX transformation is at work on any of `values`, or on this very code."""
+    leaves = jax.tree.leaves((values, jax.lax.stop_gradient(np.float32(0))))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def in_best_precision(
+    function: Callable[..., Any], fixed: Any, *args: Any, traced: bool = False
+) -> Any:
+    """`function(fixed, *args)`, compiled, in float64, with NumPy results.
+
+    Inside a user's own jit, grad or vmap the precision is theirs, and cannot be changed midway.
+    """
+
+    def run() -> Any:
+        arrays = [
+            jax.tree.map(lambda a: jnp.asarray(a, float), arg, is_leaf=lambda a: type(a) in (list, tuple))
+            for arg in args
+        ]
+        return eqx.filter_jit(function)(fixed, *arrays)
+
+    if traced or is_traced(fixed, args):
+        return run()
+    with float64():
+        return jax.tree.map(np.asarray, run())

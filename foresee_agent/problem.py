@@ -28,9 +28,8 @@ class Dynamics(eqx.Module):
     def __init__(self, function: Any, n: int, m: int, role: str) -> None:
         if isinstance(function, Dynamics):
             self.function, self.timed = function.function, function.timed
-        elif isinstance(function, ca.Function):
-            self.function, self.timed = from_casadi(function), function.n_in() == 3
         else:
+            function = from_casadi(function) if isinstance(function, ca.Function) else function
             self.function, self.timed = function, takes_time(function)
         args = (np.zeros(n), np.zeros(m), 0.0)[: 3 if self.timed else 2]
         wanted = [(n,), *moment_shapes(n), *([[(1,), (1,)]] if n == 1 else [])]

@@ -1,5 +1,7 @@
 """The keys of `algo_config`."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -60,6 +62,7 @@ class AgentSettings(PredictiveSettings):
     knots: Annotated[Natural, Field(le=limits.HORIZON)] | None = None
     sigma_points: str = "ut"
     update: Literal["sqp", "paper", "none"] = "sqp"
+    derivatives: Literal["linearised", "exact"] = "linearised"
     iterations: Iterations = 3
     first_iterations: Iterations = 20
     tune_every: Iterations = 1
@@ -69,11 +72,36 @@ class AgentSettings(PredictiveSettings):
     smoothness: NonNegative = 0.1
 
 
+class FullSettings(AgentSettings, ProblemSettings):
+    """All of `algo_config` for `foresee`."""
+
+
+# Keys of the host's MPC files that concern only its solvers, GP code or scripts.
+_SOLVER_KEYS = frozenset(
+    """constraint_tol deque_size eval_batch_size gp_approx gp_model_path inducing_point_selection_method
+    initial_rollout_std input_mask kernel learing_rate learning_rate n_ind_points
+    normalize_training_data optimization_itarations optimization_iterations overwrite_saved_data
+    parallel prob recalc_inducing_points_at_every_step soft_constraints soft_penalty solver sparse_gp
+    target_mask terminate_run_on_done test_data_ratio train_iterations use_RTI
+    use_lqr_gain_and_terminal_cost use_prev_start warmstart""".split()  # noqa: SIM905
+)
+
+
+def without_solver_keys(config: Mapping[str, Any], section: type[Section]) -> dict[str, Any]:
+    """`config` less the keys that only the host's MPCs know, which get one notice."""
+    ignored = sorted(config.keys() & _SOLVER_KEYS - section.model_fields.keys())
+    if ignored:
+        names = ", ".join(ignored)
+        warnings.warn(f"ignoring keys that concern only the host's MPC solvers: {names}", stacklevel=2)
+    return {key: value for key, value in config.items() if key not in ignored}
+
+
 PRESETS: dict[str, dict[str, Any]] = {
     "foresee": {},
     "foresee_paper": {
         "policy": "paper", "knots": 0, "update": "paper", "iterations": 10,
         "first_iterations": 200, "trust_radius": 0.05, "terminal_cost": False, "smoothness": 0.0,
+        "derivatives": "exact",
     },
     "fixed": {"policy": "paper", "knots": 0, "update": "none"},
 }  # fmt: skip

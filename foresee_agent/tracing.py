@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 
+from foresee_agent.casadi_bridge import Converted
 from foresee_agent.errors import ConfigError
 from foresee_agent.precision import float64
 
 
 def name_of(function: object) -> str:
+    if isinstance(function, Converted):
+        return function.name
     return getattr(function, "__name__", type(function).__name__)
 
 
@@ -53,6 +56,8 @@ def moment_shapes(n: int) -> list[Any]:
 
 def takes_time(function: Callable[..., Any]) -> bool:
     """Whether `function(x, u, t)` has a third argument, which is required or is named t."""
+    if isinstance(function, Converted):
+        return len(function.sizes) == 3
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):

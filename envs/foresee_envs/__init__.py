@@ -1,1 +1,21 @@
-"""x"""
+"""The tasks of the FORESEE paper, as Gymnasium envs. Importing this package registers them."""
+
+import gymnasium as gym
+
+from foresee_agent.host.registry import register_task
+from foresee_envs.base import Task
+from foresee_envs.benchmark_2d import Benchmark2D
+from foresee_envs.leader_follower import LeaderFollower
+from foresee_envs.planar_quadrotor import PlanarQuadrotor
+from foresee_envs.unicycle import Unicycle
+
+__all__ = ["Benchmark2D", "LeaderFollower", "PlanarQuadrotor", "Unicycle"]
+
+TASKS: dict[str, type[Task]] = {
+    task.name: task for task in (PlanarQuadrotor, Unicycle, LeaderFollower, Benchmark2D)
+}
+
+for _task in TASKS.values():
+    if (_id := f"Foresee/{_task.__name__}-v0") not in gym.registry:
+        gym.register(_id, entry_point=f"{_task.__module__}:{_task.__name__}")
+    register_task(_task)

@@ -10,7 +10,7 @@ import numpy as np
 
 from foresee_agent import ConfigError, Problem
 from foresee_agent.config import limits
-from foresee_agent.config.merging import merged
+from foresee_agent.config.merging import over_defaults
 from foresee_agent.config.schema import Natural, Positive, Section
 from foresee_agent.config.yaml_text import parse_yaml
 from foresee_agent.errors import unknown
@@ -34,6 +34,7 @@ class Task(gym.Env):
     action_labels: ClassVar[tuple[str, ...]]
     action_units: ClassVar[tuple[str, ...]]
     position: ClassVar[tuple[int, int]]  # the states to draw a path in
+    linearisation_state: ClassVar[tuple[float, ...] | None] = None  # if the origin will not do
     metadata: dict[str, Any] = {"render_modes": []}  # noqa: RUF012
 
     dt: float
@@ -45,7 +46,7 @@ class Task(gym.Env):
             message = f"expected one of {self.metadata['render_modes']}, got '{render_mode}'"
             raise ConfigError(message, "render_mode")
         self.render_mode = render_mode
-        self.settings: Any = self.Settings.parse(merged(self.defaults()["task_config"], task_config))
+        self.settings: Any = self.Settings.parse(over_defaults(self.defaults()["task_config"], task_config))
         self._seed: int | None = self.settings.seed
         self._count: int | None = None
 
@@ -88,6 +89,10 @@ class Task(gym.Env):
 
     def observe(self, step: int) -> np.ndarray:
         return self.state.copy()
+
+    def draw(self, mean: ca.DM, cov: ca.DM) -> np.ndarray:
+        """A Gaussian draw with a diagonal covariance."""
+        return self.np_random.normal(np.ravel(mean), np.sqrt(np.diag(cov)))
 
     def to_physical(self, action: np.ndarray) -> np.ndarray:
         return action

@@ -57,8 +57,8 @@ class Parameters(eqx.Module):
         self.lower, self.upper = interval(lower, upper, size, "parameter bounds")
         self.names = tuple(names or (f"theta_{i}" for i in range(size)))
         self.log = tuple(logarithmic.tolist())
-        if size == 0 or len(self.names) != size:
-            raise ConfigError(f"expected one for each of {size or 'at least 1'} parameters", "names")
+        if len(self.names) != size:
+            raise ConfigError(f"expected one for each of {size} parameters", "names")
         if (self.scale <= 0).any():
             raise ConfigError("expected positive values", "scale")
         if (self.initial < self.lower).any() or (self.initial > self.upper).any():

@@ -70,15 +70,30 @@ def moments_of(points: Points, angles: tuple[int, ...] = ()) -> Moments:
     return mix(Moments(points.x, zero), points.weights, angles, shape=True)
 
 
+def jittered(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """cov, made definite by a few roundings of each state's own variance and mean."""
+    eps, eye = float(jnp.finfo(cov.dtype).eps), np.eye(len(mean), dtype=cov.dtype)
+    jitter = 1e3 * eps * cov + eps**1.5 * (1 + mean**2)
+    return cov + eye * jax.lax.stop_gradient(jitter)
+
+
 def root(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A lower-triangular L with L Lᵀ = cov, finite with its derivatives where cov is singular.
 
-    The jitter is a few roundings of each state's own variance and mean. An indefinite cov gives
-    NaN, for the caller to report.
+    An indefinite cov gives NaN, for the caller to report.
     """
-    eps = float(jnp.finfo(cov.dtype).eps)
-    jitter = 1e3 * eps * jnp.diagonal(cov) + eps**1.5 * (1 + mean**2)
-    return jnp.linalg.cholesky(cov + jnp.diag(jax.lax.stop_gradient(jitter)))
+    return jax.lax.linalg.cholesky(jittered(mean, cov), symmetrize_input=False)
+
+
+def roots(parts: Moments) -> Float[Array, "parts n n"]:
+    """`root` of many small matrices at once, by columns: a LAPACK call for each would be slower."""
+    n = parts.mean.shape[-1]
+    rest, columns = jax.vmap(jittered)(parts.mean, parts.cov), []
+    for j in range(n):
+        column = jnp.where(jnp.arange(n) >= j, rest[:, :, j], 0.0) / jnp.sqrt(rest[:, j, j, None])
+        rest = rest - column[:, :, None] * column[:, None, :]
+        columns.append(column)
+    return jnp.stack(columns, axis=-1)
 
 
 def safe_sqrt(variance: Array) -> Array:

@@ -1,5 +1,6 @@
 """The closed loop as a deterministic function of the policy's parameters, through EC-UT."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -46,6 +47,7 @@ class Loop(eqx.Module):
     saturation_root: np.ndarray
     horizon: int = eqx.field(static=True)
     conic: bool = eqx.field(static=True)
+    exact: bool = eqx.field(static=True)  # differentiate through the sigma points
 
 
 class Present(NamedTuple):
@@ -77,9 +79,27 @@ class Forecast(NamedTuple):
         return self.centre - safe_sqrt(jnp.sum(self.spread**2, axis=-1))
 
 
+class Path(NamedTuple):
+    """An EC-UT rollout: horizon + 1 steps, of which the last repeats the inputs before it."""
+
+    mean: Array
+    cov: Array
+    points: Points
+    asked: Array  # the policy's input at each point, before clipping
+
+
+# Gives the mean and the variance at each step of a function of (state, asked input, context).
+Statistics = Callable[[Callable[[Array, Array, Context], Array]], tuple[Array, Array]]
+
+
 def plans_inputs(policy: Policy) -> bool:
     """Whether the input bounds are chance constraints, rather than a clip in the prediction."""
     return isinstance(policy, FeedForward)
+
+
+def gain_count(policy: Policy) -> int:
+    """How many of the parameters, the first ones, belong to the feedback."""
+    return policy.split if isinstance(policy, FeedForward) else len(policy.parameters.names)
 
 
 def contexts(loop: Loop, step: Array) -> Context:
@@ -90,96 +110,99 @@ def contexts(loop: Loop, step: Array) -> Context:
     return Context(reference[index], times, jnp.minimum(ahead, loop.horizon - 1))
 
 
-def forecast(loop: Loop, z: Array, present: Present) -> Forecast:
-    """Predict the horizon under the parameters at the tuner's coordinates `z`."""
-    problem, policy = loop.problem, loop.policy
-    theta, context = policy.parameters.decode(z), contexts(loop, present.step)
+def act(loop: Loop, theta: Array, present: Present, x: Array, at: Context) -> Array:
+    # Now the policy sees the observation itself, whatever the true state may be.
+    return loop.policy(theta, jnp.where(at.step == 0, present.state, x), at)
 
-    def act(x: Array, at: Context) -> Array:
-        # Now the policy sees the observation itself, whatever the true state may be.
-        return policy(theta, jnp.where(at.step == 0, present.state, x), at)
 
-    def applied(u: Array) -> Array:
-        return u if plans_inputs(policy) else jnp.clip(u, *problem.input_bounds)
+def applied(loop: Loop, u: Array) -> Array:
+    return u if plans_inputs(loop.policy) else jnp.clip(u, *loop.problem.input_bounds)
 
+
+def roll_out(loop: Loop, theta: Array, present: Present) -> Path:
     def advance(moments: Moments, at: Context) -> tuple[Moments, Any]:
         points = loop.rule(moments)
-        u = jax.vmap(act, (0, None))(points.x, at)
-        parts = jax.vmap(loop.model, (0, 0, None))(points.x, applied(u), at.time)
-        following = ecut.advance(parts, points.weights, loop.rule, problem.angles)
-        return following, (moments, points, u)
+        u = jax.vmap(lambda x: act(loop, theta, present, x, at))(points.x)
+        parts = jax.vmap(loop.model, (0, 0, None))(points.x, applied(loop, u), at.time)
+        following = ecut.advance(parts, points.weights, loop.rule, loop.problem.angles)
+        return following, ((moments.mean, moments.cov, points), u)
 
-    start = ecut.initial(present.state, jnp.asarray(problem.observation_cov), loop.rule)
-    last, (moments, points, asked) = jax.lax.scan(advance, start, _head(context))
-    moments, points = _append(moments, last), _append(points, loop.rule(last))
-    u = applied(asked)
+    start = ecut.initial(present.state, jnp.asarray(loop.problem.observation_cov), loop.rule)
+    ahead = jax.tree.map(lambda a: a[:-1], contexts(loop, present.step))
+    last, (steps, asked) = jax.lax.scan(advance, start, ahead)
+    end = last.mean, last.cov, loop.rule(last)
+    mean, cov, points = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), steps, end)
+    return Path(mean, cov, points, jnp.concatenate([asked, asked[-1:]]))
 
-    # Quadratic costs need only means and covariances; a residual needs the points.
-    mean_u = jnp.einsum("kp,kpm->km", points.weights[:-1], u)
-    errors = problem.error(moments.mean, context.reference)
-    changes = jnp.diff(mean_u, axis=0, prepend=present.last_input[None])
-    residuals = [
-        errors[1:] @ loop.state_root.T,
-        loop.final_root @ errors[-1],
-        (mean_u - loop.trim) @ loop.input_root.T,
-        changes.at[0].multiply(present.has_last) @ loop.change_root.T,
-    ]
-    noise = jnp.vdot(moments.cov[1:].sum(axis=0), problem.Q)
-    noise += jnp.vdot(last.cov, loop.final_root.T @ loop.final_root)
-    noise += jnp.vdot(points.weights[:-1], jnp.sum(((u - mean_u[:, None]) @ loop.input_root.T) ** 2, -1))
-    mean_asked = jnp.einsum("kp,kpm->km", points.weights[:-1], asked)
-    if not plans_inputs(policy):  # a saturated input has no gradient; this leads back out
-        residuals.append((mean_asked - applied(mean_asked)) @ loop.saturation_root.T)
-    if problem.residual is not None:
-        values = jax.vmap(jax.vmap(problem.residual))(points.x[1:])
-        mean, variance = _statistics(values, points.weights[1:])
-        residuals.append(mean)
-        noise += variance.sum()
 
-    def constrained(x: Array, u: Array, at: Context) -> Array:
+def forecast(loop: Loop, z: Array, present: Present) -> tuple[Forecast, Path]:
+    """Predict the horizon under the parameters at the tuner's coordinates `z`."""
+    theta = loop.policy.parameters.decode(z)
+    path, context = roll_out(loop, theta, present), contexts(loop, present.step)
+
+    def statistics(f: Callable[[Array, Array, Context], Array]) -> tuple[Array, Array]:
+        values = jax.vmap(jax.vmap(f, (0, 0, None)))(path.points.x, path.asked, context)
+        weights = path.points.weights[..., None]
+        mean = jnp.sum(weights * values, axis=1)
+        return mean, jnp.sum(weights * (values - mean[:, None]) ** 2, axis=1)
+
+    return summarise(loop, theta, present, path.mean, path.cov, statistics), path
+
+
+def summarise(
+    loop: Loop, theta: Array, present: Present, mean: Array, cov: Array, statistics: Statistics
+) -> Forecast:
+    """The cost and the margins of a predicted path."""
+    problem, policy, m = loop.problem, loop.policy, loop.problem.m
+    context, count = contexts(loop, present.step), len(loop.rows.units)
+
+    def constrained(x: Array, asked: Array, at: Context) -> Array:
+        u = applied(loop, asked)
         values = [constraint(x, u) for constraint in problem.constraints]
         if hasattr(policy, "margins"):
             values.append(policy.margins(theta, x, at))
         return jnp.concatenate([jnp.zeros(0), *values, u[: loop.rows.input_rows]])
 
+    def watched(x: Array, asked: Array, at: Context) -> Array:
+        u, extra = applied(loop, asked), [problem.residual(x)] if problem.residual else []
+        return jnp.concatenate([constrained(x, asked, at), asked, u, loop.input_root @ u, *extra])
+
+    cuts = np.cumsum([count, m, m, m])
+    means, variances = (jnp.split(part, cuts, axis=1) for part in statistics(watched))
+    asked, u = means[1][:-1], means[2][:-1]
+
+    errors = problem.error(mean, context.reference)
+    changes = jnp.diff(u, axis=0, prepend=present.last_input[None])
+    counted = jnp.where(np.arange(loop.horizon)[:, None] > 0, 1.0, present.has_last)
+    residuals = [
+        errors[1:] @ loop.state_root.T,
+        loop.final_root @ errors[-1],
+        (u - loop.trim) @ loop.input_root.T,
+        counted * changes @ loop.change_root.T,
+        means[4][1:],
+    ]
+    if not plans_inputs(policy):  # a saturated input has no gradient; this leads back out
+        residuals.append((asked - applied(loop, asked)) @ loop.saturation_root.T)
+    noise = jnp.vdot(cov[1:].sum(axis=0), problem.Q) + variances[3][:-1].sum()
+    noise += jnp.vdot(cov[-1], loop.final_root.T @ loop.final_root) + variances[4][1:].sum()
+
+    def cone(x: Array, cov: Array, at: Context) -> tuple[Array, Array]:
+        value, slope = jax.linearize(lambda x: constrained(x, act(loop, theta, present, x, at), at), x)
+        return value, jax.vmap(slope, 1, 1)(root(x, cov))
+
     if loop.conic:
-
-        def linearised(mean: Array, cov: Array, at: Context) -> tuple[Array, Array]:
-            value, slope = jax.linearize(lambda x: constrained(x, applied(act(x, at)), at), mean)
-            return value, jax.vmap(slope, 1, 1)(root(mean, cov))
-
-        centre, spread = jax.vmap(linearised)(moments.mean, moments.cov, context)
+        centre, spread = jax.vmap(cone)(mean, cov, context)
     else:
-        held = jnp.concatenate([u, u[-1:]])
-        values = jax.vmap(jax.vmap(constrained, (0, 0, None)))(points.x, held, context)
-        centre, variance = _statistics(values, points.weights)
-        spread = safe_sqrt(variance)[..., None]
+        centre, spread = means[0], safe_sqrt(variances[0])[..., None]
+    residual = jnp.concatenate([part.ravel() for part in residuals])
+    return Forecast(residual, noise, *_two_sided(loop, centre, spread), asked, mean, cov)
 
+
+def _two_sided(loop: Loop, centre: Array, spread: Array) -> tuple[Array, Array]:
+    """Each value's room to its lower bound and to its upper one, and the room it needs."""
     rows = loop.rows
     units = jnp.tile(rows.units, 2)
-    centre = jnp.concatenate([centre - rows.lower, rows.upper - centre], axis=1)
     live = (jnp.tile(rows.applies, 2) > 0) & jnp.isfinite(jnp.concatenate([rows.lower, rows.upper]))
-    spread = loop.beta * jnp.tile(spread, (1, 2, 1)) / units[:, None]
-    return Forecast(
-        jnp.concatenate([part.ravel() for part in residuals]),
-        noise,
-        jnp.where(live, centre / units, SLACK),
-        jnp.where(live[..., None], spread, 0.0),
-        mean_asked,
-        moments.mean,
-        moments.cov,
-    )
-
-
-def _head(tree: Any) -> Any:
-    return jax.tree.map(lambda a: a[:-1], tree)
-
-
-def _append(stacked: Moments | Points, last: Moments | Points) -> Any:
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), stacked, last)
-
-
-def _statistics(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Mean and variance over the points of each step."""
-    mean = jnp.sum(weights[..., None] * values, axis=1)
-    return mean, jnp.sum(weights[..., None] * (values - mean[:, None]) ** 2, axis=1)
+    room = jnp.concatenate([centre - rows.lower, rows.upper - centre], axis=1)
+    needed = loop.beta * jnp.tile(spread, (1, 2, 1))
+    return jnp.where(live, room, SLACK * units) / units, jnp.where(live[..., None], needed, 0.0) / units[:, None]

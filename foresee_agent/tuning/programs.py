@@ -11,7 +11,9 @@ from jaxtyping import Array
 
 from foresee_agent.compiled import Compiled, rebind
 from foresee_agent.models.regulator import Model
-from foresee_agent.tuning.forecast import SLACK, Forecast, Loop, Present, forecast, plans_inputs
+from foresee_agent.policies.feedforward import FeedForward
+from foresee_agent.tuning.forecast import SLACK, Forecast, Loop, Present, forecast, gain_count
+from foresee_agent.tuning.sensitivity import linearised_forecast
 
 
 class Outcome(NamedTuple):
@@ -42,35 +44,40 @@ class Slopes(NamedTuple):
     cones: Cones | None
 
 
-def _run(loop: Loop, z: Array, present: Array) -> Forecast:
-    n = loop.problem.n
-    return forecast(loop, z, Present(present[:n], present[-2], present[n:-2], present[-1]))
+def _unpack(loop: Loop, given: Array) -> tuple[Array, Present]:
+    z, x, u, (step, has_last) = jnp.split(given, -np.cumsum([2, loop.problem.m, loop.problem.n])[::-1] + len(given))
+    return z, Present(x, step, u, has_last)
 
 
-def _values(f: Forecast) -> list[Array]:
-    return [f.cost, f.margins, f.inputs, f.mean, f.cov]
-
-
-def _packed(parts: list[Array]) -> Array:
+def _packed(f: Forecast, *more: Array) -> Array:
     # One array each way: every further one costs microseconds of dispatch.
+    parts = f.cost, f.margins, f.inputs, f.mean, f.cov, *more
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
 def evaluate(loop: Loop, given: Array) -> Array:
-    size = len(loop.policy.parameters.names)
-    return _packed(_values(_run(loop, given[:size], given[size:])))
+    return _packed(forecast(loop, *_unpack(loop, given))[0])
 
 
 def differentiate(loop: Loop, given: Array) -> Array:
-    size = len(loop.policy.parameters.names)
+    z, present = _unpack(loop, given)
 
-    def outputs(z: Array) -> tuple[list[Array], Forecast]:
-        f = _run(loop, z, given[size:])
-        return [f.residual, f.noise, f.margins, *([f.centre, f.spread] if loop.conic else [])], f
+    def wanted(f: Forecast) -> list[Array]:
+        return [f.residual, f.noise, f.margins, *([f.centre, f.spread] if loop.conic else [])]
 
-    (residual, noise, *rest), f = jax.jacfwd(outputs, has_aux=True)(given[:size])
-    slopes = [f.residual @ residual + noise / 2, residual.T @ residual, *rest]
-    return _packed(_values(f) + slopes + ([f.centre, f.spread] if loop.conic else []))
+    def exact(z: Array) -> tuple[list[Array], Forecast]:
+        f = forecast(loop, z, present)[0]
+        return wanted(f), f
+
+    if loop.exact:
+        slopes, f = jax.jacfwd(exact, has_aux=True)(z)
+    else:
+        f, path = forecast(loop, z, present)
+        nearby = linearised_forecast(loop, z, present, path)
+        slopes = jax.jacfwd(lambda z: wanted(nearby(z)))(z)
+    residual, noise, *rest = slopes
+    cones = [f.centre, f.spread] if loop.conic else []
+    return _packed(f, f.residual @ residual + noise / 2, residual.T @ residual, *rest, *cones)
 
 
 class Programs:
@@ -90,8 +97,8 @@ class Programs:
         self.step_of_row = np.repeat(np.arange(steps), 2 * values)
         self.is_input = np.tile(np.arange(values) >= values - loop.rows.input_rows, 2 * steps)
         self.box = loop.policy.parameters.box()
-        self.shift = loop.policy.shift if plans_inputs(loop.policy) else None  # type: ignore[attr-defined]
-        self.gains = loop.policy.split if plans_inputs(loop.policy) else self.size  # type: ignore[attr-defined]
+        self.shift = loop.policy.shift if isinstance(loop.policy, FeedForward) else None
+        self.gains = gain_count(loop.policy)
 
     def with_model(self, model: Model) -> "Programs":
         """The same programs, for a model that differs only in its numbers."""
@@ -132,4 +139,4 @@ class Programs:
         """Each constrained value's margin at each step, in its own units; inf where it has none."""
         both = outcome.margins.reshape(self._shapes[1][0], 2, -1)
         nearest = np.minimum(both[:, 0], both[:, 1])
-        return np.where(nearest >= SLACK, np.inf, nearest * self.loop.rows.units)
+        return np.where(nearest > SLACK / 2, np.inf, nearest * self.loop.rows.units)

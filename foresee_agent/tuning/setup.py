@@ -57,6 +57,7 @@ def close_loop(
     risk: float,
     terminal_cost: bool,
     smoothness: float,
+    exact: bool,
 ) -> Loop:
     rows = rows_of(problem, horizon, check_policy(policy, problem), plans_inputs(policy))
     final = regulator.terminal_weight() if terminal_cost else np.zeros_like(problem.Q)
@@ -77,4 +78,5 @@ def close_loop(
         saturation_root=0.05 * upset,
         horizon=horizon,
         conic=form == "conic",
+        exact=exact,
     )

@@ -1,0 +1,1 @@
+"""The `foresee` command: one runner, the baselines, the studies and their report."""

@@ -1,0 +1,1 @@
+"""Model predictive controllers in CasADi, for any Problem."""

@@ -1,0 +1,72 @@
+"""The MPC problem by multiple shooting, solved to convergence by FATROP or IPOPT."""
+
+import casadi as ca
+import numpy as np
+
+from foresee_bench.baselines.stages import Buffered, Plan, Situation, Solution, Stages
+
+_PRICE = 1e3  # of a unit of violation, in units of the weights
+
+
+class InteriorPoint:
+    """One slack for each stage keeps the problem feasible. Variables go in FATROP's order."""
+
+    def __init__(self, stages: Stages, solver: str) -> None:
+        n, m, H = stages.n, stages.m, stages.horizon
+        rows = stages.applies.shape[1]
+        start, w = ca.SX.sym("start", n), ca.SX.sym("w", stages.numbers)
+        references, times = ca.SX.sym("r", n, H + 1), ca.SX.sym("t", H)
+        room = ca.SX.sym("room", rows, H + 1)
+        X, U, S = ca.SX.sym("x", n, H + 1), ca.SX.sym("u", m, H), ca.SX.sym("s", H + 1)
+        weight = max(np.abs(stages.problem.Q).max(), np.abs(stages.problem.R).max()) or 1.0
+
+        variables, constraints, equality, cost = [], [], [], 0
+        for k in range(H + 1):
+            x, u = X[:, k], U[:, min(k, H - 1)]
+            variables += [x, u, S[k]] if k < H else [x, S[k]]
+            equal = [X[:, k + 1] - stages.mean(x, u, times[k], w)] if k < H else []
+            equal += [x - start] if k == 0 else []
+            kept = np.flatnonzero(stages.applies[k]).tolist()
+            unequal = [(stages.margins(x, u) - room[:, k] + S[k])[kept, 0]] if kept else []
+            constraints += equal + unequal
+            equality += [True] * n * len(equal) + [False] * len(kept)
+            cost += _PRICE * S[k]
+            if k < H:
+                # The small term keeps an input that nothing prices from being singular.
+                away = u - stages.trim
+                cost += (ca.sumsqr(ca.DM(stages.input_root) @ away) / weight + 1e-6 * ca.sumsqr(away)) / 2
+            if k > 0:
+                errors = stages.errors if k < H else stages.final_errors
+                cost += ca.sumsqr(errors(x, references[:, k])) / weight / 2
+
+        given = ca.vertcat(start, ca.vec(references), times, w, ca.vec(room))
+        program = {"x": ca.vertcat(*variables), "p": given, "f": cost, "g": ca.vertcat(*constraints)}
+        # A small barrier weight keeps the warm start from being pushed away.
+        tuning = {"print_level": 0, "max_iter": 100, "tol": 1e-4, "mu_init": 1e-3}
+        options = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
+        options |= {"oracle_options": {"cse": True}, "calc_lam_p": False}  # type: ignore[dict-item]
+        if solver == "fatrop":
+            tuning |= {"bound_push": 1e-6}
+            options |= {"structure_detection": "auto", "equality": equality, solver: tuning}  # type: ignore[dict-item]
+        else:
+            options |= {solver: {**tuning, "sb": "yes", "bound_push": 1e-6}}  # type: ignore[dict-item]
+        self._solve = Buffered(ca.nlpsol("mpc", solver, program, options))
+        self._ceiling = np.where(equality, 0.0, np.inf)
+        self._sizes = n, m, H
+
+    def _packed(self, states: np.ndarray | float, inputs: np.ndarray, slack: float) -> np.ndarray:
+        n, m, H = self._sizes
+        table = np.full((H + 1, n + m + 1), slack)
+        table[:, :n], table[:-1, n:-1] = states, inputs
+        return table.ravel()[:-m]
+
+    def __call__(self, guess: Plan, now: Situation) -> Solution:
+        n, m, H = self._sizes
+        given = np.concatenate((now.state, now.references.ravel(), now.times, now.numbers, now.room.ravel()))
+        lower, upper = self._packed(-np.inf, now.lower, 0.0), self._packed(np.inf, now.upper, np.inf)
+        found = self._solve(self._packed(*guess, 0.0), given, lower, upper, 0.0, self._ceiling)[0]
+        table, stats = np.concatenate((found, np.full(m, found[-1]))).reshape(H + 1, -1), self._solve.stats()
+        solved = bool(stats["success"] and np.isfinite(found).all())
+        status = "solved" if solved else str(stats["return_status"])
+        plan = Plan(table[:, :n], table[:-1, n:-1])
+        return Solution(plan, table[:, -1].max(), solved, status, stats.get("iter_count", 0))

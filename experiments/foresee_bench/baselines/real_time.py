@@ -1,0 +1,66 @@
+"""The real-time iteration: one Gauss-Newton step of the MPC problem, condensed and given to DAQP."""
+
+import casadi as ca
+import numpy as np
+
+from foresee_agent.problem import input_span
+from foresee_agent.tuning.subproblem import Elastic, Subproblem, solve
+from foresee_bench.baselines.stages import Buffered, Plan, Situation, Solution, Stages
+
+
+class RealTimeIteration:
+    def __init__(self, stages: Stages) -> None:
+        n, m, H = stages.n, stages.m, stages.horizon
+        x, u, t, w = stages.mean.sx_in()
+        reference, v = ca.SX.sym("r", n), ca.vertcat(x, u)
+
+        def affine(values: ca.SX) -> ca.SX:
+            """Rows of [d/dx, d/du, value], transposed since CasADi stores columns."""
+            return ca.densify(ca.horzcat(ca.jacobian(values, v), values)).T
+
+        def mapped(args: list[ca.SX], values: list[ca.SX], count: int) -> Buffered:
+            stage = ca.Function("stage", args, [affine(part) for part in values], {"cse": True})
+            return Buffered(stage.map(count))
+
+        self._dynamics = mapped([x, u, t, w], [stages.mean(x, u, t, w)], H)
+        self._outputs = mapped([x, u, reference], [stages.errors(x, reference), stages.margins(x, u)], H + 1)
+        self._final = mapped([x, u, reference], [stages.final_errors(x, reference)], 1)
+        self._stages, self._span = stages, np.tile(input_span(stages.problem), H)
+        # At each stage (dx, du, 1) as a function of (the scaled input steps, 1).
+        self._lift = np.zeros((H + 1, n + m + 1, H * m + 1))
+        self._lift[:-1, n:-1, :-1] = np.diag(self._span).reshape(H, m, -1)
+        self._lift[:, -1, -1] = 1.0
+        self._input_rows = np.kron(np.eye(H), stages.input_root) * self._span
+        self._elastic = Elastic(np.nonzero(stages.applies)[0], np.full(H + 1, 1e3))
+
+    def __call__(self, guess: Plan, now: Situation) -> Solution:
+        stages, lift = self._stages, self._lift
+        n, H, width = stages.n, stages.horizon, lift.shape[1]
+        X, U = guess
+        steps = self._dynamics(X[:-1], U, now.times, np.tile(now.numbers, H))[0].reshape(H, n, width)
+        steps[:, :, -1] -= X[1:]
+        lift[0, :n, -1] = now.state - X[0]
+        for k in range(H):
+            lift[k + 1, :n] = steps[k] @ lift[k]
+        errors, margins = self._outputs(X, np.concatenate((U, U[-1:])), now.references)
+        errors = errors.reshape(H + 1, -1, width)
+        errors[-1] = self._final(X[-1], U[-1], now.references[-1])[0].reshape(-1, width)
+        efforts = np.column_stack((self._input_rows, ((U - stages.trim) @ stages.input_root.T).ravel()))
+        residuals = np.concatenate(((errors[1:] @ lift[1:]).reshape(-1, lift.shape[2]), efforts))
+        rows = (margins.reshape(H + 1, -1, width) @ lift)[stages.applies]
+
+        gram = residuals.T @ residuals
+        gram /= gram[-1, -1] + 1e-3 * gram.trace() / len(gram) + 1e-12
+        qp = Subproblem(
+            gram[:-1, :-1] + 1e-6 * np.eye(len(gram) - 1), gram[-1, :-1].copy(),
+            rows[:, :-1], now.room[stages.applies] - rows[:, -1],
+            (now.lower - U).ravel() / self._span, (now.upper - U).ravel() / self._span,
+        )  # fmt: skip
+        d = solve(qp) if np.isfinite(gram.sum()) else None
+        if d is None and np.isfinite(gram.sum()):
+            d = solve(qp, self._elastic)
+        if d is None:
+            return Solution(guess, 0.0, False, "qp_failed", 1)
+        moved = lift @ np.append(d, 1.0)
+        slack = (qp.need - qp.jacobian @ d).max(initial=0.0)
+        return Solution(Plan(X + moved[:, :n], U + moved[:-1, n:-1]), slack, True, "solved", 1)

@@ -1,0 +1,133 @@
+"""A Problem and its model as CasADi functions of one stage."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import casadi as ca
+import jax.numpy as jnp
+import numpy as np
+
+from foresee_agent import Problem
+from foresee_agent.compiled import split
+from foresee_agent.models.gp import LearnedModel
+from foresee_agent.models.regulator import Model, Regulator
+from foresee_agent.to_casadi import to_casadi
+from foresee_agent.tuning.setup import rows_of, square_root
+
+_DRIFTING = ("offset", "weights", "basis", "explained", "noise_cov")  # what online learning moves
+
+
+def drifting_numbers(model: Model) -> np.ndarray:
+    assert isinstance(model, LearnedModel)
+    return split([getattr(model.posterior, name) for name in _DRIFTING])[1]
+
+
+class Stages:
+    """`mean`, `cov`: (x, u, t, w) to the next state's moments, where w is empty unless the GP learns
+    in flight. `margins`: (x, u) to rows that are safe at >= 0. `errors`, `final_errors`:
+    (x, reference) to r with cost ½ |r|².
+    """
+
+    def __init__(
+        self, problem: Problem, model: Model, horizon: int, terminal_cost: bool, online: bool
+    ) -> None:
+        n, m = self.n, self.m = problem.n, problem.m
+        self.problem, self.horizon = problem, horizon
+        self.regulator = Regulator(problem, model, horizon)
+        self.trim, self.input_root = self.regulator.at.input, square_root(problem.R)
+        self.numbers = len(drifting_numbers(model)) if online else 0
+
+        def moments(x: Any, u: Any, t: Any, w: Any) -> Any:
+            current = model
+            if online and isinstance(model, LearnedModel):
+                arrays = split([getattr(model.posterior, name) for name in _DRIFTING])[0].fill(w)
+                posterior = dataclasses.replace(model.posterior, **dict(zip(_DRIFTING, arrays, strict=True)))
+                current = dataclasses.replace(model, posterior=posterior)
+            return current(x, u, t[0])[:2]
+
+        both = to_casadi(moments, n, m, 1, self.numbers)
+        args = both.sx_in()
+        mean, cov = both(*args)
+        self.mean = ca.Function("mean", args, [mean])
+        self.cov = ca.Function("cov", args, [ca.reshape(cov, n, n)])
+
+        rows = rows_of(problem, horizon, 0, inputs=False)
+        bounds = np.r_[rows.lower, -rows.upper]
+        finite = np.flatnonzero(np.isfinite(bounds))
+        index = finite % max(len(rows.units), 1)
+        sign = np.where(finite < len(rows.units), 1.0, -1.0)
+        self.applies = rows.applies[:, index] > 0
+
+        def margins(x: Any, u: Any) -> Any:
+            values = jnp.concatenate([jnp.zeros(0), *(c(x, u) for c in problem.constraints)])
+            return (np.eye(len(values))[index] @ values * sign - bounds[finite]) / rows.units[index]
+
+        def errors(weight: np.ndarray) -> ca.Function:
+            def residuals(x: Any, reference: Any) -> Any:
+                extra = [problem.residual(x)] if problem.residual else []
+                return jnp.concatenate([square_root(weight) @ problem.error(x, reference), *extra])
+
+            return to_casadi(residuals, n, n)
+
+        self.margins, self.errors = to_casadi(margins, n, m), errors(problem.Q)
+        self.final_errors = errors(problem.Q + terminal_cost * self.regulator.terminal_weight())
+
+    def linearise(self) -> None:
+        """Replace the dynamics by their linearisation at the trim point."""
+        at, (x, u, t, w) = self.regulator.at, self.mean.sx_in()
+        mean = at.following + ca.DM(at.A) @ (x - at.state) + ca.DM(at.B) @ (u - at.input)
+        self.mean = ca.Function("mean", [x, u, t, w], [mean])
+
+
+class Plan(NamedTuple):
+    states: np.ndarray  # (horizon + 1, n)
+    inputs: np.ndarray  # (horizon, m)
+
+    def shifted(self) -> "Plan":
+        return Plan(*(np.concatenate((a[1:], a[-1:])) for a in self))
+
+
+class Situation(NamedTuple):
+    """What changes from one solve to the next."""
+
+    state: np.ndarray
+    references: np.ndarray  # (horizon + 1, n)
+    times: np.ndarray  # (horizon,)
+    numbers: np.ndarray
+    room: np.ndarray  # (horizon + 1, rows): what each margin must reach
+    lower: np.ndarray  # (horizon, m)
+    upper: np.ndarray
+
+
+class Solution(NamedTuple):
+    plan: Plan
+    slack: float
+    solved: bool
+    status: str
+    iterations: int
+
+
+class Buffered:
+    """A CasADi function called on preallocated arrays, which saves converting each argument.
+
+    Arguments and results are in row-major order: one row for each of CasADi's columns.
+    """
+
+    def __init__(self, function: ca.Function) -> None:
+        self._buffer, self._evaluate = function.buffer()
+        self._function = function
+        self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        for arrays, bind in ((self._inputs, self._buffer.set_arg), (self._outputs, self._buffer.set_res)):
+            for i, array in enumerate(arrays):
+                if array.size:
+                    bind(i, memoryview(array))  # type: ignore[arg-type]
+
+    def __call__(self, *args: Any) -> list[np.ndarray]:
+        for array, arg in zip(self._inputs, args, strict=False):
+            array[:] = np.ravel(arg)
+        self._evaluate()
+        return [array.copy() for array in self._outputs]
+
+    def stats(self) -> dict[str, Any]:
+        return self._buffer.stats()

@@ -1,0 +1,1 @@
+"""All that touches safe-control-gym. Only `registry` can be imported without it."""

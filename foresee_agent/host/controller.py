@@ -1,0 +1,79 @@
+"""FORESEE as one of safe-control-gym's controllers."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from safe_control_gym.controllers.base_controller import BaseController
+
+from foresee_agent.agent import Agent, Report
+from foresee_agent.host.faults import undamped
+from foresee_agent.host.reading import GymView, read_problem
+from foresee_agent.settings import AgentSettings, FullSettings, without_solver_keys
+from foresee_agent.tasks import customise, with_prior
+from foresee_agent.models.exploration import collect
+
+_BASE_KEYS = ("training", "checkpoint_path", "output_dir", "use_gpu", "seed")
+
+
+class Foresee(BaseController):
+    """Unless it has learned or been loaded by then, it learns before its first episode."""
+
+    def __init__(self, env_func: Callable[..., Any], **algo_config: Any) -> None:
+        base = {key: algo_config.pop(key) for key in _BASE_KEYS if key in algo_config}
+        self._settings = settings = FullSettings.parse(without_solver_keys(algo_config, FullSettings))
+        super().__init__(env_func, **base)
+        self.prior_info = settings.prior_info.model_dump()
+        self.env, self._seed = env_func(), self.seed or 0
+        try:
+            self._task = with_prior(lambda prior: read_problem(self.env, prior), settings, self._seed)
+            self.agent = Agent(customise(self._task, settings), **settings.part(AgentSettings))
+        except Exception:
+            self.env.close()
+            raise
+        self._observed = self.env.observation_space.shape
+        self._learned = False
+
+    def learn(self, env: Any = None, **kwargs: Any) -> None:
+        """Fit the GP to `train_samples` transitions from `env`, or from the controller's own."""
+        if self._settings.train_samples:
+            plant = GymView(undamped(self.env if env is None else env))
+            self.agent.learn(collect(plant, self._task, self._settings.train_samples, self._seed))
+        self._learned = True
+
+    def reset(self) -> None:
+        # The host resets before it trains, so there may be no model to compile for yet.
+        if self._learned:
+            self.agent.reset()
+        self.setup_results_dict()
+
+    def reset_before_run(self, obs: Any = None, info: Any = None, env: Any = None) -> None:
+        if not self._learned:
+            self.learn()
+        self.reset()
+
+    def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
+        if not self._learned:
+            self.learn()
+        extended = np.shape(obs) == self._observed  # goal states may follow the state
+        action = self.agent.select_action(obs[: self._task.n] if extended else obs, info)
+        report = self.agent.report
+        assert report is not None
+        for name, value in report._replace(status=str(report.status))._asdict().items():  # type: ignore[arg-type]
+            self.results_dict[name].append(value)
+        return self.env.normalize_action(action)
+
+    def setup_results_dict(self) -> None:
+        self.results_dict: dict[str, list[Any]] = {name: [] for name in Report._fields}
+
+    def save(self, path: str) -> None:
+        if not self._learned:
+            self.learn()
+        self.agent.save(path)
+
+    def load(self, path: str) -> None:
+        self.agent.load(path)
+        self._learned = True
+
+    def close(self) -> None:
+        self.env.close()

@@ -1,0 +1,64 @@
+"""Ways round faults of safe-control-gym 2.0.0 that would spoil a comparison.
+
+The host's files stay as they are. Each function's note names what it did, for the results.
+"""
+
+from typing import Any
+
+import numpy as np
+
+UNDAMPED = "damping switched off on every PyBullet client"
+GPYTORCH = "GPyTorch's old method names restored"
+TRAINED = "gp_mpc trained through train_gp on the shared transitions"
+
+
+def has_damping_fault(env: Any) -> bool:
+    return hasattr(env.unwrapped, "_reset_simulation") and hasattr(env.unwrapped, "DRONE_MODEL")
+
+
+def undamped(env: Any) -> Any:
+    """The host switches off damping only on client 0, so a second quadrotor flies with drag."""
+    inner = env.unwrapped
+    if has_damping_fault(env) and "reset" not in vars(inner):
+        import pybullet
+
+        def reset(seed: int | None = None) -> Any:
+            result = type(inner).reset(inner, seed=seed)
+            pybullet.changeDynamics(
+                inner.DRONE_ID, -1, linearDamping=0, angularDamping=0,
+                physicsClientId=inner.PYB_CLIENT,
+            )  # fmt: skip
+            return result
+
+        inner.reset = reset
+    return env
+
+
+def restore_gpytorch_names() -> None:
+    """Its GP code calls three methods that GPyTorch has since renamed."""
+    from linear_operator import LinearOperator
+
+    def forward(name: str) -> Any:
+        return lambda self, *args: getattr(self, name)(*args)
+
+    for old, new in {"add_diag": "add_diagonal", "inv_matmul": "solve", "evaluate": "to_dense"}.items():
+        if not hasattr(LinearOperator, old):
+            setattr(LinearOperator, old, forward(new))
+
+
+def gp_mpc_defaults() -> dict[str, Any]:
+    """What its default YAML lacks or misspells. No data is held out: the others get it all too."""
+    return {
+        "kernel": "RBF", "parallel": False, "optimization_iterations": 300, "learning_rate": 0.1,
+        "test_data_ratio": 0.0, "sparse_gp": True, "n_ind_points": 40,
+    }  # fmt: skip
+
+
+def train_gp_mpc(controller: Any, state: np.ndarray, action: np.ndarray, following: np.ndarray) -> None:
+    """Its own `learn` calls a method that does not exist."""
+    outputs = len(controller.target_mask)
+    for name in ("optimization_iterations", "learning_rate"):
+        if np.ndim(getattr(controller, name)) == 0:
+            setattr(controller, name, [getattr(controller, name)] * outputs)
+    inputs, targets = controller.preprocess_training_data(state, action, following)
+    controller.train_gp(input_data=inputs, target_data=targets)

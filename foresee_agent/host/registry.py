@@ -1,0 +1,68 @@
+"""Our ids in safe-control-gym's registry, when it is installed."""
+
+import functools
+import importlib.util
+from typing import Any
+
+URL = "https://github.com/utiasDSL/safe-control-gym"
+
+
+@functools.cache
+def trouble() -> str | None:
+    """Why the host cannot be used, or None if it can."""
+    if importlib.util.find_spec("safe_control_gym") is None:
+        return "is not installed"
+    try:
+        importlib.import_module("safe_control_gym.utils.registration")
+    except Exception as error:  # a broken host must not take the rest of us down
+        return f"fails to import ({error})"
+    return None
+
+
+def available() -> bool:
+    return trouble() is None
+
+
+def specs() -> dict[str, Any]:
+    """The host's registry; empty without the host."""
+    if not available():
+        return {}
+    from safe_control_gym.utils.registration import registry
+
+    return registry.specs
+
+
+def _register(name: str, entry_point: Any, config: str) -> None:
+    if available() and name not in specs():
+        from safe_control_gym.utils.registration import register
+
+        register(idx=name, entry_point=entry_point, config_entry_point=config)
+
+
+def register_controller() -> None:
+    # By name, since the controller's base class imports PyTorch.
+    _register("foresee", "foresee_agent.host.controller:Foresee", "foresee_agent.host:foresee.yaml")
+
+
+def register_task(task: Any) -> None:
+    """Offer one of our Gymnasium envs to the host, under its `name`."""
+    if available():
+        _TASKS[task.name] = task
+        _register(task.name, functools.partial(_make, task.name), f"{__name__}:{task.name}")
+
+
+_TASKS: dict[str, Any] = {}
+
+
+def __getattr__(name: str) -> dict[str, Any]:
+    """A task's default config. The host edits what it gets, so each request gets a fresh one."""
+    if name not in _TASKS:
+        raise AttributeError(name)
+    return _TASKS[name].defaults()["task_config"]
+
+
+def _make(name: str, **task_config: Any) -> Any:
+    from foresee_agent.host.task_view import HostView
+
+    task_config.pop("output_dir", None)  # the host's scripts pass it to every env
+    return HostView(_TASKS[name](**task_config))
