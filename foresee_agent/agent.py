@@ -35,6 +35,7 @@ class Report(NamedTuple):
     mean: np.ndarray  # (horizon + 1, n)
     cov: np.ndarray  # (horizon + 1, n, n)
     cost: float
+    policy_margin: float  # the least of the policy's own margins for this action; inf if it has none
 
 
 class Agent:
@@ -67,7 +68,6 @@ class Agent:
         self._rule = sigma_points if callable(sigma_points) else find_rule(self._settings.sigma_points)
         self._learner = Learner(problem, self._settings, model, seed)
         self._programs: Programs | None = None
-        self._paper_rule: Any = None
         self._adopt(problem)
         self._start_episode()
 
@@ -140,7 +140,9 @@ class Agent:
         programs, (outcome, status, iterations) = self._tuned
         theta = programs.loop.policy.parameters.decode(outcome.z, np)
         margins = programs.margins(outcome)
-        return Report(status, iterations, theta, margins, outcome.mean, outcome.cov, outcome.cost)
+        own = float(margins[0, programs.loop.rows.of_policy].min(initial=np.inf))
+        mean, cov = outcome.mean, outcome.cov
+        return Report(status, iterations, theta, margins, mean, cov, outcome.cost, own)
 
     def save(self, path: PathLike) -> None:
         """Store the settings, the learned model and the episode so far."""

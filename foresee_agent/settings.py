@@ -22,6 +22,7 @@ from foresee_agent.tuning.chance import Form
 
 Horizon = Annotated[Integer, Field(ge=1, le=limits.HORIZON)]
 Iterations = Annotated[Integer, Field(ge=1, le=limits.ITERATIONS)]
+Samples = Annotated[Natural, Field(le=limits.TRAINING_POINTS)]
 Risk = Annotated[Number, Field(gt=0, lt=1)]
 
 
@@ -41,6 +42,16 @@ class ProblemSettings(Section):
     additional_constraints: list[ConstraintSpec] = Field(default_factory=list)
 
 
+class SharedSettings(ProblemSettings):
+    """What a fair comparison gives every algorithm alike: the Problem and the training data."""
+
+    train_samples: Samples = 150
+
+    @classmethod
+    def among(cls, config: Mapping[str, Any]) -> "SharedSettings":
+        return cls.parse({key: value for key, value in config.items() if key in cls.model_fields})
+
+
 class PredictiveSettings(Section):
     """What every predictive controller here shares."""
 
@@ -49,7 +60,7 @@ class PredictiveSettings(Section):
     chance: Form = "gaussian"
     backoff: NonNegative = 1e-3
     terminal_cost: bool = True
-    train_samples: Annotated[Natural, Field(le=limits.TRAINING_POINTS)] = 150
+    train_samples: Samples = 150
     gp: GPSettings = GPSettings()
     online_learning: bool = False
 
@@ -77,7 +88,7 @@ class FullSettings(AgentSettings, ProblemSettings):
 
 
 # Keys of the host's MPC files that concern only its solvers, GP code or scripts.
-_SOLVER_KEYS = frozenset(
+SOLVER_KEYS = frozenset(
     """constraint_tol deque_size eval_batch_size gp_approx gp_model_path inducing_point_selection_method
     initial_rollout_std input_mask kernel learing_rate learning_rate n_ind_points
     normalize_training_data optimization_itarations optimization_iterations overwrite_saved_data
@@ -89,7 +100,7 @@ _SOLVER_KEYS = frozenset(
 
 def without_solver_keys(config: Mapping[str, Any], section: type[Section]) -> dict[str, Any]:
     """`config` less the keys that only the host's MPCs know, which get one notice."""
-    ignored = sorted(config.keys() & _SOLVER_KEYS - section.model_fields.keys())
+    ignored = sorted(config.keys() & SOLVER_KEYS - section.model_fields.keys())
     if ignored:
         names = ", ".join(ignored)
         warnings.warn(f"ignoring keys that concern only the host's MPC solvers: {names}", stacklevel=2)

@@ -93,6 +93,7 @@ class LeaderFollower(Task):
     state_labels = ("x", "y", "heading", "leader x", "leader y")
     state_units = ("m", "m", "rad", "m", "m")
     action_labels, action_units = ("speed", "turn rate"), ("m/s", "rad/s")
+    constraint_labels = ("h1, not too near", "h2, not too far", "h3, in view")
     position = (3, 4)
     metadata = {"render_modes": ["rgb_array"], "render_fps": 100}  # noqa: RUF012
     settings: LeaderSettings
@@ -141,8 +142,11 @@ class LeaderFollower(Task):
         return float(2 * h[2] - miss), False, info
 
     def render(self) -> Any:
-        if self.render_mode is None:
-            return None
+        return self.picture(np.array(self._trail)) if self.render_mode else None
+
+    @staticmethod
+    def picture(states: np.ndarray) -> np.ndarray:
+        """The last of `states` as an RGB image."""
         from foresee_envs.leader_view import picture  # Matplotlib is slow to import
 
-        return picture(np.array(self._trail), NEAR, FAR, HALF_VIEW)
+        return picture(states, NEAR, FAR, HALF_VIEW)

@@ -54,3 +54,7 @@ class FeedForward(eqx.Module):
         if self.feedback is None:
             return offset
         return offset + self.feedback(theta[: self.split], x, context)
+
+    def margins(self, theta: Array, x: Array, context: Context) -> Array:
+        own = getattr(self.feedback, "margins", None)
+        return jnp.zeros(0) if own is None else own(theta[: self.split], x, context)

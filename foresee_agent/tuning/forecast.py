@@ -27,7 +27,13 @@ class Rows(eqx.Module):
     upper: np.ndarray
     units: np.ndarray
     applies: np.ndarray  # (horizon + 1, values); the present state and the last input are not ours
+    policy_rows: int = eqx.field(static=True)
     input_rows: int = eqx.field(static=True)
+
+    @property
+    def of_policy(self) -> slice:
+        end = len(self.units) - self.input_rows
+        return slice(end - self.policy_rows, end)
 
 
 class Loop(eqx.Module):

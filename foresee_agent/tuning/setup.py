@@ -42,7 +42,7 @@ def rows_of(problem: Problem, horizon: int, margins: int, inputs: bool) -> Rows:
     on_state = np.concatenate([np.full(len(block[0]), block[3]) for block in blocks])
     applies = np.ones((horizon + 1, len(lower)))
     applies[0, on_state], applies[-1, ~on_state] = 0.0, 0.0
-    return Rows(lower, upper, units, applies, problem.m if inputs else 0)
+    return Rows(lower, upper, units, applies, margins, problem.m if inputs else 0)
 
 
 def close_loop(

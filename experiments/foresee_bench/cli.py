@@ -1,0 +1,83 @@
+"""The `foresee` command. It imports nothing heavy until it has parsed its arguments."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"foresee: {message} (see '{self.prog} --help')\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="foresee", description="Run and compare controllers for uncertain systems.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    run = commands.add_parser("run", help="run one algorithm on one task")
+    run.add_argument("--algo", help="foresee, foresee_paper, fixed, cautious_mpc, nominal_mpc, "
+                     "linearized_mpc, an id of the host's, or module:Class")  # fmt: skip
+    run.add_argument("--task", help="planar_quadrotor, unicycle, leader_follower, benchmark_2d, "
+                     "or an id of the host's")  # fmt: skip
+    run.add_argument("--overrides", nargs="+", action="extend", default=[], metavar="FILE",
+                     help="YAML files, later ones winning")  # fmt: skip
+    run.add_argument("--kv_overrides", nargs="+", action="extend", default=[], metavar="K=V",
+                     help="single keys, such as algo_config.risk=0.01")  # fmt: skip
+    run.add_argument("--seed", type=int)
+    run.add_argument("--episodes", type=int)
+    run.add_argument("--output_dir", required=True)
+
+    bench = commands.add_parser("bench", help="run a suite and write its leaderboard")
+    bench.add_argument("suite", nargs="?", default="paper", help="a YAML file, or paper (the default), "
+                       "quadrotor, prediction, unicycle, leader_follower, leaderboard, stock, risk, "
+                       "speed or growth")  # fmt: skip
+    bench.add_argument("--output_dir", help="default: results/SUITE")
+    where = bench.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=int, default=1, help="local processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+
+    report = commands.add_parser("report", help="rebuild or merge reports from stored runs")
+    report.add_argument("dirs", nargs="+", metavar="DIR")
+    report.add_argument("--output_dir", help="default: the first DIR")
+
+    host = commands.add_parser("host", help="run a safe-control-gym script with our ids registered")
+    host.add_argument("script")
+    host.add_argument("args", nargs=argparse.REMAINDER)
+    return parser
+
+
+def use_compilation_cache() -> None:
+    """Let later processes reuse compiled code. Call before JAX is imported; the user's settings win."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(home, "foresee-agent"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _notice(message: Any, *_: Any, **__: Any) -> str:
+    return f"foresee: notice: {message}\n"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Status 2 for a bad command, config or stored file, 1 for a failed run."""
+    args = _parser().parse_args(argv)
+    use_compilation_cache()
+    if args.command != "host":
+        warnings.formatwarning = _notice
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # for module:Class
+
+    from foresee_agent import ConfigError, FormatError
+    from foresee_bench import commands
+
+    try:
+        return getattr(commands, args.command)(args)
+    except (ConfigError, FormatError) as error:
+        print(f"foresee: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        again = "; the same command resumes" if args.command == "bench" else ""
+        print(f"foresee: interrupted{again}", file=sys.stderr)
+        return 130

@@ -1,0 +1,88 @@
+"""What each subcommand does."""
+
+import runpy
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from foresee_agent import ConfigError
+from foresee_bench import config, executors, records, runner, suites
+from foresee_bench.plants import require_host
+
+
+def _progress() -> Progress:
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
+    return Progress(*columns, TimeElapsedColumn(), console=Console(stderr=True), transient=True)
+
+
+def _folder(path: str | Path) -> Path:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ConfigError(f"cannot use '{path}' as a folder ({error.strerror})", "--output_dir") from None
+    return Path(path)
+
+
+def _publish(results: list[records.Record], folder: Path, title: str) -> int:
+    from foresee_bench.report.publish import publish  # Matplotlib is slow to import
+
+    publish(results, folder, title)
+    failed = [result for result in results if result.error]
+    for result in failed:
+        print(f"foresee: {result.name} failed: {result.error}", file=sys.stderr)
+    return int(bool(failed))
+
+
+def run(args: Namespace) -> int:
+    layers = [config.file_layer(path) for path in args.overrides]
+    layers += [config.pair_layer(pair) for pair in args.kv_overrides]
+    for key in ("algo", "task", "seed", "episodes"):
+        if getattr(args, key) is not None:
+            layers.append(config.Layer(f"--{key}", {key: getattr(args, key)}))
+    resolved = config.resolve(layers, from_files=bool(args.overrides))
+    if records.holds_results(Path(args.output_dir)):
+        raise ConfigError(f"'{args.output_dir}' holds earlier results; choose another folder", "--output_dir")
+    folder = _folder(args.output_dir)
+    with _progress() as progress:
+        bar = progress.add_task(f"{resolved['algo']} on {resolved['task']}", total=resolved["episodes"])
+        runner.execute(runner.Job(resolved), folder, lambda: progress.advance(bar))
+    result = records.read(folder)
+    status = _publish([result], folder, f"{resolved['algo']} on {resolved['task']}")
+    return status
+
+
+def bench(args: Namespace) -> int:
+    if not 1 <= args.jobs <= 1024:
+        raise ConfigError(f"expected 1 to 1024, got {args.jobs}", "--jobs")
+    suite = suites.load(args.suite)
+    folder = _folder(args.output_dir or Path("results") / records.slug(Path(args.suite).stem))
+    if suite.notice:
+        print(suite.notice)
+    with _progress() as progress:
+        bar = progress.add_task(suite.title, total=len(suite.jobs))
+        paths = executors.complete(
+            suite.jobs, folder, suite.timeout, args.jobs, args.scheduler, lambda: progress.advance(bar)
+        )
+    records.write_manifest(folder, suite.title, paths)
+    return _publish([records.read(path) for path in paths], folder, suite.title)
+
+
+def report(args: Namespace) -> int:
+    titles, results = zip(*(records.find(Path(folder)) for folder in args.dirs), strict=True)
+    everything = [result for found in results for result in found]
+    _publish(everything, _folder(args.output_dir or args.dirs[0]), "; ".join(dict.fromkeys(titles)))
+    return 0
+
+
+def host(args: Namespace) -> int:
+    require_host("foresee host")
+    script = Path(args.script)
+    if not script.is_file():
+        raise ConfigError("no such script", source=args.script)
+    sys.argv = [args.script, *args.args]
+    sys.path.insert(0, str(script.resolve().parent))
+    runpy.run_path(args.script, run_name="__main__")
+    return 0

@@ -1,0 +1,108 @@
+"""From files, K=V pairs and flags to one checked, fully resolved run config."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field
+
+from foresee_agent import ConfigError
+from foresee_agent.config import limits
+from foresee_agent.config.merging import merged, over_defaults
+from foresee_agent.config.schema import Integer, Natural, Section
+from foresee_agent.config.yaml_text import parse_yaml, read_yaml
+from foresee_agent.errors import under
+from foresee_agent.storage import PathLike, check_version
+from foresee_bench import algorithms, plants
+
+FORMAT_VERSION = 1
+Episodes = Annotated[Integer, Field(ge=1, le=limits.EPISODES)]
+Seed = Annotated[Natural, Field(lt=2**32)]
+
+
+class RunSettings(Section):
+    format_version: Integer | None = None
+    algo: str
+    task: str
+    seed: Seed | None = None
+    episodes: Episodes = 1
+    task_config: dict[str, Any] = Field(default_factory=dict)
+    algo_config: dict[str, Any] = Field(default_factory=dict)
+    # The host's files may carry these; they have no effect here.
+    tag: str | None = None
+    use_gpu: bool = False
+    output_dir: str | None = None
+
+
+class Layer(NamedTuple):
+    source: str
+    values: dict[str, Any]
+
+
+def file_layer(path: PathLike) -> Layer:
+    values = read_yaml(path)
+    if values.get("format_version") is not None:
+        check_version(path, values["format_version"], FORMAT_VERSION)
+    # A section with nothing under it changes nothing.
+    return Layer(str(path), {key: value for key, value in values.items() if value is not None})
+
+
+def pair_layer(pair: str) -> Layer:
+    key, equals, text = pair.partition("=")
+    if not equals or not all(key.strip().split(".")):
+        raise ConfigError(f"expected KEY=VALUE, got '{pair}'", source="--kv_overrides")
+    # The host's users write Python's None.
+    value = None if text.strip() == "None" else parse_yaml(text, f"--kv_overrides {key}")
+    for part in reversed(key.strip().split(".")):
+        value = {part: value}
+    return Layer("--kv_overrides", value)  # type: ignore[arg-type]
+
+
+def _depth(values: Any, key: str) -> int:
+    """How many parts of a dotted key lead somewhere in `values`."""
+    for depth, part in enumerate(parts := key.split(".")):
+        if isinstance(values, list):
+            values = {str(i): item for i, item in enumerate(values)}
+        if not isinstance(values, dict) or part not in values:
+            return depth
+        values = values[part]
+    return len(parts)
+
+
+@contextmanager
+def blaming(layers: Sequence[Layer]) -> Iterator[None]:
+    """Name, in errors, the last layer that says most about the key at fault."""
+    try:
+        yield
+    except ConfigError as error:
+        depths = [_depth(layer.values, error.key) for layer in layers]
+        if error.source or not any(depths):
+            raise
+        source = layers[max(range(len(layers)), key=lambda i: (depths[i], i))].source
+        raise ConfigError(error.message, "" if source == f"--{error.key}" else error.key, source) from None
+
+
+def resolve(layers: Sequence[Layer], from_files: bool = True) -> dict[str, Any]:
+    """The config with every default filled in, once the task and the controller can be built."""
+    with blaming(layers):
+        run = RunSettings.parse(functools.reduce(merged, (layer.values for layer in layers), {}))
+        algorithm = algorithms.find(run.algo)
+        defaults = plants.defaults(run.task, from_files)
+        if run.format_version is not None:  # resolved already; today's defaults must not creep in
+            defaults = {"task_config": {}, "algo_config": {}}
+        with under("task_config"):
+            plant = plants.Plant(run.task, over_defaults(defaults["task_config"], run.task_config))
+        with closing(plant), under("algo_config"):
+            seed = run.seed if run.seed is not None else plant.config.get("seed") or 0
+            given = over_defaults(merged(defaults["algo_config"], algorithm.preset), run.algo_config)
+            algo_config = algorithm.resolve(given, plant, seed)
+    return {
+        "format_version": FORMAT_VERSION,
+        "algo": run.algo,
+        "task": run.task,
+        "seed": seed,
+        "episodes": run.episodes,
+        "task_config": plant.config,
+        "algo_config": algo_config,
+    }

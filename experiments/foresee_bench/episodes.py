@@ -1,0 +1,110 @@
+"""Flying one episode, and measuring it."""
+
+import contextlib
+import time
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from foresee_agent import Status
+from foresee_bench.host_algorithms import HostController, silenced
+from foresee_bench.plants import Plant
+
+ELLIPSE_95 = -2 * np.log(0.05)  # the squared Mahalanobis radius in a plane
+Arrays = dict[str, np.ndarray]
+
+
+def episode_seed(seed: int, episode: int) -> int:
+    """The run's seed for its first episode. Later ones never meet those of another run."""
+    return int(np.random.SeedSequence([seed, episode]).generate_state(1)[0]) if episode else seed
+
+
+def fly(plant: Plant, controller: Any, seed: int) -> tuple[Arrays, str | None]:
+    """The episode's record, and why it failed if it ended early without reaching its goal."""
+    hosted = isinstance(controller, HostController)
+    obs, info = plant.reset(seed=seed)
+    if hosted:
+        controller.begin(obs, info)
+    elif hasattr(controller, "reset"):
+        controller.reset()
+    log: dict[str, list[Any]] = defaultdict(list, state=[plant.state])
+    n, terminated, truncated = len(plant.state), False, False
+    with silenced() if hosted else contextlib.nullcontext():
+        while not (terminated or truncated):
+            # Only the step count is passed on: the host's info reveals the true mass.
+            seen = (obs, info) if hosted else (obs[:n], {"current_step": len(log["action"])})
+            began = time.perf_counter()
+            action = controller.select_action(*seen)
+            log["step_seconds"].append(time.perf_counter() - began)
+            action = np.array(action, dtype=float).ravel()
+            if action.shape != (len(plant.action_labels),) or not np.isfinite(action).all():
+                raise RuntimeError(f"the controller returned the action {action.tolist()}")
+            obs, reward, terminated, truncated, info = plant.step(action)
+            row = {"state": plant.state, "action": action, "reward": reward}
+            row |= {"mse": info.get("mse", np.nan), "violation": bool(info.get("constraint_violation"))}
+            row |= {"constraint_values": info.get("constraint_values", np.zeros(0))}
+            for key, value in (row | _expected(controller, plant.position)).items():
+                log[key].append(value)
+    arrays = {key: np.array(values) for key, values in log.items()}
+    steps = len(arrays["action"])
+    lost = terminated and not plant.goal_reached(info) and (steps < plant.steps or info.get("out_of_bounds"))
+    return arrays, f"ended early, at step {steps}" if lost else None
+
+
+def _expected(controller: Any, position: tuple[int, int]) -> dict[str, Any]:
+    """What the controller's report says of this step, with predictions cut to the drawn plane."""
+    report, plane = getattr(controller, "report", None), list(position)
+    row: dict[str, Any] = {}
+    if hasattr(report, "status"):
+        # A policy with margins of its own, a QP, is infeasible when it has no answer now.
+        own = getattr(report, "policy_margin", np.inf)
+        unsafe = report.status != Status.FEASIBLE  # type: ignore[union-attr]
+        row |= {"status": str(report.status), "infeasible": unsafe if own == np.inf else not own >= 0}  # type: ignore[union-attr]
+    for key in ("iterations", "parameters", "solver_status"):
+        row |= {key: getattr(report, key)} if hasattr(report, key) else {}
+    if hasattr(report, "margins"):
+        row["predicted_margin"] = report.margins.min(axis=1, initial=np.inf)  # type: ignore[union-attr]
+    if getattr(report, "cov", None) is not None:
+        row["predicted_mean"] = report.mean[:, plane]  # type: ignore[union-attr]
+        row["predicted_cov"] = report.cov[:, plane][:, :, plane]  # type: ignore[union-attr]
+    return row
+
+
+def measure(arrays: Arrays, position: tuple[int, int]) -> dict[str, Any]:
+    seconds, statuses = arrays["step_seconds"], arrays.get("status", np.array([], str))
+    metrics = {
+        "cost": -arrays["reward"].sum(),
+        "rmse": np.sqrt(arrays["mse"].mean()),
+        "final_error": np.sqrt(arrays["mse"][-1]),
+        "violations": int(arrays["violation"].sum()),
+        "violating_steps": np.flatnonzero(arrays["violation"]).tolist(),
+        "infeasible_steps": int(np.sum(arrays.get("infeasible", 0))),
+        "statuses": {str(s): int(np.sum(statuses == s)) for s in np.unique(statuses)},
+        "roughness": np.abs(np.diff(arrays["action"], axis=0)).sum(),
+        "steps": len(seconds),
+        "mean_reward": arrays["reward"].mean(),
+        "first_step_seconds": seconds[0],
+        "median_step_seconds": np.median(seconds),
+        "mean_step_seconds": seconds.mean(),
+        "max_step_seconds": seconds.max(),
+        "coverage": _coverage(arrays, position) if "predicted_cov" in arrays else None,
+    }
+    return {key: finite_or_none(value) for key, value in metrics.items()}
+
+
+def finite_or_none(value: Any) -> Any:
+    """JSON has no NaN."""
+    return (float(value) if np.isfinite(value) else None) if isinstance(value, float) else value
+
+
+def _coverage(arrays: Arrays, position: tuple[int, int]) -> float:
+    """The share of steps that landed in the 95% ellipse predicted one step earlier.
+
+    Later ellipses assume that the controller stops adapting, so no flight can check them.
+    """
+    miss = arrays["state"][1:, list(position)] - arrays["predicted_mean"][:, 1]
+    cov = np.nan_to_num(arrays["predicted_cov"][:, 1])
+    cov = cov + (1e-9 * np.trace(cov, axis1=1, axis2=2)[:, None, None] + 1e-20) * np.eye(2)
+    distance = np.sum(miss * np.linalg.solve(cov, miss[..., None])[..., 0], axis=1)
+    return float(np.mean(distance <= ELLIPSE_95))

@@ -1,0 +1,110 @@
+"""safe-control-gym's own controllers, on the same plant, prior and data as ours."""
+
+import contextlib
+import copy
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from foresee_agent import ConfigError, Transitions
+from foresee_agent.config.merging import over_defaults
+from foresee_agent.errors import unknown
+from foresee_agent.host import faults, registry
+from foresee_agent.settings import SOLVER_KEYS, PredictiveSettings, SharedSettings
+from foresee_agent.tasks import customise, prior_properties, with_prior
+from foresee_bench.plants import Plant, accepted_keys
+
+HOST_ALGORITHMS = (
+    "gp_mpc", "mpc", "linear_mpc", "mpc_acados", "lqr", "ilqr", "pid",
+    "ppo", "sac", "ddpg", "rarl", "rap", "safe_explorer_ppo",
+)  # fmt: skip
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Discard standard output, IPOPT's included. The host prints pages at every step."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(kept, 1)
+            os.close(kept)
+
+
+@dataclass(frozen=True)
+class HostAlgorithm:
+    name: str
+    make: Any
+    preset: dict[str, Any] = field(default_factory=dict)
+
+    def resolve(self, given: dict[str, Any], plant: Plant, seed: int) -> dict[str, Any]:
+        shared, defaults = SharedSettings.among(given), {}
+        PredictiveSettings.parse({"horizon": given.get("horizon")})
+        if self.name in registry.specs():
+            known = accepted_keys(self.name) | SOLVER_KEYS | {*SharedSettings.model_fields, "horizon"}
+            for key in given.keys() - known:
+                raise ConfigError(unknown("key", key, known), key)
+            defaults = registry.specs()[self.name].get_config()
+        if self.name == "gp_mpc":
+            defaults |= faults.gp_mpc_defaults()
+        # Its default weights know nothing of the task, which would be no fair start.
+        problem = customise(with_prior(plant.problem, shared, seed), shared)
+        for key, weight in (("q", problem.Q), ("r", problem.R)):
+            defaults |= {name: np.diag(weight).tolist() for name in (f"{key}_mpc", f"{key}_lqr") if name in defaults}
+        stated = {key: value for key, value in given.items() if value is not None}
+        kept = {key: value for key, value in shared.model_dump().items() if key not in ("q_mpc", "r_mpc", "additional_constraints")}
+        return over_defaults(defaults, stated) | kept
+
+    def build(self, config: dict[str, Any], plant: Plant, seed: int) -> "HostController":
+        prior = {"prior_prop": prior_properties(SharedSettings.among(config), seed)}
+        keys = copy.deepcopy(config) | {"prior_info": prior, "prior_param_coeff": 1.0, "seed": seed}
+        return (GpMpc if self.name == "gp_mpc" else HostController)(self, keys, plant)
+
+
+class HostController:
+    """Calls a host controller as its BaseExperiment would, and returns physical actions."""
+
+    def __init__(self, algorithm: HostAlgorithm, config: dict[str, Any], plant: Plant) -> None:
+        import torch
+
+        torch.manual_seed(config["seed"])
+        self._plant, self._scratch = plant, tempfile.TemporaryDirectory()
+        self.workarounds: list[str] = []
+        with silenced():
+            self._host = algorithm.make(plant.host_env, **{**config, "output_dir": self._scratch.name})
+
+    def train(self, data: Callable[[], Transitions]) -> None:
+        """iLQR and the RL agents fly an env of their own. The others' `learn` does nothing."""
+        with silenced():
+            self._host.reset()
+            self._host.learn()
+
+    def begin(self, obs: np.ndarray, info: dict[str, Any]) -> None:
+        with silenced():
+            self._host.reset_before_run(obs, info, env=getattr(self._host, "env", None))
+
+    def select_action(self, obs: np.ndarray, info: dict[str, Any]) -> np.ndarray:
+        return self._plant.to_physical(np.ravel(self._host.select_action(obs, info)))
+
+    def close(self) -> None:
+        self._host.close()
+        self._scratch.cleanup()
+
+
+class GpMpc(HostController):
+    def train(self, data: Callable[[], Transitions]) -> None:
+        rows = data()
+        faults.restore_gpytorch_names()
+        self.workarounds += [faults.GPYTORCH, faults.TRAINED]
+        with silenced():
+            faults.train_gp_mpc(self._host, rows.state, rows.action, rows.next_state)

@@ -1,0 +1,147 @@
+"""Doing one job: a run of some episodes, or a study."""
+
+import hashlib
+import importlib
+import json
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from foresee_agent import Problem, Transitions, collect
+from foresee_agent.compiled import call
+from foresee_agent.config.yaml_text import dump_yaml
+from foresee_agent.settings import SharedSettings
+from foresee_agent.storage import write_atomic
+from foresee_agent.tasks import with_prior
+from foresee_bench import algorithms, episodes, provenance, records
+from foresee_bench.host_algorithms import HostController
+from foresee_bench.plants import Plant
+
+
+class Job(NamedTuple):
+    config: dict[str, Any]  # a resolved run config, or {"study": name, ...its settings}
+    scenario: str = ""
+    label: str = ""
+    parallel: bool = False  # whether other jobs may share the machine
+
+    def folder(self) -> Path:
+        """A place that changes whenever the config or the code does."""
+        text = json.dumps([self[:3], provenance.code_digest()], sort_keys=True)
+        name = f"{records.slug(self.label)}-{self.config.get('seed', 0)}"
+        digest = hashlib.sha256(text.encode()).hexdigest()[:12]
+        return Path("runs", records.slug(self.scenario), f"{name}-{digest}")
+
+    def header(self) -> dict[str, Any]:
+        return {
+            "scenario": self.scenario or self.config["task"],
+            "label": self.label or self.config["algo"],
+            "parallel": self.parallel,
+            "versions": provenance.versions(),
+            "machine": provenance.machine(),
+        }
+
+
+def record_failure(job: Job, folder: Path, error: str) -> None:
+    """For a job whose process died or ran out of time."""
+    write_atomic(folder / "config.yaml", dump_yaml(job.config))
+    records.write_metrics(folder, {**job.header(), "error": error, "episodes": []})
+
+
+def execute(job: Job, folder: Path, tick: Callable[[], None] = lambda: None) -> None:
+    """Write the job's results into `folder`, metrics.json last. A crash is a result too."""
+    write_atomic(folder / "config.yaml", dump_yaml(job.config))
+    result: dict[str, Any] = {**job.header(), "error": None, "episodes": []}
+    try:
+        if "study" in job.config:
+            study = importlib.import_module(f"foresee_bench.studies.{job.config['study']}")
+            settings = study.Settings.parse({k: v for k, v in job.config.items() if k != "study"})
+            result["tables"] = study.conduct(settings, folder)
+        else:
+            _run(job.config, folder, result, tick)
+    except (Exception, SystemExit) as error:  # the host's controllers call exit()
+        result["error"] = f"{type(error).__name__}: {error}"
+        write_atomic(folder / "traceback.txt", traceback.format_exc())
+    records.write_metrics(folder, {**result, "peak_memory_mb": provenance.peak_memory_mb()})
+
+
+def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[str, float]]:
+    """A plant and a controller that is ready to fly, and the seconds that each stage took."""
+    seed, shared = config["seed"], SharedSettings.among(config["algo_config"])
+    plant = stack.enter_context(closing(Plant(config["task"], config["task_config"])))
+    seconds = {"collect_seconds": 0.0}
+
+    def data() -> Transitions:
+        began = time.perf_counter()
+        problem = with_prior(plant.problem, shared, seed)  # before any controller's own changes
+        rows = collect(plant, problem, shared.train_samples, seed)
+        seconds["collect_seconds"] = time.perf_counter() - began
+        return rows
+
+    began = time.perf_counter()
+    controller = algorithms.find(config["algo"]).build(config["algo_config"], plant, seed)
+    if hasattr(controller, "close"):
+        stack.callback(controller.close)
+    built = time.perf_counter()
+    if isinstance(controller, HostController):
+        controller.train(data)
+    elif hasattr(controller, "learn") and shared.train_samples:
+        controller.learn(data())
+    learned = time.perf_counter()
+    if hasattr(controller, "reset"):
+        controller.reset()
+    seconds["learn_seconds"] = learned - built - seconds["collect_seconds"]
+    seconds["compile_seconds"] = built - began + time.perf_counter() - learned
+    return plant, controller, seconds
+
+
+def _run(config: dict[str, Any], folder: Path, result: dict[str, Any], tick: Callable[[], None]) -> None:
+    with ExitStack() as stack:
+        plant, controller, seconds = prepare(config, stack)
+        result |= seconds | {
+            "workarounds": plant.workarounds + getattr(controller, "workarounds", []),
+            "risk": _promised_risk(config),
+            "state_labels": plant.state_labels,
+            "action_labels": plant.action_labels,
+            "parameter_names": list(getattr(controller, "parameter_names", ())),
+            "position": list(plant.position),
+        }
+        for index in range(config["episodes"]):
+            seed = episodes.episode_seed(config["seed"], index)
+            arrays, failure = episodes.fly(plant, controller, seed)
+            records.write_arrays(folder / records.episode_name(index), "episode", arrays)
+            result["episodes"].append({"seed": seed, "failure": failure, **episodes.measure(arrays, plant.position)})
+            if index == 0:
+                problem = algorithms.problem_of(config["algo_config"], plant, config["seed"])
+                records.write_arrays(folder / "scene.npz", "scene", scene(problem, plant.position, arrays["state"]))
+            tick()
+
+
+def _promised_risk(config: dict[str, Any]) -> float | None:
+    settings = config["algo_config"]
+    keeps = config["algo"] not in ("nominal_mpc", "linearized_mpc") and settings.get("update") != "none"
+    return settings.get("risk") if keeps and settings.get("chance") != "expectation" else None
+
+
+def _least_margin(constraints: Any, states: jax.Array) -> jax.Array:
+    least = jax.numpy.full(len(states), 1e3)
+    for c in constraints:
+        values = jax.vmap(c, (0, None))(states, None)
+        least = jax.numpy.minimum(least, jax.numpy.minimum(values - c.lower, c.upper - values).min(axis=1))
+    return least
+
+
+def scene(problem: Problem, position: tuple[int, int], states: np.ndarray) -> dict[str, Any]:
+    """What a figure needs of the task: the reference, and the state constraints in one plane."""
+    drawn = np.vstack([states, problem.reference])[:, list(position)]
+    xs, ys = np.linspace(drawn.min(axis=0) - 1.0, drawn.max(axis=0) + 1.0, 80).T
+    grid = np.tile(problem.reference[0], (len(ys), len(xs), 1))
+    grid[..., position[0]], grid[..., position[1]] = np.meshgrid(xs, ys)
+    on_state = [c for c in problem.constraints if c.on == "state"]
+    margin = call(_least_margin, on_state, grid.reshape(-1, problem.n)).reshape(grid.shape[:2])
+    return {"xs": xs, "ys": ys, "margin": margin.astype(np.float32), "reference": problem.reference, "dt": problem.dt}

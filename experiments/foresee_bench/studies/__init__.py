@@ -1,0 +1,1 @@
+"""Studies that are more than episodes. Each has `Settings`, and `conduct(settings, folder)`."""

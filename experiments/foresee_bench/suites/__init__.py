@@ -1,0 +1,141 @@
+"""Suites: algorithms × scenarios × seeds, and studies, from a YAML file to a list of jobs."""
+
+import importlib
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import BeforeValidator, Field
+
+from foresee_agent import ConfigError
+from foresee_agent.config import limits
+from foresee_agent.config.schema import Integer, Positive, Section
+from foresee_agent.config.yaml_text import read_yaml
+from foresee_agent.errors import under, unknown
+from foresee_agent.host import registry
+from foresee_agent.storage import check_version
+from foresee_bench import config
+from foresee_bench.runner import Job
+
+FORMAT_VERSION = 1
+BUILT_IN = Path(__file__).parent
+
+
+def _count_or_list(value: Any) -> Any:
+    if isinstance(value, int) and not 1 <= value <= limits.EPISODES:
+        raise ConfigError(f"expected a list of seeds or a count from 1 to {limits.EPISODES}, got {value}")
+    return list(range(value)) if type(value) is int else value
+
+
+Seeds = Annotated[list[config.Seed], BeforeValidator(_count_or_list), Field(min_length=1)]
+Name = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int | float) else v)]
+
+
+class Entrant(Section):
+    algo: str
+    name: Name | None = None
+    algo_config: dict[str, Any] = Field(default_factory=dict)
+    needs_host: bool = False
+
+
+Entrants = list[Annotated[Entrant, BeforeValidator(lambda v: {"algo": v} if isinstance(v, str) else v)]]
+
+
+class Scenario(Section):
+    task: str
+    name: Name | None = None
+    overrides: list[str] = Field(default_factory=list)
+    task_config: dict[str, Any] = Field(default_factory=dict)
+    algo_config: dict[str, Any] = Field(default_factory=dict)
+    algorithms: Entrants | None = None
+    seeds: Seeds | None = None
+    episodes: config.Episodes | None = None
+    needs_host: bool = False
+
+
+class SuiteFile(Section):
+    format_version: Integer = FORMAT_VERSION
+    title: Name | None = None
+    include: list[str] = Field(default_factory=list)
+    algorithms: Entrants = Field(default_factory=list)
+    seeds: Seeds = Field(default_factory=lambda: [0])
+    episodes: config.Episodes = 1
+    timeout: Annotated[Positive, Field(le=1e6)] = 3600.0
+    scenarios: list[Scenario] = Field(default_factory=list)
+    studies: dict[Literal["prediction", "trajectory", "speed", "growth"], Any] = Field(default_factory=dict)
+
+
+class Suite(NamedTuple):
+    title: str
+    jobs: list[Job]
+    timeout: float
+    notice: str | None
+
+
+def load(name: str) -> Suite:
+    """Read and check a whole suite, so that no mistake waits for its turn to show."""
+    path = _locate(name, Path())
+    files = _with_includes(path, {})
+    jobs: list[Job] = []
+    skipped: list[str] = []
+    for source, file in files.items():
+        jobs += _jobs(source, file, skipped)
+    rows = [(job.scenario, job.label, job.config.get("seed")) for job in jobs]
+    if len(set(rows)) < len(rows):
+        scenario, label, seed = next(row for i, row in enumerate(rows) if row in rows[:i])
+        message = f"'{label}' appears twice in '{scenario}' with seed {seed}; give each its own name"
+        raise ConfigError(message, "scenarios", str(path))
+    notice = None
+    if skipped:
+        names = ", ".join(dict.fromkeys(skipped))
+        notice = f"safe-control-gym {registry.trouble()}, so these rows are missing: {names} ({registry.URL})"
+    if not jobs:
+        raise ConfigError(notice or "expected at least one scenario or study", source=str(path))
+    top = files[path.resolve()]
+    return Suite(top.title or path.stem, jobs, top.timeout, notice)
+
+
+def _locate(name: str, beside: Path) -> Path:
+    built_in = {path.stem: path for path in BUILT_IN.glob("*.yaml")}
+    if name in built_in:
+        return built_in[name]
+    if not (beside / name).exists() and not Path(name).suffix:
+        raise ConfigError(unknown("suite", name, built_in))
+    return beside / name
+
+
+def _with_includes(path: Path, seen: dict[Path, SuiteFile]) -> dict[Path, SuiteFile]:
+    if path.resolve() not in seen:
+        values = read_yaml(path)
+        with config.blaming([config.Layer(str(path), values)]):
+            file = seen[path.resolve()] = SuiteFile.parse(values)
+        check_version(path, file.format_version, FORMAT_VERSION)
+        for name in file.include:
+            _with_includes(_locate(name, path.parent), seen)
+    return seen
+
+
+def _jobs(path: Path, file: SuiteFile, skipped: list[str]) -> list[Job]:
+    jobs = []
+    for name, values in file.studies.items():
+        with config.blaming([config.Layer(str(path), {"studies": {}})]), under(f"studies.{name}"):
+            settings = importlib.import_module(f"foresee_bench.studies.{name}").Settings.parse(values)
+        jobs.append(Job({"study": name, **settings.model_dump()}, name, "study"))
+    for i, scenario in enumerate(file.scenarios):
+        name, entrants = scenario.name or scenario.task, scenario.algorithms or file.algorithms
+        seeds, episodes = scenario.seeds or file.seeds, scenario.episodes or file.episodes
+        if not entrants:
+            raise ConfigError("expected at least one algorithm", f"scenarios.{i}.algorithms", str(path))
+        if len(seeds) * episodes > limits.EPISODES:
+            message = f"seeds times episodes is over the limit of {limits.EPISODES}"
+            raise ConfigError(message, f"scenarios.{i}", str(path))
+        for entrant in entrants:
+            if (scenario.needs_host or entrant.needs_host) and not registry.available():
+                skipped.append(name if scenario.needs_host else entrant.name or entrant.algo)
+                continue
+            own = scenario.model_dump(include={"task", "task_config", "algo_config"})
+            layers = [config.file_layer(path.parent / override) for override in scenario.overrides]
+            layers.append(config.Layer(f"{path}: scenarios.{i}", own | {"episodes": episodes, "seed": seeds[0]}))
+            layers.append(config.Layer(f"{path}: {entrant.name or entrant.algo}", entrant.model_dump(include={"algo", "algo_config"})))
+            resolved = config.resolve(layers, from_files=bool(scenario.overrides or scenario.task_config))
+            jobs += [Job(resolved | {"seed": seed}, name, entrant.name or entrant.algo) for seed in seeds]
+    return jobs

@@ -1,0 +1,99 @@
+"""A process that does jobs, so that a crash or a hang in one cannot stop the others."""
+
+import contextlib
+import json
+import os
+import queue
+import shutil
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from typing import IO
+
+from foresee_bench import runner
+from foresee_bench.cli import use_compilation_cache
+
+
+class Worker:
+    """The parent's end. The process is kept between jobs, with what it has compiled."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[str] | None = None
+        self._retired = False
+
+    def do(self, job: runner.Job, folder: Path, timeout: float) -> None:
+        """Leave the job's results in `folder`, or a record of how it failed."""
+        process = self._process = self._process or self._start()
+        assert process.stdin and process.stdout
+        if self._retired:  # while it was starting
+            self.close()
+        late = threading.Event()
+
+        def stop() -> None:
+            late.set()
+            process.kill()
+
+        timer = threading.Timer(timeout, stop)
+        timer.daemon = True
+        timer.start()
+        with contextlib.suppress(OSError, ValueError):
+            print(json.dumps([job, str(folder)]), file=process.stdin, flush=True)
+            process.stdout.readline()
+        timer.cancel()
+        finished = (folder / "metrics.json").exists()
+        if late.is_set() or not finished:
+            self.close()
+        if not finished:
+            shutil.rmtree(folder, ignore_errors=True)
+            died = f"its process died with status {process.returncode}"
+            runner.record_failure(job, folder, f"timed out after {timeout:g} s" if late.is_set() else died)
+
+    def retire(self) -> None:
+        """Stop for good, from any thread."""
+        self._retired = True
+        if (process := self._process) is not None:
+            process.kill()
+
+    def close(self) -> None:
+        process, self._process = self._process, None
+        if process is not None:
+            with contextlib.suppress(OSError), process:
+                process.kill()
+
+    @staticmethod
+    def _start() -> "subprocess.Popen[str]":
+        use_compilation_cache()
+        env = {**os.environ, "PYTHONPATH": os.pathsep.join(path or "." for path in sys.path)}
+        process = subprocess.Popen(
+            [sys.executable, "-m", "foresee_bench.worker"], env=env, text=True,
+            stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+            start_new_session=True,  # Ctrl-C is the parent's to handle
+        )  # fmt: skip
+        assert process.stdout
+        process.stdout.readline()  # start-up counts against no job's time
+        return process
+
+
+def _listen(jobs: "queue.Queue[str]", source: IO[str]) -> None:
+    for line in source:
+        jobs.put(line)
+    os._exit(0)  # the parent has gone, and nobody wants the job in hand
+
+
+def _serve() -> None:
+    # Keep the pipes for ourselves; controllers read and print into nothing.
+    requests, replies = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nowhere, 0)
+    os.dup2(nowhere, 1)
+    jobs: queue.Queue[str] = queue.Queue()
+    threading.Thread(target=_listen, args=(jobs, requests), daemon=True).start()
+    while True:
+        print("ready", file=replies, flush=True)
+        job, folder = json.loads(jobs.get())
+        runner.execute(runner.Job(*job), Path(folder))
+
+
+if __name__ == "__main__":
+    _serve()
