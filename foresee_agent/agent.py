@@ -19,7 +19,7 @@ from foresee_agent.prediction.rules import RULES, Rule
 from foresee_agent.problem import Problem
 from foresee_agent.settings import AgentSettings
 from foresee_agent.storage import PathLike
-from foresee_agent.tuning.programs import Programs
+from foresee_agent.tuning.programs import Programs, Slopes
 from foresee_agent.tuning.result import Budget, Status, Tuned, conclude
 from foresee_agent.tuning.setup import check_policy, close_loop
 from foresee_agent.tuning.sqp import Sqp
@@ -137,18 +137,18 @@ class Agent:
         """What the last `select_action` of this episode found."""
         if self._tuned is None:
             return None
-        programs, (outcome, status, iterations) = self._tuned
+        programs, (outcome, status, iterations, _) = self._tuned
         theta = programs.loop.policy.parameters.decode(outcome.z, np)
         margins = programs.margins(outcome)
         own = float(margins[0, programs.loop.rows.of_policy].min(initial=np.inf))
-        mean, cov = outcome.mean, outcome.cov
+        mean, cov = programs.moments(outcome)
         return Report(status, iterations, theta, margins, mean, cov, outcome.cost, own)
 
     def save(self, path: PathLike) -> None:
         """Store the settings, the learned model and the episode so far."""
         saved = checkpoint.Checkpoint(
             self._settings, self._identity(), self._step, self._z, self._last_action,
-            self._learner.arrays(),
+            None if self._slopes is None else self._slopes.anchor, self._learner.arrays(),
         )  # fmt: skip
         checkpoint.write(path, saved)
 
@@ -167,7 +167,11 @@ class Agent:
             vars(self).update(before)
             raise FormatError(f"{path}: {error}" if isinstance(error, ConfigError) else str(error)) from None
         self._step, self._z, self._last_action = saved.step, saved.z, saved.last_action
-        self._tuned = None
+        self._tuned = self._slopes = None
+        if saved.anchor is not None:
+            programs = self._compiled()
+            z, present = np.split(saved.anchor, [programs.size])
+            self._slopes = programs.differentiate(programs.evaluate(z, present), present)
 
     def _identity(self) -> dict[str, Any]:
         problem = self.problem
@@ -185,6 +189,7 @@ class Agent:
         self._step = 0
         self._z: np.ndarray | None = None
         self._last_action: np.ndarray | None = None
+        self._slopes: Slopes | None = None
         self._tuned: tuple[Programs, Tuned] | None = None
 
     def _adopt(self, problem: Problem) -> None:
@@ -217,8 +222,9 @@ class Agent:
                 horizon=s.horizon, rule=self._rule, form=s.chance, risk=s.risk,
                 terminal_cost=s.terminal_cost, smoothness=s.smoothness, exact=s.derivatives == "exact",
             )  # fmt: skip
+            self._slopes = None
             self._programs = programs = Programs(loop, derivatives=s.update != "none")
-            self._update: Any = Sqp(s.trust_radius, s.pull, s.backoff)
+            self._update: Any = Sqp(s.trust_radius, s.pull, s.backoff, s.tolerance)
             if s.update == "paper":
                 from foresee_agent.tuning.paper import PaperRule  # CVXPY is slow to import
 
@@ -228,15 +234,18 @@ class Agent:
     def _tune(
         self, programs: Programs, z: np.ndarray, present: np.ndarray, budget: Budget, step: int
     ) -> Tuned:
-        settings = self._settings
-        if settings.update == "none" or not (budget.first or step % settings.tune_every == 0):
-            kept = conclude(programs.evaluate(z, present), 0)
-            if settings.update == "none" or kept.status is Status.FEASIBLE:
-                return kept
-        tuned: Tuned = self._update(programs, z, present, budget)
-        if not tuned.outcome.finite and z.any():  # the old plan may have run off; start afresh
-            afresh: Tuned = self._update(programs, np.zeros_like(z), present, budget)
-            return afresh if afresh.outcome.finite else tuned
+        s, at = self._settings, programs.evaluate(z, present)
+        if not at.finite and z.any():  # the old plan may have run off; try from the nominal one
+            afresh = programs.evaluate(np.zeros_like(z), present)
+            at = afresh if afresh.finite else at
+        due = budget.first or step % s.tune_every == 0 or not at.feasible
+        if s.update == "none" or not (due and at.finite):
+            return conclude(at, 0)
+        kept = self._slopes if step % s.relinearise_every else None
+        tuned: Tuned = self._update(programs, at, present, budget, kept)
+        # Slopes serve again only for knots, under the same model, and not from a step with no past.
+        lasting = programs.shift is not None and not (s.online_learning or budget.first)
+        self._slopes = tuned.slopes if lasting else None
         return tuned
 
 

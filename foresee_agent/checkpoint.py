@@ -9,6 +9,7 @@ from foresee_agent.errors import ConfigError, FormatError
 from foresee_agent.settings import AgentSettings
 
 FORMAT_VERSION = 1
+_EPISODE = ("z", "last_action", "anchor")
 
 
 class Checkpoint(NamedTuple):
@@ -17,11 +18,12 @@ class Checkpoint(NamedTuple):
     step: int
     z: np.ndarray | None
     last_action: np.ndarray | None
+    anchor: np.ndarray | None  # where the tuner last took its derivatives
     learned: dict[str, Any]
 
 
 def write(path: storage.PathLike, saved: Checkpoint) -> None:
-    episode = {} if saved.z is None else {"z": saved.z, "last_action": saved.last_action}
+    episode = {key: getattr(saved, key) for key in _EPISODE if getattr(saved, key) is not None}
     meta = {"settings": saved.settings.model_dump(), "identity": saved.identity, "step": saved.step}
     storage.write_atomic(path, storage.pack("agent", FORMAT_VERSION, saved.learned | episode, **meta))
 
@@ -30,12 +32,13 @@ def read(path: storage.PathLike) -> Checkpoint:
     header, arrays = storage.unpack(path, "agent", FORMAT_VERSION)
     try:
         settings, identity = AgentSettings.parse(header["settings"]), dict(header["identity"])
-        shapes = {"z": (len(identity["parameters"]),), "last_action": (identity["inputs"],)}
+        size, n, m = len(identity["parameters"]), identity["states"], identity["inputs"]
+        shapes = dict(zip(_EPISODE, [(size,), (m,), (size + n + m + 2,)], strict=True))
         step = int(header["step"])
     except (ConfigError, KeyError, TypeError, ValueError) as error:
         raise FormatError(f"{path}: its header is damaged ({error})") from None
-    episode = storage.checked(arrays, shapes, path) if "z" in arrays else {}
-    return Checkpoint(settings, identity, step, episode.get("z"), episode.get("last_action"), arrays)
+    episode = storage.checked(arrays, {key: shapes[key] for key in shapes if key in arrays}, path)
+    return Checkpoint(settings, identity, step, episode.get("z"), episode.get("last_action"), episode.get("anchor"), arrays)
 
 
 def require_match(

@@ -11,7 +11,8 @@ import numpy as np
 
 from foresee_agent.precision import float64
 
-_OPTIONS: dict[str, Any] = {}
+# At these sizes, handing a matrix product to other threads costs more than doing it.
+_OPTIONS: dict[str, Any] = {"xla_cpu_multi_thread_eigen": False}
 
 
 @dataclass(frozen=True)

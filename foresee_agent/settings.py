@@ -77,10 +77,12 @@ class AgentSettings(PredictiveSettings):
     iterations: Iterations = 3
     first_iterations: Iterations = 20
     tune_every: Iterations = 1
+    relinearise_every: Iterations = 4
     deadline: Positive | None = None
     trust_radius: Positive = 1.0
+    tolerance: NonNegative = 4e-3
     pull: NonNegative = 0.01
-    smoothness: NonNegative = 0.1
+    smoothness: NonNegative = 0.04
 
 
 class FullSettings(AgentSettings, ProblemSettings):

@@ -68,11 +68,14 @@ class Posterior(eqx.Module):
 
     def __call__(self, z: Any, step: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """The residual's mean and the GP's own variance at z = (x, u)."""
-        scaled = (z - self.centre) * self.inverse_lengths
-        squared = scaled @ scaled - 2 * (self.inducing @ scaled) + (self.inducing**2).sum(1)
-        k = correlation(self.kernel, squared, xp)
-        mean = self.trend @ xp.concatenate([z, step]) + self.offset + self.weights @ k
-        return mean, xp.maximum(self.signal - self.explained @ (self.basis @ k) ** 2, 0.0)
+        # Stacked into three products, since at this size each costs more to start than to do.
+        n, moved = len(step), z - self.centre
+        crossed = xp.concatenate([-2 * self.inducing * self.inverse_lengths, 0 * self.weights.T], 1)
+        linear = xp.concatenate([moved, step]) @ xp.concatenate([self.trend, crossed]).T
+        squared = linear[n:] + ((moved * self.inverse_lengths) ** 2).sum() + (self.inducing**2).sum(1)
+        spanned = correlation(self.kernel, squared, xp) @ xp.concatenate([self.weights, self.basis]).T
+        mean = linear[:n] + spanned[:n] + (self.offset + self.trend[:, : len(z)] @ self.centre)
+        return mean, xp.maximum(self.signal - spanned[n:] ** 2 @ self.explained.T, 0.0)
 
 
 class LearnedModel(eqx.Module):

@@ -77,7 +77,7 @@ class Geometric(eqx.Module):
 
     parameters: Parameters
     trim: np.ndarray
-    knots: ClassVar[int] = 4
+    knots: ClassVar[int] = 5
 
     def __init__(self, problem: Problem, regulator: Regulator) -> None:
         _require_planar(problem)

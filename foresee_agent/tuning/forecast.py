@@ -141,7 +141,7 @@ def roll_out(loop: Loop, theta: Array, present: Present) -> Path:
     return Path(mean, cov, points, jnp.concatenate([asked, asked[-1:]]))
 
 
-def forecast(loop: Loop, z: Array, present: Present) -> tuple[Forecast, Path]:
+def forecast(loop: Loop, z: Array, present: Present) -> Forecast:
     """Predict the horizon under the parameters at the tuner's coordinates `z`."""
     theta = loop.policy.parameters.decode(z)
     path, context = roll_out(loop, theta, present), contexts(loop, present.step)
@@ -152,7 +152,7 @@ def forecast(loop: Loop, z: Array, present: Present) -> tuple[Forecast, Path]:
         mean = jnp.sum(weights * values, axis=1)
         return mean, jnp.sum(weights * (values - mean[:, None]) ** 2, axis=1)
 
-    return summarise(loop, theta, present, path.mean, path.cov, statistics), path
+    return summarise(loop, theta, present, path.mean, path.cov, statistics)
 
 
 def summarise(

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from foresee_agent.tuning.programs import Outcome, Programs, Slopes
-from foresee_agent.tuning.result import Budget, Status, Tuned, conclude, feasible
+from foresee_agent.tuning.result import Budget, Status, Tuned, conclude
 
 
 class PaperRule:
@@ -37,30 +37,34 @@ class PaperRule:
             parameter.value = np.zeros(parameter.shape)
         self._program.get_problem_data(cp.CLARABEL)  # CVXPY compiles on first use
 
-    def __call__(self, programs: Programs, z: np.ndarray, present: np.ndarray, budget: Budget) -> Tuned:
-        began = time.perf_counter()
-        at, slopes = programs.differentiate(z, present)
-        if slopes is None:
-            return Tuned(at, Status.MODEL_FAILED, 1)
-        best, done = at, 0
-        while done < budget.iterations and slopes is not None:
-            if not budget.allows((time.perf_counter() - began) / max(done, 1)):
-                break
-            d, done = self._direction(programs, at, slopes), done + 1
+    def __call__(
+        self,
+        programs: Programs,
+        at: Outcome,
+        present: np.ndarray,
+        budget: Budget,
+        slopes: Slopes | None = None,
+    ) -> Tuned:
+        best, done, began = at, 0, time.perf_counter()
+        while done < budget.iterations and budget.allows((time.perf_counter() - began) / max(done, 1)):
+            slopes, done = programs.differentiate(at, present), done + 1
+            if slopes is None:
+                return Tuned(best, Status.MODEL_FAILED, done) if done == 1 else conclude(best, done)
+            d = self._direction(programs, at, slopes)
             if d is None:
                 return conclude(best, done, solved=False)
-            at, slopes = programs.differentiate(np.clip(at.z + d, *programs.box), present)
+            at = programs.evaluate(np.clip(at.z + d, *programs.box), present)
             if at.finite and _rank(at) < _rank(best):
                 best = at
-            if budget.first and feasible(best) and done >= 10:
+            if budget.first and best.feasible:  # the long first search is for feasibility alone
                 break
         return conclude(best, done)
 
     def _direction(self, programs: Programs, at: Outcome, slopes: Slopes) -> np.ndarray | None:
-        holds = at.margins >= 0
-        slope = slopes.gradient if holds.all() else np.minimum(at.margins, 0) @ slopes.jacobian
+        holds, cones = at.margins >= 0, slopes.cones(at)
+        slope = slopes.gradient(at) if holds.all() else np.minimum(at.margins, 0) @ slopes.jacobian
         kept = holds & (np.abs(slopes.jacobian).sum(axis=1) * self._radius > at.margins / 10)
-        centre, jacobian = (at.margins, slopes.jacobian) if slopes.cones is None else slopes.cones[:2]
+        centre, jacobian = (at.margins, slopes.jacobian) if cones is None else cones[:2]
         values = {
             "slope": slope / (np.abs(slope).max() or 1.0),
             "lower": np.maximum(programs.box[0] - at.z, -self._radius),
@@ -68,9 +72,9 @@ class PaperRule:
             "room": np.where(kept, centre - np.minimum(at.margins, self._backoff), 1.0),
             "jacobian": jacobian * kept[:, None],
         }
-        if slopes.cones is not None:
-            values["spread"] = slopes.cones.spread * kept[:, None]
-            values["spread_slope"] = slopes.cones.spread_slope * kept[:, None, None]
+        if cones is not None:
+            values["spread"] = cones.spread * kept[:, None]
+            values["spread_slope"] = cones.spread_slope * kept[:, None, None]
         for name, parameter in self._given.items():
             parameter.value = values[name].reshape(parameter.shape)
         try:

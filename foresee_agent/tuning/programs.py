@@ -1,7 +1,8 @@
-"""The tuner's two compiled programs: a forecast, and a forecast with its derivatives."""
+"""The tuner's two compiled programs: a forecast, and its derivatives."""
 
 import copy
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -20,12 +21,21 @@ class Outcome(NamedTuple):
     """What a forecast says of one choice of parameters."""
 
     z: np.ndarray
-    cost: float
+    cost: float  # NaN if anything in the forecast is not finite
+    least: float  # of the margins
     margins: np.ndarray  # flattened (horizon + 1, rows)
     inputs: np.ndarray
-    mean: np.ndarray
-    cov: np.ndarray
-    finite: bool
+    path: np.ndarray  # the means, then the covariances, flattened
+    cone: np.ndarray  # for the conic form: the centres, then the spreads, flattened
+    residual: np.ndarray
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.cost)
+
+    @property
+    def feasible(self) -> bool:
+        return self.least >= 0
 
 
 class Cones(NamedTuple):
@@ -38,46 +48,63 @@ class Cones(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    gradient: np.ndarray
-    hessian: np.ndarray  # Gauss-Newton
+    """Derivatives in the tuner's coordinates."""
+
+    anchor: np.ndarray  # where they were taken: the coordinates, then the present
+    hessian: np.ndarray  # of the cost, by Gauss-Newton
+    noise: np.ndarray  # of the part of the cost that is not in the residual
     jacobian: np.ndarray  # of the margins
-    cones: Cones | None
+    cone: np.ndarray
+    residual: np.ndarray
+
+    def gradient(self, at: Outcome) -> np.ndarray:
+        return at.residual @ self.residual + self.noise
+
+    def cones(self, at: Outcome) -> Cones | None:
+        rows, size = self.jacobian.shape
+        if not len(at.cone):
+            return None
+        spread = at.cone[rows:].reshape(rows, -1), self.cone[rows:].reshape(rows, -1, size)
+        return Cones(at.cone[:rows], self.cone[:rows], *spread)
 
 
-def _unpack(loop: Loop, given: Array) -> tuple[Array, Present]:
-    z, x, u, (step, has_last) = jnp.split(given, -np.cumsum([2, loop.problem.m, loop.problem.n])[::-1] + len(given))
-    return z, Present(x, step, u, has_last)
+def _unpack(loop: Loop, given: Array) -> tuple[Array, Present, Array]:
+    sizes = [len(loop.policy.parameters.names), loop.problem.n, loop.problem.m, 1, 1]
+    z, x, u, step, has_last, rest = jnp.split(given, np.cumsum(sizes))
+    return z, Present(x, step[0], u, has_last[0]), rest
 
 
-def _packed(f: Forecast, *more: Array) -> Array:
-    # One array each way: every further one costs microseconds of dispatch.
-    parts = f.cost, f.margins, f.inputs, f.mean, f.cov, *more
+def _flat(*parts: Array) -> Array:
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
+def _cone(loop: Loop, f: Forecast) -> Array:
+    return _flat(f.centre, f.spread) if loop.conic else jnp.zeros(0)
+
+
 def evaluate(loop: Loop, given: Array) -> Array:
-    return _packed(forecast(loop, *_unpack(loop, given))[0])
+    # One array each way: every further one costs microseconds of dispatch.
+    f = forecast(loop, *_unpack(loop, given)[:2])
+    body = _flat(f.margins, f.inputs, f.mean, f.cov, _cone(loop, f), f.residual)
+    cost = jnp.where(jnp.isfinite(body.sum() + f.cost), f.cost, jnp.nan)
+    return _flat(cost, f.margins.min(initial=SLACK), body)
 
 
 def differentiate(loop: Loop, given: Array) -> Array:
-    z, present = _unpack(loop, given)
+    (z, present, path), n = _unpack(loop, given), loop.problem.n
+    mean, cov = jnp.split(path, [(loop.horizon + 1) * n])
+    nearby = (
+        (lambda z: forecast(loop, z, present))
+        if loop.exact
+        else linearised_forecast(loop, z, present, mean.reshape(-1, n), cov.reshape(-1, n, n))
+    )
 
-    def wanted(f: Forecast) -> list[Array]:
-        return [f.residual, f.noise, f.margins, *([f.centre, f.spread] if loop.conic else [])]
+    def outputs(z: Array) -> tuple[Array, Array]:
+        f = nearby(z)
+        return _flat(f.noise / 2, f.margins, _cone(loop, f)), f.residual
 
-    def exact(z: Array) -> tuple[list[Array], Forecast]:
-        f = forecast(loop, z, present)[0]
-        return wanted(f), f
-
-    if loop.exact:
-        slopes, f = jax.jacfwd(exact, has_aux=True)(z)
-    else:
-        f, path = forecast(loop, z, present)
-        nearby = linearised_forecast(loop, z, present, path)
-        slopes = jax.jacfwd(lambda z: wanted(nearby(z)))(z)
-    residual, noise, *rest = slopes
-    cones = [f.centre, f.spread] if loop.conic else []
-    return _packed(f, f.residual @ residual + noise / 2, residual.T @ residual, *rest, *cones)
+    rows, residual = jax.jacfwd(outputs)(z)
+    return jnp.concatenate([residual.T @ residual, rows, residual])
 
 
 class Programs:
@@ -85,58 +112,52 @@ class Programs:
     there is a last input."""
 
     def __init__(self, loop: Loop, derivatives: bool = True) -> None:
-        self.loop = loop
-        n, m, self.size = loop.problem.n, loop.problem.m, len(loop.policy.parameters.names)
-        shape = (self.size + n + m + 2,)
-        self._evaluate = Compiled(evaluate, loop, shape)
-        self._differentiate = Compiled(differentiate if derivatives else evaluate, loop, shape)
-        steps, values = loop.rows.applies.shape
-        self._rows, self._n = steps * 2 * values, n
-        self._shapes = (steps - 1, m), (steps, n), (steps, n, n)
-        self._cuts = np.cumsum([1, self._rows, *(np.prod(shape) for shape in self._shapes)]).tolist()
+        self.loop, policy, (steps, values) = loop, loop.policy, loop.rows.applies.shape
+        n, m, self.size = loop.problem.n, loop.problem.m, len(policy.parameters.names)
+        rows, path, given = steps * 2 * values, steps * (n + n * n), self.size + n + m + 2
+        cone = rows * (1 + n) * loop.conic
+        self._compiled = [Compiled(evaluate, loop, (given,))]
+        self._compiled += [Compiled(differentiate, loop, (given + path,))] if derivatives else []
+        self._cuts = np.cumsum([2, rows, (steps - 1) * m, path, cone]).tolist()
+        self._slope_cuts = np.cumsum([self.size, 1, rows, cone]).tolist()
         self.step_of_row = np.repeat(np.arange(steps), 2 * values)
         self.is_input = np.tile(np.arange(values) >= values - loop.rows.input_rows, 2 * steps)
-        self.box = loop.policy.parameters.box()
-        self.shift = loop.policy.shift if isinstance(loop.policy, FeedForward) else None
-        self.gains = gain_count(loop.policy)
+        self.box, self.gains = policy.parameters.box(), gain_count(policy)
+        self.shift = policy.shift if isinstance(policy, FeedForward) else None
+
+        # A program's first call does some setting up, which must not fall in the first step.
+        present = np.r_[loop.problem.reference[0], loop.trim, 0.0, 0.0]
+        outcome = self.evaluate(np.zeros(self.size), present)
+        if derivatives:
+            self.differentiate(outcome, present)
 
     def with_model(self, model: Model) -> "Programs":
         """The same programs, for a model that differs only in its numbers."""
         changed = copy.copy(self)
         changed.loop = dataclasses.replace(self.loop, model=model)
-        changed._evaluate, changed._differentiate = rebind(
-            changed.loop, self._evaluate, self._differentiate
-        )
+        changed._compiled = rebind(changed.loop, *self._compiled)
         return changed
 
     def evaluate(self, z: np.ndarray, present: np.ndarray) -> Outcome:
-        return self._outcome(z, self._evaluate(np.concatenate((z, present))))
+        packed, (a, b, c, d, e) = self._compiled[0](np.concatenate((z, present))), self._cuts
+        inputs = packed[b:c].reshape(self.loop.horizon, -1)
+        return Outcome(z, *packed[:a].tolist(), packed[a:b], inputs, packed[c:d], packed[d:e], packed[e:])  # type: ignore[call-arg, arg-type]
 
-    def differentiate(self, z: np.ndarray, present: np.ndarray) -> tuple[Outcome, Slopes | None]:
-        """The outcome at z and, if all is finite, its derivatives."""
-        packed = self._differentiate(np.concatenate((z, present)))
-        outcome, rest = self._outcome(z, packed), packed[self._cuts[-1] :]
-        if not (outcome.finite and np.isfinite(rest.sum())):
-            return outcome, None
-        p, rows, cones = self.size, self._rows, None
-        a, b = p + p * p, p + p * p + rows * p
-        if self.loop.conic:
-            n = self._n
-            dc, ds, c, s = np.split(rest[b:], np.cumsum([rows * p, rows * n * p, rows]))
-            cones = Cones(c, dc.reshape(rows, p), s.reshape(rows, n), ds.reshape(rows, n, p))
-        return outcome, Slopes(rest[:p], rest[p:a].reshape(p, p), rest[a:b].reshape(rows, p), cones)
+    def differentiate(self, at: Outcome, present: np.ndarray) -> Slopes | None:
+        """The derivatives at an outcome, if they are finite."""
+        anchor, (a, b, c, d) = np.concatenate((at.z, present)), self._slope_cuts
+        packed = self._compiled[1](np.concatenate((anchor, at.path)))
+        if not (at.finite and math.isfinite(packed.sum())):
+            return None
+        return Slopes(anchor, packed[:a], packed[a], packed[b:c], packed[c:d], packed[d:])
 
-    def _outcome(self, z: np.ndarray, packed: np.ndarray) -> Outcome:
-        _, a, b, c, d = self._cuts
-        inputs, mean, cov = self._shapes
-        return Outcome(
-            z, float(packed[0]), packed[1:a],
-            packed[a:b].reshape(inputs), packed[b:c].reshape(mean), packed[c:d].reshape(cov),
-            bool(np.isfinite(packed[:d].sum())),
-        )  # fmt: skip
+    def moments(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+        n = self.loop.problem.n
+        cut = (self.loop.horizon + 1) * n
+        return outcome.path[:cut].reshape(-1, n), outcome.path[cut:].reshape(-1, n, n)
 
     def margins(self, outcome: Outcome) -> np.ndarray:
         """Each constrained value's margin at each step, in its own units; inf where it has none."""
-        both = outcome.margins.reshape(self._shapes[1][0], 2, -1)
-        nearest = np.minimum(both[:, 0], both[:, 1])
-        return np.where(nearest > SLACK / 2, np.inf, nearest * self.loop.rows.units)
+        units = self.loop.rows.units
+        nearest = outcome.margins.reshape(self.loop.horizon + 1, 2, len(units)).min(axis=1)
+        return np.where(nearest > SLACK / 2, np.inf, nearest * units)

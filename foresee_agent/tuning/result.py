@@ -4,7 +4,7 @@ import time
 from enum import Enum
 from typing import NamedTuple
 
-from foresee_agent.tuning.programs import Outcome
+from foresee_agent.tuning.programs import Outcome, Slopes
 
 
 class Status(str, Enum):
@@ -32,6 +32,7 @@ class Tuned(NamedTuple):
     outcome: Outcome
     status: Status
     iterations: int
+    slopes: Slopes | None = None  # the last ones used, for the next step to try
 
 
 def conclude(outcome: Outcome, iterations: int, solved: bool = True) -> Tuned:
@@ -40,9 +41,5 @@ def conclude(outcome: Outcome, iterations: int, solved: bool = True) -> Tuned:
     elif not solved:
         status = Status.SOLVER_FAILED
     else:
-        status = Status.FEASIBLE if feasible(outcome) else Status.INFEASIBLE
+        status = Status.FEASIBLE if outcome.feasible else Status.INFEASIBLE
     return Tuned(outcome, status, iterations)
-
-
-def feasible(outcome: Outcome) -> bool:
-    return bool(outcome.margins.min(initial=0.0) >= 0)

@@ -16,7 +16,6 @@ from foresee_agent.policies.base import Context
 from foresee_agent.tuning.forecast import (
     Forecast,
     Loop,
-    Path,
     Present,
     act,
     applied,
@@ -27,9 +26,10 @@ from foresee_agent.tuning.forecast import (
 
 
 def linearised_forecast(
-    loop: Loop, z: Array, present: Present, path: Path
+    loop: Loop, z: Array, present: Present, means: Array, covs: Array
 ) -> Callable[[Array], Forecast]:
-    """A function of the coordinates whose derivative at `z` stands in for the forecast's."""
+    """A function of the coordinates whose derivative at `z` stands in for that of the forecast
+    which found these means and covariances."""
     decode, gains = loop.policy.parameters.decode, gain_count(loop.policy)
     context, n = contexts(loop, present.step), loop.problem.n
 
@@ -54,14 +54,14 @@ def linearised_forecast(
         slopes = closed @ slopes[0] + to_mean, closed @ slopes[1] @ closed.T + to_cov
         return slopes, slopes
 
-    ahead = jax.tree.map(lambda a: a[:-1], (path.mean, path.cov, context))
+    ahead = jax.tree.map(lambda a: a[:-1], (means, covs, context))
     start = jnp.zeros((n, len(z))), jnp.zeros((gains, n, n))
     later = jax.lax.scan(chain, start, jax.vmap(jacobians)(*ahead))[1]
     by_mean, by_cov = (jnp.concatenate([a[None], b]) for a, b in zip(start, later, strict=True))
 
     def nearby(moved: Array) -> Forecast:
         theta, d = decode(moved), moved - z
-        mean, cov = path.mean + by_mean @ d, path.cov + jnp.einsum("kgij,g->kij", by_cov, d[:gains])
+        mean, cov = means + by_mean @ d, covs + jnp.einsum("kgij,g->kij", by_cov, d[:gains])
 
         def statistics(f: Callable[[Array, Array, Context], Array]) -> tuple[Array, Array]:
             def closed(theta: Array, x: Array, at: Context) -> Array:
@@ -69,8 +69,8 @@ def linearised_forecast(
 
             def variance(gain: Array) -> Array:
                 at = decode(jnp.concatenate([z[:gains] + gain, z[gains:]]))
-                slope = jax.vmap(jax.jacfwd(closed, 1), (None, 0, 0))(at, path.mean, context)
-                spread = path.cov + jnp.einsum("kgij,g->kij", by_cov, gain)
+                slope = jax.vmap(jax.jacfwd(closed, 1), (None, 0, 0))(at, means, context)
+                spread = covs + jnp.einsum("kgij,g->kij", by_cov, gain)
                 return jnp.sum(slope @ spread * slope, axis=-1)
 
             # Only the gains move a variance, so only they are differentiated.

@@ -1,5 +1,6 @@
 """One SQP step: a quadratic program with a box trust region and elastic rows, solved by DAQP."""
 
+import math
 from typing import NamedTuple
 
 import daqp
@@ -40,7 +41,7 @@ class Subproblem(NamedTuple):
 def solve(qp: Subproblem, elastic: Elastic | None = None) -> np.ndarray | None:
     """The step, or None if there is none (which `elastic` rules out) or the solver fails."""
     # Most rows cannot be reached from inside the trust region.
-    near = np.abs(qp.jacobian) @ np.maximum(-qp.lower, qp.upper) + qp.need > 0
+    near = np.abs(qp.jacobian) @ np.maximum(-qp.lower, qp.upper) > -qp.need
     hessian, gradient, lower, upper = qp.hessian, qp.gradient, qp.lower, qp.upper
     rows, size = qp.jacobian[near], len(gradient)
     if elastic is not None:
@@ -56,7 +57,9 @@ def solve(qp: Subproblem, elastic: Elastic | None = None) -> np.ndarray | None:
     upper = np.concatenate((upper, np.full(len(rows), _FAR)))
     lower = np.concatenate((lower, qp.need[near]))
     d, _, flag, _ = daqp.solve(hessian, gradient, rows, upper, lower, primal_tol=1e-9)
-    return d[:size] if flag > 0 and np.isfinite(d.sum()) else None
+    if flag <= 0 or not math.isfinite(d.sum()):
+        return None
+    return np.minimum(np.maximum(d[:size], qp.lower), qp.upper)
 
 
 def solve_conic(qp: Subproblem, cones: Cones, elastic: Elastic | None = None) -> np.ndarray | None:
