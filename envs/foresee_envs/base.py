@@ -92,7 +92,7 @@ class Task(gym.Env):
 
     def draw(self, mean: ca.DM, cov: ca.DM) -> np.ndarray:
         """A Gaussian draw with a diagonal covariance."""
-        return self.np_random.normal(np.ravel(mean), np.sqrt(np.diag(cov)))
+        return self.np_random.normal(mean.full().ravel(), np.sqrt(np.diag(cov.full())))
 
     def to_physical(self, action: np.ndarray) -> np.ndarray:
         return action

@@ -87,8 +87,8 @@ class Benchmark2D(Task):
         u = self.applied = np.clip(action, -_LIMIT, _LIMIT)
         mean, cov = self._plant(self.state, u)[:2]
         if self.settings.variant == "gamma":
-            scale = np.sqrt(np.diag(cov) / _SHAPE)
-            x = np.ravel(mean) + self.np_random.gamma(_SHAPE, scale) - _SHAPE * scale
+            scale = np.sqrt(np.diag(cov.full()) / _SHAPE)
+            x = mean.full().ravel() + self.np_random.gamma(_SHAPE, scale) - _SHAPE * scale
         else:
             x = self.draw(mean, cov)
         self.state = x

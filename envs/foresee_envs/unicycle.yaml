@@ -8,5 +8,5 @@ task_config:
   obstacle_radius: 0.6
   input_limit: 3.0
 algo_config:
-  horizon: 30
+  horizon: 20
   train_samples: 0  # the study gives the controller the true distribution

@@ -85,11 +85,12 @@ class UserClass:
         return {key: value for key, value in config.items() if key in named or key not in shared}
 
 
+_WRONG_MODEL = {"terminal_cost": False}  # one from a wrong model does these two harm
 BUILT_IN: dict[str, Algorithm] = {
     **{name: BuiltIn(Agent, AgentSettings, FullSettings, preset) for name, preset in PRESETS.items()},
     "cautious_mpc": BuiltIn(CautiousMpc, MpcSettings, _MpcConfig),
-    "nominal_mpc": BuiltIn(NominalMpc, MpcSettings, _MpcConfig),
-    "linearized_mpc": BuiltIn(LinearizedMpc, MpcSettings, _MpcConfig),
+    "nominal_mpc": BuiltIn(NominalMpc, MpcSettings, _MpcConfig, _WRONG_MODEL),
+    "linearized_mpc": BuiltIn(LinearizedMpc, MpcSettings, _MpcConfig, _WRONG_MODEL),
 }
 
 

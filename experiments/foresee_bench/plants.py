@@ -36,6 +36,17 @@ def defaults(task: str, from_files: bool) -> dict[str, Any]:
     return merged(own, PlanarQuadrotor.defaults()) if task == "quadrotor" and not from_files else own
 
 
+def without_events(task_config: dict[str, Any]) -> dict[str, Any]:
+    """The task less what is scheduled to happen in mid-flight, which training must not foresee."""
+    config = {key: value for key, value in task_config.items() if key != "payload"}
+    if config.get("disturbances"):
+        config["disturbances"] = {
+            place: [spec for spec in specs if not spec.get("step_offset")]
+            for place, specs in config["disturbances"].items()
+        }
+    return config
+
+
 def host_class(name: str) -> Any:
     from safe_control_gym.utils.registration import load
 

@@ -21,7 +21,7 @@ from foresee_agent.storage import write_atomic
 from foresee_agent.tasks import with_prior
 from foresee_bench import algorithms, episodes, provenance, records
 from foresee_bench.host_algorithms import HostController
-from foresee_bench.plants import Plant
+from foresee_bench.plants import Plant, without_events
 
 
 class Job(NamedTuple):
@@ -78,8 +78,9 @@ def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[
 
     def data() -> Transitions:
         began = time.perf_counter()
-        problem = with_prior(plant.problem, shared, seed)  # before any controller's own changes
-        rows = collect(plant, problem, shared.train_samples, seed)
+        with closing(Plant(config["task"], without_events(config["task_config"]))) as practice:
+            problem = with_prior(practice.problem, shared, seed)  # before any controller's changes
+            rows = collect(practice, problem, shared.train_samples, seed)
         seconds["collect_seconds"] = time.perf_counter() - began
         return rows
 
