@@ -14,6 +14,8 @@ from foresee_agent.models.gp import GaussianProcess
 from foresee_agent.models.transitions import Transitions
 from foresee_agent.policies.base import Context, Parameters
 from foresee_agent.prediction.moments import Moments, Points
+from foresee_agent.prediction.front import Prediction, predict
+from foresee_agent.tuning.planner import Plan, Planner
 from foresee_agent.problem import Problem
 from foresee_agent.tuning.result import Status
 
@@ -27,13 +29,17 @@ __all__ = [
     "GaussianProcess",
     "Moments",
     "Parameters",
+    "Plan",
+    "Planner",
     "Points",
+    "Prediction",
     "Problem",
     "Report",
     "Status",
     "Transitions",
     "collect",
     "from_casadi",
+    "predict",
 ]
 
 _register_controller()

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from foresee_agent import checkpoint
-from foresee_agent.config.plugins import load_object
-from foresee_agent.errors import ConfigError, FormatError, unknown
+from foresee_agent.errors import ConfigError, FormatError
 from foresee_agent.models.learner import Learner
 from foresee_agent.models.regulator import Regulator
 from foresee_agent.observations import read_state, read_step
 from foresee_agent.policies import catalog
 from foresee_agent.policies.base import Policy
 from foresee_agent.policies.feedforward import FeedForward
-from foresee_agent.prediction.rules import RULES, Rule
+from foresee_agent.prediction.rules import RULES, Rule, find_rule
 from foresee_agent.problem import Problem
 from foresee_agent.settings import AgentSettings
 from foresee_agent.storage import PathLike
@@ -247,11 +246,3 @@ class Agent:
         lasting = programs.shift is not None and not (s.online_learning or budget.first)
         self._slopes = tuned.slopes if lasting else None
         return tuned
-
-
-def find_rule(name: str) -> Rule:
-    if ":" in name:
-        return load_object(name, "sigma_points")
-    if name not in RULES:
-        raise ConfigError(unknown("rule", name, RULES), "sigma_points")
-    return RULES[name]

@@ -17,14 +17,17 @@ def float64() -> AbstractContextManager[Any]:
     return home.enable_x64(True)  # type: ignore[attr-defined]
 
 
+def holds_tracers(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
 def is_traced(*values: Any) -> bool:
     """Whether a JAX transformation is at work on any of `values`, or on this very code."""
-    leaves = jax.tree.leaves((values, jax.lax.stop_gradient(np.float32(0))))
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return holds_tracers((values, jax.lax.neg(np.float32(0))))
 
 
 def in_best_precision(
-    function: Callable[..., Any], fixed: Any, *args: Any, traced: bool = False
+    function: Callable[..., Any], fixed: Any, *args: Any
 ) -> Any:
     """`function(fixed, *args)`, compiled, in float64, with NumPy results.
 
@@ -38,7 +41,7 @@ def in_best_precision(
         ]
         return eqx.filter_jit(function)(fixed, *arrays)
 
-    if traced or is_traced(fixed, args):
+    if is_traced(fixed, args):
         return run()
     with float64():
         return jax.tree.map(np.asarray, run())

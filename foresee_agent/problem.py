@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.config.schema import interval, numbers, psd_matrix, vector
+from foresee_agent.config.schema import distinct_indices, interval, numbers, psd_matrix, vector
 from foresee_agent.constraints import Constraint
 from foresee_agent.errors import ConfigError
 from foresee_agent.casadi_bridge import from_casadi
@@ -119,7 +119,7 @@ class Problem(eqx.Module):
         self.input_reference = (
             None if input_reference is None else vector(input_reference, m, "input_reference")
         )
-        self.angles = state_indices(angles, n, "angles")
+        self.angles = distinct_indices(angles, n, "angles")
         self.observation_cov = psd_matrix(observation_cov, n, "observation_cov")
         self.process_cov = psd_matrix(process_cov, n, "process_cov")
         self.input_cov = None if input_cov is None else psd_matrix(input_cov, m, "input_cov")
@@ -171,14 +171,6 @@ def add_noise(moments: Moments, mean: Any, cov: Any) -> Moments:
         added = jnp.diagonal(cov)
         fourth = fourth + 6 * jnp.diagonal(moments.cov) * added + 3 * added**2
     return Moments(moments.mean + mean, moments.cov + cov, moments.third, fourth)
-
-
-def state_indices(indices: Sequence[int], size: int, key: str) -> tuple[int, ...]:
-    """Distinct indices below `size`."""
-    chosen = tuple(np.atleast_1d(indices).tolist())
-    if len(set(chosen)) != len(chosen) or any(i not in range(size) for i in chosen):
-        raise ConfigError(f"expected distinct indices from 0 to {size - 1}, got {list(chosen)}", key)
-    return tuple(int(i) for i in chosen)
 
 
 def input_span(problem: Problem) -> np.ndarray:

@@ -7,7 +7,7 @@ import casadi as ca
 import gymnasium as gym
 import numpy as np
 
-from foresee_agent import ConfigError, Problem
+from foresee_agent import ConfigError, Problem, from_casadi
 from foresee_agent.casadi_bridge import rk4
 from foresee_agent.config.randomness import perturbed
 from foresee_agent.config.schema import vector
@@ -15,6 +15,7 @@ from foresee_agent.constraints import fold_into_bounds, from_specs
 from foresee_agent.errors import under
 from foresee_envs.base import Task, believed, unbounded
 from foresee_envs.disturbances import Disturbances
+from foresee_envs.quadrotor_barriers import BarrierFactory
 from foresee_envs.quadrotor_body import GRAVITY, GROUND, Body
 from foresee_envs.quadrotor_settings import QuadrotorSettings
 from foresee_envs.references import trajectory
@@ -89,7 +90,7 @@ class PlanarQuadrotor(Task):
             observation_cov=self._noise["observation"].variance(),
             input_cov=action if action.any() else None,
             process_cov=by_force * self._noise["dynamics"].variance() @ by_force.T,
-            policies={"default": "geometric", "paper": "geometric_paper"},
+            policies={"default": "geometric", "paper": "geometric_paper", "cbf": BarrierFactory(from_casadi(self.rates(prior_prop)))},
         )
 
     def to_physical(self, action: np.ndarray) -> np.ndarray:

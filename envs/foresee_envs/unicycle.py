@@ -6,10 +6,12 @@ from typing import Annotated, Any
 import casadi as ca
 import equinox as eqx
 import gymnasium as gym
+import jax
 import numpy as np
 from pydantic import Field
 
-from foresee_agent import Constraint, Problem
+from foresee_agent import Constraint, Problem, from_casadi
+from foresee_agent.compiled import call
 from foresee_agent.config.schema import NonNegative, Number, Positive
 from foresee_envs.base import Task, TaskSettings, believed, unbounded
 from foresee_envs.references import Pair
@@ -33,6 +35,10 @@ class SquaredDistance(eqx.Module):
 
     def __call__(self, x: Any) -> Any:
         return ((x[:2] - self.centre) ** 2).sum()
+
+
+def _batched(model: Any, states: Any, action: Any) -> Any:
+    return jax.vmap(model, (0, None))(states, action)
 
 
 class Unicycle(Task):
@@ -78,6 +84,11 @@ class Unicycle(Task):
             constraints=[Constraint(self._distance, lower=s.obstacle_radius**2)],
             angles=[2],
         )
+
+    def sample(self, rng: np.random.Generator, states: np.ndarray, action: np.ndarray) -> np.ndarray:
+        """One draw of the next state from each row of `states`."""
+        mean, cov = call(_batched, from_casadi(self._plant), states, action)
+        return rng.normal(mean, np.sqrt(np.diagonal(cov, axis1=1, axis2=2)))
 
     def begin(self) -> np.ndarray:
         return np.array(self.settings.init_state)

@@ -23,6 +23,8 @@ from foresee_bench.baselines.mpc import CautiousMpc, LinearizedMpc, MpcSettings,
 from foresee_bench.host_algorithms import HOST_ALGORITHMS, HostAlgorithm
 from foresee_bench.plants import Plant, host_class, require_host
 
+SHARED = {*SharedSettings.model_fields, "horizon"}
+
 
 class Algorithm(Protocol):
     @property
@@ -81,8 +83,8 @@ class UserClass:
         return self.make(problem_of(config, plant, seed), **self._keys(config))
 
     def _keys(self, config: dict[str, Any]) -> dict[str, Any]:
-        named, shared = inspect.signature(self.make).parameters, {*SharedSettings.model_fields, "horizon"}
-        return {key: value for key, value in config.items() if key in named or key not in shared}
+        named = inspect.signature(self.make).parameters
+        return {key: value for key, value in config.items() if key in named or key not in SHARED}
 
 
 _WRONG_MODEL = {"terminal_cost": False}  # one from a wrong model does these two harm

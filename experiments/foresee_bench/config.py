@@ -13,6 +13,7 @@ from foresee_agent.config.merging import merged, over_defaults
 from foresee_agent.config.schema import Integer, Natural, Section
 from foresee_agent.config.yaml_text import parse_yaml, read_yaml
 from foresee_agent.errors import under
+from foresee_agent.settings import PRESETS
 from foresee_agent.storage import PathLike, check_version
 from foresee_bench import algorithms, plants
 
@@ -95,7 +96,9 @@ def resolve(layers: Sequence[Layer], from_files: bool = True) -> dict[str, Any]:
             plant = plants.Plant(run.task, over_defaults(defaults["task_config"], run.task_config))
         with closing(plant), under("algo_config"):
             seed = run.seed if run.seed is not None else plant.config.get("seed") or 0
-            given = over_defaults(merged(defaults["algo_config"], algorithm.preset), run.algo_config)
+            # A study's settings for our tuner mean nothing to other algorithms.
+            shared = {k: v for k, v in defaults["algo_config"].items() if run.algo in PRESETS or k in algorithms.SHARED}
+            given = over_defaults(merged(shared, algorithm.preset), run.algo_config)
             algo_config = algorithm.resolve(given, plant, seed)
     return {
         "format_version": FORMAT_VERSION,

@@ -1,6 +1,6 @@
 """The base of every config section: Pydantic's checks, with one plain message per mistake."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -138,3 +138,11 @@ def interval(lower: Any, upper: Any, size: int, key: str) -> tuple[np.ndarray, n
         i = int(np.argmax(low > high))
         raise ConfigError(f"lower bound {low[i]:g} is above upper bound {high[i]:g} (entry {i})", key)
     return low, high
+
+
+def distinct_indices(indices: Sequence[int], size: int, key: str) -> tuple[int, ...]:
+    """Distinct indices below `size`."""
+    chosen = tuple(np.atleast_1d(indices).tolist())
+    if len(set(chosen)) != len(chosen) or any(i not in range(size) for i in chosen):
+        raise ConfigError(f"expected distinct indices from 0 to {size - 1}, got {list(chosen)}", key)
+    return tuple(int(i) for i in chosen)

@@ -14,13 +14,13 @@ from pydantic import BeforeValidator, Field
 from foresee_agent import storage
 from foresee_agent.compiled import call
 from foresee_agent.config import limits
-from foresee_agent.config.schema import Indices, Natural, Section
+from foresee_agent.config.schema import Indices, Natural, Section, distinct_indices
 from foresee_agent.errors import ConfigError, FormatError
 from foresee_agent.models import fitting
 from foresee_agent.models.kernels import correlation, distances
 from foresee_agent.models.transitions import Transitions
 from foresee_agent.prediction.moments import Moments, wrap
-from foresee_agent.problem import Dynamics, Problem, add_noise, state_indices
+from foresee_agent.problem import Dynamics, Problem, add_noise
 
 FORMAT_VERSION = 1
 _FLOOR = 1e-4  # no state is trusted beyond this share of its usual change in one step
@@ -36,8 +36,8 @@ class GPSettings(Section):
     def indices(self, n: int, m: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The chosen entries of (x, u), and the chosen states."""
         return (
-            state_indices(self.inputs or list(range(n + m)), n + m, "inputs"),
-            state_indices(self.outputs or list(range(n)), n, "outputs"),
+            distinct_indices(self.inputs or list(range(n + m)), n + m, "inputs"),
+            distinct_indices(self.outputs or list(range(n)), n, "outputs"),
         )
 
     def basis_size(self, samples: int) -> int:

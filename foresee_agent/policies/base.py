@@ -68,17 +68,22 @@ class Parameters(eqx.Module):
 
     def decode(self, z: Any, xp: Any = jnp) -> Any:
         """The parameters at the tuner's coordinates z, which are 0 at `initial`."""
-        log, change = np.array(self.log), self.scale * z
+        log, change = np.array(self.log, bool), self.scale * z
         return xp.where(log, self.initial * xp.exp(xp.where(log, change, 0.0)), self.initial + change)
+
+    def encode(self, theta: Any) -> np.ndarray:
+        """The tuner's coordinates of the parameters nearest to `theta` within their bounds."""
+        values = np.clip(vector(np.ravel(theta), len(self.names), "guess"), self.lower, self.upper)
+        return self._coordinates(values)
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds in the tuner's coordinates."""
+        return self._coordinates(self.lower), self._coordinates(self.upper)
+
+    def _coordinates(self, theta: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            low, high = (
-                np.where(self.log, np.log(np.maximum(b, 0) / self.initial), b - self.initial)
-                for b in (self.lower, self.upper)
-            )
-        return low / self.scale, high / self.scale
+            factor = np.log(np.maximum(theta, 0) / self.initial)
+        return np.where(self.log, factor, theta - self.initial) / self.scale
 
 
 class Policy(Protocol):

@@ -1,4 +1,4 @@
-"""A planned offset on top of any feedback, which gives the tuner authority over constraints."""
+"""Planned inputs: on top of any feedback, for authority over constraints, or on their own."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,13 +23,13 @@ class FeedForward(eqx.Module):
     instead of letting it saturate where there is no gradient.
     """
 
-    feedback: Policy | None
+    feedback: Policy
     parameters: Parameters
     basis: np.ndarray  # (horizon, knots)
     shift: np.ndarray  # moves the tuner's coordinates one step on
     split: int = eqx.field(static=True)
 
-    def __init__(self, feedback: Policy | None, problem: Problem, horizon: int, knots: int) -> None:
+    def __init__(self, feedback: Policy, problem: Problem, horizon: int, knots: int) -> None:
         steps = knot_steps(horizon, knots)
         self.feedback, units = feedback, np.eye(len(steps))
         self.basis = np.stack([np.interp(np.arange(horizon), steps, unit) for unit in units], axis=1)
@@ -39,7 +39,7 @@ class FeedForward(eqx.Module):
             scale=np.tile(input_span(problem), len(steps)),
             names=[f"u{i}[{step}]" for step in steps for i in range(problem.m)],
         )
-        parts = [offsets] if feedback is None else [feedback.parameters, offsets]
+        parts = [feedback.parameters, offsets]
         fields = ("initial", "scale", "lower", "upper", "names", "log")
         joined = {key: [v for part in parts for v in getattr(part, key)] for key in fields}
         self.parameters = Parameters(**joined)
@@ -51,10 +51,27 @@ class FeedForward(eqx.Module):
     def __call__(self, theta: Array, x: Array, context: Context) -> Array:
         knots = theta[self.split :].reshape(self.basis.shape[1], -1)
         offset = jnp.asarray(self.basis)[context.step] @ knots
-        if self.feedback is None:
-            return offset
         return offset + self.feedback(theta[: self.split], x, context)
 
     def margins(self, theta: Array, x: Array, context: Context) -> Array:
         own = getattr(self.feedback, "margins", None)
         return jnp.zeros(0) if own is None else own(theta[: self.split], x, context)
+
+
+class OpenLoop(eqx.Module):
+    """The parameters are the inputs themselves, step by step."""
+
+    parameters: Parameters
+    inputs: int = eqx.field(static=True)
+
+    def __init__(self, problem: Problem, horizon: int, trim: np.ndarray) -> None:
+        lower, upper, scale, initial = (
+            np.tile(part, horizon)
+            for part in (*problem.input_bounds, input_span(problem), np.clip(trim, *problem.input_bounds))
+        )
+        names = [f"u{i}[{step}]" for step in range(horizon) for i in range(problem.m)]
+        self.parameters = Parameters(initial, scale=scale, lower=lower, upper=upper, names=names)
+        self.inputs = problem.m
+
+    def __call__(self, theta: Array, x: Array, context: Context) -> Array:
+        return theta.reshape(-1, self.inputs)[context.step]

@@ -41,7 +41,7 @@ class PaperGeometric(eqx.Module):
         self.parameters = Parameters(
             [0.07, 0.02, 0.0], scale=0.07, lower=0.0, upper=2.0, names=["k_x", "k_v", "k_rx"]
         )
-        self.normals, self.offsets = _walls(problem)
+        self.normals, self.offsets = walls_of(problem)
         self.weight = np.array([0.0, 9.8 * mass])
         self.attitude = np.array([60.0, 10.0]) * inertia / arm
 
@@ -54,7 +54,7 @@ class PaperGeometric(eqx.Module):
         return _motors(force + self.weight, x, *jnp.asarray(self.attitude))
 
 
-def _walls(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def walls_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The one-sided linear constraints on position alone. Two-sided ones are the arena."""
     walls = [np.zeros((0, 3))]
     for c in problem.constraints:

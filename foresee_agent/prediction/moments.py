@@ -43,6 +43,15 @@ def wrap(x: Array, angles: tuple[int, ...]) -> Array:
     return x - turn.astype(x.dtype) * jnp.round(x / (2 * np.pi))
 
 
+def unwrapped(points: Points, angles: tuple[int, ...]) -> Array:
+    """The points, with each angle within half a turn of its circular mean."""
+    if not angles:
+        return points.x
+    middle = jnp.arctan2(points.weights @ jnp.sin(points.x), points.weights @ jnp.cos(points.x))
+    middle = jax.lax.stop_gradient(middle) * np.isin(np.arange(len(middle)), angles)
+    return middle + wrap(points.x - middle, angles)
+
+
 def mix(parts: Moments, weights: Array, angles: tuple[int, ...] = (), shape: bool = False) -> Moments:
     """The moments of a weighted mixture of `parts`, by the law of total variance.
 
@@ -64,10 +73,10 @@ def mix(parts: Moments, weights: Array, angles: tuple[int, ...] = (), shape: boo
 
 def moments_of(points: Points, angles: tuple[int, ...] = ()) -> Moments:
     """The four sample moments of weighted points."""
-    count, n = points.x.shape
-    # One shared zero covariance, so that large clouds cost no (points, n, n) array.
-    zero = jnp.broadcast_to(jnp.zeros((n, n), points.x.dtype), (count, n, n))
-    return mix(Moments(points.x, zero), points.weights, angles, shape=True)
+    x, weights = unwrapped(points, angles), points.weights
+    mean = x[0] + weights @ (x - x[0])
+    d = x - mean
+    return Moments(mean, (weights[:, None] * d).T @ d, weights @ d**3, weights @ d**4)
 
 
 def jittered(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "n n"]:

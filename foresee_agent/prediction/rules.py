@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from foresee_agent.errors import ConfigError
+from foresee_agent.config.plugins import load_object
+from foresee_agent.errors import ConfigError, unknown
 from foresee_agent.prediction.moments import Moments, Points, root
 
 
@@ -79,6 +80,14 @@ class Generalised:
 
 
 RULES: dict[str, Rule] = {"ut": Unscented(), "genut": Generalised()}
+
+
+def find_rule(name: str) -> Rule:
+    if ":" in name:
+        return load_object(name, "sigma_points")
+    if name not in RULES:
+        raise ConfigError(unknown("rule", name, RULES), "sigma_points")
+    return RULES[name]
 
 
 def each(rule: Rule, parts: Moments, weights: jax.Array) -> Points:

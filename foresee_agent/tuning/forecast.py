@@ -122,7 +122,10 @@ def act(loop: Loop, theta: Array, present: Present, x: Array, at: Context) -> Ar
 
 
 def applied(loop: Loop, u: Array) -> Array:
-    return u if plans_inputs(loop.policy) else jnp.clip(u, *loop.problem.input_bounds)
+    if plans_inputs(loop.policy):
+        return u
+    lower, upper = loop.problem.input_bounds  # unlike clip, this has slope 1 on a bound
+    return jnp.where(u < lower, lower, jnp.where(u > upper, upper, u))
 
 
 def roll_out(loop: Loop, theta: Array, present: Present) -> Path:

@@ -79,7 +79,7 @@ def scenario_tables(rows: Sequence[Row]) -> list[Table]:
 
 def study_table(stored: dict[str, Any]) -> Table:
     header = list(dict.fromkeys(key for row in stored["rows"] for key in row))
-    rows = [[number(row.get(key)) for key in header] for row in stored["rows"]]
+    rows = [[number(row.get(key), 4 if "cost" in key else 3) for key in header] for row in stored["rows"]]
     return Table(stored["title"], header, rows, stored["note"])
 
 

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+HOST_PYTHON ?= python3
+SUITE ?= paper
+OUTPUT ?= results/$(SUITE)
+
+BIN := .venv/bin
+READY := .venv/.installed
+FROM_SOURCE := PYTHONPATH="$(CURDIR):$(CURDIR)/envs:$(CURDIR)/experiments$${PYTHONPATH:+:$$PYTHONPATH}"
+HAS_HOST := $(HOST_PYTHON) -c "import safe_control_gym" 2>/dev/null
+HAS_BOTH := $(FROM_SOURCE) $(HOST_PYTHON) -c "import safe_control_gym, foresee_bench.commands" 2>/dev/null
+
+.PHONY: bench test test-host lint test-install
+
+# With safe-control-gym and our dependencies in HOST_PYTHON, the host's rows are added.
+bench: $(READY)
+	@if $(HAS_BOTH); then python="$(HOST_PYTHON)"; else python=$(BIN)/python; fi; \
+	$(FROM_SOURCE) "$$python" -m foresee_bench bench "$(SUITE)" --output_dir "$(OUTPUT)"
+
+test: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/host
+
+test-host:
+	@$(HAS_HOST) || { echo "$(HOST_PYTHON) cannot import safe_control_gym; set HOST_PYTHON" >&2; exit 1; }
+	$(HOST_PYTHON) -m pytest tests/host
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(FROM_SOURCE) $(BIN)/lint-imports
+
+test-install: $(READY)
+	bash .ci/check-install $(BIN)/python
+
+$(READY): pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@

@@ -1,0 +1,3 @@
+title: Growth
+studies:
+  growth:

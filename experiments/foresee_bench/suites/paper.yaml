@@ -1,0 +1,2 @@
+title: The paper's four studies
+include: [quadrotor, prediction, unicycle, leader_follower]

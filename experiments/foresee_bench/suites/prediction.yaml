@@ -1,0 +1,3 @@
+title: Prediction
+studies:
+  prediction:

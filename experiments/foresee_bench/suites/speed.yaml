@@ -1,0 +1,3 @@
+title: Speed
+studies:
+  speed:
