@@ -20,7 +20,7 @@ from foresee_agent.settings import AgentSettings
 from foresee_agent.storage import PathLike
 from foresee_agent.tuning.programs import Programs, Slopes
 from foresee_agent.tuning.result import Budget, Status, Tuned, conclude
-from foresee_agent.tuning.setup import check_policy, close_loop
+from foresee_agent.tuning.setup import check_policy, check_rule, close_loop
 from foresee_agent.tuning.sqp import Sqp
 
 
@@ -200,6 +200,7 @@ class Agent:
             regulator = Regulator(problem, learner.model, self._settings.horizon)
             policy = catalog.find(self._settings.policy, problem, options)(problem, regulator, **options)
         check_policy(policy, problem)
+        check_rule(self._rule, problem.n)
         self._learner, self._programs = learner, None
 
     def _regulator(self) -> Regulator:

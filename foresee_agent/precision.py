@@ -1,5 +1,6 @@
 """Float64 for our own work, without touching the user's global JAX settings."""
 
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -34,14 +35,17 @@ def in_best_precision(
     Inside a user's own jit, grad or vmap the precision is theirs, and cannot be changed midway.
     """
 
-    def run() -> Any:
+    def run(convert: Callable[..., Any]) -> Any:
         arrays = [
-            jax.tree.map(lambda a: jnp.asarray(a, float), arg, is_leaf=lambda a: type(a) in (list, tuple))
+            jax.tree.map(lambda a: convert(a, float), arg, is_leaf=lambda a: type(a) in (list, tuple))
             for arg in args
         ]
-        return eqx.filter_jit(function)(fixed, *arrays)
+        return _jitted(function)(fixed, *arrays)
 
     if is_traced(fixed, args):
-        return run()
+        return run(jnp.asarray)
     with float64():
-        return jax.tree.map(np.asarray, run())
+        return jax.tree.map(np.asarray, run(np.asarray))
+
+
+_jitted = functools.cache(eqx.filter_jit)

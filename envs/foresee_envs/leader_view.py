@@ -10,7 +10,7 @@ def picture(trail: np.ndarray, near: float, far: float, half_view: float) -> np.
     """An RGB image of the last of the states in `trail`, with the paths that led there."""
     x, y, heading, *leader = trail[-1]
     figure = Figure(figsize=(4.8, 3.2), dpi=100)
-    canvas, axes = FigureCanvasAgg(figure), figure.add_axes((0.08, 0.1, 0.9, 0.88))
+    canvas, axes = FigureCanvasAgg(figure), figure.add_axes((0.11, 0.1, 0.86, 0.88))
     edges = np.degrees([heading - half_view, heading + half_view])
     axes.add_patch(Wedge((x, y), far, *edges, width=far - near, color="tab:blue", alpha=0.2, lw=0))
     axes.plot(trail[:, 0], trail[:, 1], color="tab:blue", lw=1)

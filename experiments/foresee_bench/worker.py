@@ -16,14 +16,17 @@ from foresee_bench.cli import use_compilation_cache
 
 
 class Worker:
-    """The parent's end. The process is kept between jobs, with what it has compiled."""
+    """The parent's end. The process is kept between a scenario's jobs, with what it has compiled."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[str] | None = None
-        self._retired = False
+        self._retired, self._scenario = False, ""
 
     def do(self, job: runner.Job, folder: Path, timeout: float) -> None:
         """Leave the job's results in `folder`, or a record of how it failed."""
+        if job.scenario != self._scenario:  # compiled code piles up, and little of it would serve
+            self.close()
+        self._scenario = job.scenario
         process = self._process = self._process or self._start()
         assert process.stdin and process.stdout
         if self._retired:  # while it was starting

@@ -5,6 +5,8 @@ import numpy as np
 from foresee_agent.errors import ConfigError
 from foresee_agent.models.regulator import Model, Regulator
 from foresee_agent.policies.base import Context, Parameters, Policy
+from foresee_agent.prediction.ecut import initial
+from foresee_agent.prediction.moments import Points
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem import Problem, input_span
 from foresee_agent.tracing import expect, name_of, shapes, trace
@@ -30,6 +32,14 @@ def check_policy(policy: Policy, problem: Problem) -> int:
     if not isinstance(found, tuple) or len(found) != 1:
         raise ConfigError(f"'{name_of(policy)}.margins' returns shape {found}; expected a vector", "policy")
     return found[0]
+
+
+def check_rule(rule: Rule, n: int) -> None:
+    """Refuse a sigma-point rule that does not turn moments into weighted points."""
+    found = trace(lambda mean, cov: rule(initial(mean, cov, rule)), "sigma_points", np.zeros(n), np.eye(n), owner=rule)
+    if not (isinstance(found, Points) and shapes(found.x) == (*shapes(found.weights), n)):
+        message = f"'{name_of(rule)}' returns shape {shapes(found)}; expected Points of shapes (k, {n}) and (k,)"
+        raise ConfigError(message, "sigma_points")
 
 
 def rows_of(problem: Problem, horizon: int, margins: int, inputs: bool) -> Rows:

@@ -28,7 +28,7 @@ class Elastic(NamedTuple):
 
 
 class Subproblem(NamedTuple):
-    """Minimise ½ dᵀ hessian d + gradient d, with lower <= d <= upper and jacobian d >= need."""
+    """Minimise ½ dᵀ hessian d + gradient d, with jacobian d >= need, in a finite box."""
 
     hessian: np.ndarray
     gradient: np.ndarray

@@ -54,7 +54,7 @@ class RealTimeIteration:
         qp = Subproblem(
             gram[:-1, :-1] + 1e-6 * np.eye(len(gram) - 1), gram[-1, :-1].copy(),
             rows[:, :-1], now.room[stages.applies] - rows[:, -1],
-            (now.lower - U).ravel() / self._span, (now.upper - U).ravel() / self._span,
+            *(np.clip((bound - U).ravel() / self._span, -1e9, 1e9) for bound in (now.lower, now.upper)),
         )  # fmt: skip
         d = solve(qp) if np.isfinite(gram.sum()) else None
         if d is None and np.isfinite(gram.sum()):

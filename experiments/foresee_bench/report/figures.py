@@ -68,6 +68,8 @@ def _flights(flown: dict[str, list[Any]], scene: dict[str, Any], about: dict[str
         axes.plot(*scene["reference"][:, plane].T, color="tab:green", zorder=5, **goal)
         xlabel, ylabel = (about["state_labels"][i] for i in plane)
         axes.set(title=label, xlabel=xlabel, ylabel=ylabel, xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        if xlabel.endswith("(m)") and ylabel.endswith("(m)") and 0.4 < np.divide(*(high - low)) < 2.5:
+            axes.set_aspect("equal")
     if any("predicted_mean" in episodes[0] for episodes in flown.values()):
         scale = ScalarMappable(Normalize(0, longest * float(scene["dt"])), colours)
         figure.colorbar(scale, ax=panels, label="when each 95% ellipse was predicted (s)", aspect=35)
@@ -95,7 +97,7 @@ def _signals(flown: dict[str, list[Any]], dt: float, inputs: list[str], barriers
         axes.set_ylabel(name)
         if name in barriers:
             axes.axhline(0, color="black", lw=0.6)
-    figure.legend(lines, list(flown), loc="outside upper center", ncols=5)
+    figure.legend(lines, list(flown), loc="outside upper center", ncols=6)
     return drawing.png(figure)
 
 

@@ -28,7 +28,7 @@ class Settings(Section):
     other_a: list[Number] = [10.0, 30.0]
     truth_samples: Count = 1_000_000
     samples: Annotated[list[Count], Field(min_length=1)] = [50, 500, 5_000, 50_000]
-    budgets: Annotated[list[Count], Field(min_length=1)] = [100, 500]
+    budgets: Annotated[list[Count], Field(min_length=1)] = [25, 100, 500]
     repeats: Annotated[Integer, Field(ge=1, le=1000)] = 20
 
 
@@ -86,7 +86,7 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
         ]  # fmt: skip
         note = (
             f"Errors are against {s.truth_samples:,} samples, in true standard deviations; Monte Carlo's "
-            f"are the mean of {s.repeats} runs. Times are of compiled code."
+            f"are the mean of {s.repeats} runs. Times are of compiled code, with the overhead of one call."
         )
         tables.append(table(f"prediction: {variant}", rows, note))
         cloud = _sampled(env, 2000, keep_points=True)

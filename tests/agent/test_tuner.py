@@ -1,0 +1,177 @@
+import functools
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from foresee_agent import Agent, Constraint, Parameters, Status
+from foresee_agent.tuning import chance, sqp
+from foresee_agent.tuning.programs import Cones
+from foresee_agent.tuning.result import Budget
+from foresee_agent.tuning.subproblem import Elastic, Subproblem, solve, solve_conic
+from support import NOISE, A, B, cart, drive, slopes
+
+SEEDS = st.integers(0, 10_000)
+
+
+def random_qp(rng, rows=8):
+    root = rng.normal(size=(4, 4))
+    need = rng.normal(size=rows) - rng.uniform(0, 2)
+    return Subproblem(root @ root.T + 0.1 * np.eye(4), rng.normal(size=4), rng.normal(size=(rows, 4)), need, -np.ones(4), np.ones(4))
+
+
+def by_cvxpy(qp, margins, elastic=None):
+    d, s = cp.Variable(4), cp.Variable(3, nonneg=True)
+    cost, slack = cp.quad_form(d, qp.hessian) / 2 + qp.gradient @ d, 0
+    if elastic is not None:
+        cost, slack = cost + elastic.price @ (s + s**2 / 2), s[elastic.group]
+    cp.Problem(cp.Minimize(cost), [margins(d) + slack >= 0, d >= qp.lower, d <= qp.upper]).solve(cp.CLARABEL)
+    return d.value
+
+
+@given(SEEDS, st.booleans())
+def test_the_subproblem_agrees_with_cvxpy(seed, soft):
+    rng = np.random.default_rng(seed)
+    qp, elastic = random_qp(rng), Elastic(rng.integers(3, size=8), np.array([1.0, 30, 1e3])) if soft else None
+    found, wanted = solve(qp, elastic), by_cvxpy(qp, lambda d: qp.jacobian @ d - qp.need, elastic)
+    assert (found is None) == (wanted is None)
+    assert wanted is None or np.allclose(found, wanted, atol=1e-3)
+
+
+@given(SEEDS)
+def test_the_conic_subproblem_agrees_with_cvxpy(seed):
+    rng = np.random.default_rng(seed)
+    qp, spread, by_d = random_qp(rng, 3), rng.normal(size=(3, 2)), rng.normal(size=(3, 2, 4))
+    length = np.linalg.norm(spread, axis=1)
+    cones = Cones(length + 0.2, qp.jacobian, spread, by_d)
+    tangent = qp.jacobian - np.einsum("rn,rnp->rp", spread / length[:, None], by_d)
+
+    def margins(d):
+        return cones.centre + qp.jacobian @ d - cp.hstack([cp.norm(spread[r] + by_d[r] @ d) for r in range(3)])
+
+    found = solve_conic(qp._replace(jacobian=tangent, need=np.full(3, -0.2)), cones)
+    np.testing.assert_allclose(found, by_cvxpy(qp, margins), atol=3e-3)
+
+
+def test_each_chance_form_has_its_multiplier():
+    found = [chance.beta(form, 0.025) for form in ("gaussian", "conic", "distribution_free", "expectation")]
+    np.testing.assert_allclose(found, [1.95996, 2.71620, 6.24500, 0], atol=1e-5)
+
+
+class Gains:
+    parameters = Parameters([2.0, 2.0], lower=0.0, names=["kp", "kd"])
+
+    def __call__(self, theta, x, context):
+        return -(theta @ (x - context.reference))[None]
+
+
+GAINS = Gains()
+
+
+@functools.cache
+def programs_of(**settings):
+    return Agent(cart(observation_cov=[1e-4, 1e-4]), **settings)._compiled()
+
+
+PRESENT = np.array([0.6, 0.8, 0.1, 3, 1])
+
+
+@pytest.mark.parametrize("form", ["gaussian", "conic", "distribution_free", "expectation"])
+def test_margins_and_cost_match_the_closed_form(form):
+    agent = Agent(
+        cart(input_bounds=([-50], [50])), policy=GAINS, update="none", chance=form, risk=0.1,
+        terminal_cost=False, smoothness=0,
+    )  # fmt: skip
+    agent.select_action([0.5, 0.2])
+    K, error, cov, cost = np.array([[2.0, 2.0]]), np.array([-0.5, 0.2]), np.zeros((2, 2)), 0.0
+    for k in range(1, 11):
+        cost += 0.05 * (K @ (np.outer(error, error) + cov) @ K.T).item()
+        error, cov = (A - B @ K) @ error, (A - B @ K) @ cov @ (A - B @ K).T + NOISE
+        cost += np.array([5, 0.05]) @ (error**2 + np.diag(cov))
+        margin = 0.02 - error[0] - chance.beta(form, 0.1) * cov[0, 0] ** 0.5
+        assert agent.report.margins[k, 0] == pytest.approx(margin, abs=1e-8)
+    assert agent.report.cost == pytest.approx(cost, rel=1e-8)
+
+
+@pytest.mark.parametrize("settings", [{}, {"derivatives": "exact"}, {"chance": "conic"}])
+def test_slopes_match_finite_differences(settings):
+    programs = programs_of(**settings)
+    z = np.random.default_rng(0).uniform(-0.2, 0.2, programs.size)
+    at = programs.evaluate(z, PRESENT)
+    found = programs.differentiate(at, PRESENT)
+    wanted = slopes(lambda z: np.r_[(o := programs.evaluate(z, PRESENT)).cost, o.margins], z, 1e-5)
+    np.testing.assert_allclose(np.vstack([found.gradient(at), found.jacobian]), wanted, atol=1e-5)
+
+
+def test_linearised_slopes_are_near_the_exact_ones_on_a_nonlinear_system():
+    def pendulum(x, u):
+        return A @ x + B @ (u - 3 * jnp.sin(x[:1])), NOISE * (1 + 0.1 * x[1] ** 2)
+
+    found = []
+    for derivatives in ("linearised", "exact"):
+        programs = Agent(cart(dynamics=pendulum), derivatives=derivatives)._compiled()
+        at = programs.evaluate(np.zeros(programs.size), PRESENT)
+        both = programs.differentiate(at, PRESENT)
+        found.append((both.gradient(at), both.jacobian))
+    for cheap, exact in zip(*found, strict=True):
+        assert np.linalg.norm(cheap - exact) < 0.02 * np.linalg.norm(exact)
+
+
+@given(SEEDS)
+def test_an_accepted_step_lowers_the_true_merit(seed):
+    rng, programs = np.random.default_rng(seed), programs_of()
+    present = np.r_[rng.uniform([-1, -1.5], [1.3, 1.5]), 0, 3, 1]
+    at = programs.evaluate(rng.uniform(-0.3, 0.3, programs.size), present)
+    best = sqp.Sqp(1.0, 0.01, 1e-3, 4e-3)(programs, at, present, Budget(1, False, np.inf)).outcome
+    again = programs.evaluate(best.z, present)
+    objective = sqp.Objective(programs, at, programs.differentiate(at, present), 0.01)
+    before, after = (objective.smooth(o) + objective.violation(o) for o in (at, again))
+    assert again.cost == best.cost and np.abs(best.z - at.z).max() <= 1 + 1e-12
+    assert after < before or (best is at and at.feasible)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {}, {"chance": "conic"}, {"chance": "distribution_free"}, {"sigma_points": "genut"},
+        {"update": "paper", "trust_radius": 0.02, "iterations": 5, "first_iterations": 100},
+        {"update": "paper", "trust_radius": 0.02, "iterations": 5, "first_iterations": 100, "chance": "conic"},
+    ],
+)  # fmt: skip
+def test_it_stops_short_of_a_wall_that_the_untuned_policy_hits(settings):
+    untuned, _ = drive(Agent(cart(), update="none"), [0, 1.5], 30)
+    agent = Agent(cart(), **settings)
+    states, actions = drive(agent, [0, 1.5], 30)
+    assert states[:, 0].max() <= 1.02 < untuned[:, 0].max()
+    assert states[-1, 0] > 0.9 and np.abs(actions).max() <= 2 and agent.report.status == Status.FEASIBLE
+
+
+def test_the_realised_risk_is_at_most_the_promised_one():
+    rng, agent, beyond = np.random.default_rng(0), Agent(cart(reference=[1.1, 0]), risk=0.1), []
+    for _ in range(40):
+        agent.reset()
+        states, _ = drive(agent, [0.95, 0], 25, lambda x, u: A @ x + B @ u + rng.multivariate_normal([0, 0], NOISE))
+        beyond.append(states[10:, 0] > 1.02)
+        assert states[10:, 0].mean() > 0.99  # it does press on the wall
+    assert np.sum(beyond) <= stats.binom.ppf(0.99, np.size(beyond), 0.1)
+
+
+def test_it_leaves_saturation():
+    class Offset:
+        parameters = Parameters([6.0], scale=4.0)
+
+        def __call__(self, theta, x, context):
+            return theta
+
+    agent = Agent(cart(constraints=[]), policy=Offset())
+    assert agent.select_action([1.5, 0])[0] < 0
+
+
+def test_input_and_mixed_constraints_hold():
+    limits = [Constraint.quadratic([[1.0]], upper=1.0, on="input"), Constraint.linear([0, 1, 0.5], upper=0.8, on="input_and_state")]
+    states, actions = drive(Agent(cart(constraints=limits)), [0, 0], 25)
+    assert np.abs(actions).max() <= 1 and 0.7 < (states[:-1, 1] + 0.5 * actions[:, 0]).max() <= 0.8

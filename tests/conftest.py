@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+# Tests and their subprocesses share compiled code, and leave the user's cache alone.
+ROOT = Path(__file__).parents[1]
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+import pytest
+from hypothesis import settings
+
+from foresee_agent.precision import float64
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with float64():
+        yield

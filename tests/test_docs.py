@@ -1,0 +1,34 @@
+import re
+
+import pytest
+
+from foresee_agent import Status
+from foresee_agent.models.gp import GPSettings
+from foresee_agent.settings import FullSettings
+from foresee_bench.suites import Entrant, Scenario, SuiteFile
+from foresee_envs import TASKS
+from support import ROOT, run_examples
+
+
+def test_bring_your_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = run_examples("docs/your-own-system.md", tmp_path)
+    assert found["fastest"] <= 1.5 and abs(found["obs"][0] - 1) < 0.05
+    assert found["tuned"].report.status == Status.FEASIBLE and found["result"].feasible
+
+
+def test_prediction(tmp_path):
+    found = run_examples("docs/prediction.md", tmp_path)
+    assert found["result"].cov.shape == (11, 2, 2) and found["plan"].status == Status.FEASIBLE
+
+
+@pytest.mark.parametrize("section", [FullSettings, GPSettings, SuiteFile, Scenario, Entrant, *(task.Settings for task in TASKS.values())])
+def test_every_key_is_in_the_reference(section):
+    page = (ROOT / "docs" / "config.md").read_text()
+    assert [key for key in section.model_fields if not re.search(rf"`(\w+\.)?{key}`", page)] == []
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
