@@ -34,7 +34,9 @@ class Report(NamedTuple):
     mean: np.ndarray  # (horizon + 1, n)
     cov: np.ndarray  # (horizon + 1, n, n)
     cost: float
-    policy_margin: float  # the least of the policy's own margins for this action; inf if it has none
+    policy_margin: (
+        float  # the least of the policy's own margins for this action; inf if it has none
+    )
 
 
 class Agent:
@@ -50,6 +52,12 @@ class Agent:
         **settings: The keys of `algo_config` that the config reference lists for the agent.
     """
 
+    _step: int
+    _z: np.ndarray | None  # the parameters, in the tuner's coordinates
+    _last_action: np.ndarray | None
+    _slopes: Slopes | None
+    _tuned: tuple[Programs, Tuned] | None
+
     def __init__(
         self,
         problem: Problem,
@@ -64,7 +72,9 @@ class Agent:
             settings[key] = value if isinstance(value, str) else None
         self._settings = AgentSettings.parse(settings)
         self._own_policy = None if isinstance(policy, str) else policy
-        self._rule = sigma_points if callable(sigma_points) else find_rule(self._settings.sigma_points)
+        self._rule = (
+            sigma_points if callable(sigma_points) else find_rule(self._settings.sigma_points)
+        )
         self._learner = Learner(problem, self._settings, model, seed)
         self._programs: Programs | None = None
         self._adopt(problem)
@@ -117,9 +127,13 @@ class Agent:
             z = np.zeros(programs.size)
         elif programs.shift is not None:
             z = programs.shift @ z
-        present = np.concatenate((x, programs.loop.trim if last is None else last, (step, not first)))
+        present = np.concatenate(
+            (x, programs.loop.trim if last is None else last, (step, not first))
+        )
         deadline = began + (settings.deadline or np.inf)
-        budget = Budget(settings.first_iterations if first else settings.iterations, first, deadline)
+        budget = Budget(
+            settings.first_iterations if first else settings.iterations, first, deadline
+        )
         tuned = self._tune(programs, z, present, budget, step)
 
         action, failed = tuned.outcome.inputs[0], tuned.status is Status.MODEL_FAILED
@@ -146,9 +160,14 @@ class Agent:
     def save(self, path: PathLike) -> None:
         """Store the settings, the learned model and the episode so far."""
         saved = checkpoint.Checkpoint(
-            self._settings, self._identity(), self._step, self._z, self._last_action,
-            None if self._slopes is None else self._slopes.anchor, self._learner.arrays(),
-        )  # fmt: skip
+            self._settings,
+            self._identity(),
+            self._step,
+            self._z,
+            self._last_action,
+            None if self._slopes is None else self._slopes.anchor,
+            self._learner.arrays(),
+        )
         checkpoint.write(path, saved)
 
     def load(self, path: PathLike) -> None:
@@ -164,7 +183,9 @@ class Agent:
             checkpoint.require_match(path, saved.identity, self._identity())
         except (ConfigError, FormatError) as error:
             vars(self).update(before)
-            raise FormatError(f"{path}: {error}" if isinstance(error, ConfigError) else str(error)) from None
+            raise FormatError(
+                f"{path}: {error}" if isinstance(error, ConfigError) else str(error)
+            ) from None
         self._step, self._z, self._last_action = saved.step, saved.z, saved.last_action
         self._tuned = self._slopes = None
         if saved.anchor is not None:
@@ -186,10 +207,10 @@ class Agent:
 
     def _start_episode(self) -> None:
         self._step = 0
-        self._z: np.ndarray | None = None
-        self._last_action: np.ndarray | None = None
-        self._slopes: Slopes | None = None
-        self._tuned: tuple[Programs, Tuned] | None = None
+        self._z = None
+        self._last_action = None
+        self._slopes = None
+        self._tuned = None
 
     def _adopt(self, problem: Problem) -> None:
         """Check the policy against `problem` now, so that a mistake shows before any long work."""
@@ -197,14 +218,16 @@ class Agent:
         policy = self._own_policy
         if policy is None:
             options = self._settings.policy_config
-            regulator = Regulator(problem, learner.model, self._settings.horizon)
-            policy = catalog.find(self._settings.policy, problem, options)(problem, regulator, **options)
+            regulator = Regulator(problem, learner.fitted_model, self._settings.horizon)
+            policy = catalog.find(self._settings.policy, problem, options)(
+                problem, regulator, **options
+            )
         check_policy(policy, problem)
         check_rule(self._rule, problem.n)
         self._learner, self._programs = learner, None
 
     def _regulator(self) -> Regulator:
-        return Regulator(self.problem, self._learner.model, self._settings.horizon)
+        return Regulator(self.problem, self._learner.fitted_model, self._settings.horizon)
 
     def _policy(self, regulator: Regulator) -> Policy:
         settings, policy = self._settings, self._own_policy
@@ -218,10 +241,18 @@ class Agent:
         if self._programs is None:
             s, regulator = self._settings, self._regulator()
             loop = close_loop(
-                self.problem, self._learner.model, self._policy(regulator), regulator,
-                horizon=s.horizon, rule=self._rule, form=s.chance, risk=s.risk,
-                terminal_cost=s.terminal_cost, smoothness=s.smoothness, exact=s.derivatives == "exact",
-            )  # fmt: skip
+                self.problem,
+                self._learner.model,
+                self._policy(regulator),
+                regulator,
+                horizon=s.horizon,
+                rule=self._rule,
+                form=s.chance,
+                risk=s.risk,
+                terminal_cost=s.terminal_cost,
+                smoothness=s.smoothness,
+                exact=s.derivatives == "exact",
+            )
             self._slopes = None
             self._programs = programs = Programs(loop, derivatives=s.update != "none")
             self._update: Any = Sqp(s.trust_radius, s.pull, s.backoff, s.tolerance)

@@ -50,7 +50,9 @@ class Converted:
         inputs = [jnp.ravel(jnp.asarray(arg), order="F") for arg in args]
         if tuple(arg.size for arg in inputs) != self.sizes:
             found = [arg.size for arg in inputs]
-            raise ConfigError(f"expected arguments of sizes {list(self.sizes)}, got {found}", self.name)
+            raise ConfigError(
+                f"expected arguments of sizes {list(self.sizes)}, got {found}", self.name
+            )
         work: dict[int, Any] = {}
         outputs = [[0.0] * (rows * columns) for rows, columns in self.output_shapes]
         for operation, sources, target in self.program:

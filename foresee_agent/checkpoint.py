@@ -25,7 +25,9 @@ class Checkpoint(NamedTuple):
 def write(path: storage.PathLike, saved: Checkpoint) -> None:
     episode = {key: getattr(saved, key) for key in _EPISODE if getattr(saved, key) is not None}
     meta = {"settings": saved.settings.model_dump(), "identity": saved.identity, "step": saved.step}
-    storage.write_atomic(path, storage.pack("agent", FORMAT_VERSION, saved.learned | episode, **meta))
+    storage.write_atomic(
+        path, storage.pack("agent", FORMAT_VERSION, saved.learned | episode, **meta)
+    )
 
 
 def read(path: storage.PathLike) -> Checkpoint:
@@ -38,7 +40,15 @@ def read(path: storage.PathLike) -> Checkpoint:
     except (ConfigError, KeyError, TypeError, ValueError) as error:
         raise FormatError(f"{path}: its header is damaged ({error})") from None
     episode = storage.checked(arrays, {key: shapes[key] for key in shapes if key in arrays}, path)
-    return Checkpoint(settings, identity, step, episode.get("z"), episode.get("last_action"), episode.get("anchor"), arrays)
+    return Checkpoint(
+        settings,
+        identity,
+        step,
+        episode.get("z"),
+        episode.get("last_action"),
+        episode.get("anchor"),
+        arrays,
+    )
 
 
 def require_match(

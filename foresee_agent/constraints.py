@@ -13,7 +13,6 @@ from foresee_agent.config.schema import interval, numbers
 from foresee_agent.errors import ConfigError, under, unknown
 
 
-
 class Linear(eqx.Module):
     matrix: np.ndarray
 
@@ -57,7 +56,9 @@ class Constraint(eqx.Module):
         self.lower, self.upper = interval(lower, upper, size, "constraint")
 
     @staticmethod
-    def linear(A: Any, lower: Any = None, upper: Any = None, on: Variable = "state") -> "Constraint":
+    def linear(
+        A: Any, lower: Any = None, upper: Any = None, on: Variable = "state"
+    ) -> "Constraint":
         """lower <= A v <= upper."""
         return Constraint(Linear(np.atleast_2d(numbers(A, "A"))), lower, upper, on)
 
@@ -82,7 +83,9 @@ class Constraint(eqx.Module):
         return np.ones(len(self.lower))
 
 
-def from_specs(specs: Sequence[ConstraintSpec], states: Box, inputs: Box, key: str) -> list[Constraint]:
+def from_specs(
+    specs: Sequence[ConstraintSpec], states: Box, inputs: Box, key: str
+) -> list[Constraint]:
     """The constraints of a YAML list, for a system with the given state and input bounds."""
     constraints = []
     for i, spec in enumerate(specs):
@@ -93,7 +96,9 @@ def from_specs(specs: Sequence[ConstraintSpec], states: Box, inputs: Box, key: s
     return constraints
 
 
-def fold_into_bounds(constraints: Sequence[Constraint], inputs: Box, key: str) -> tuple[list[Constraint], Box]:
+def fold_into_bounds(
+    constraints: Sequence[Constraint], inputs: Box, key: str
+) -> tuple[list[Constraint], Box]:
     """Move rows that limit a single input into the input bounds, which hold without fail."""
     lower, upper = inputs[0].copy(), inputs[1].copy()
     rest = []

@@ -15,7 +15,9 @@ def read_state(obs: Any, n: int) -> np.ndarray:
     if x.shape != (n,):
         raise ValueError(f"observation: expected shape {(n,)}, got {x.shape}")
     if not np.isfinite(x).all():
-        raise ValueError(f"observation: expected finite numbers, got NaN or infinity in {x.tolist()}")
+        raise ValueError(
+            f"observation: expected finite numbers, got NaN or infinity in {x.tolist()}"
+        )
     return x
 
 

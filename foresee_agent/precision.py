@@ -27,9 +27,7 @@ def is_traced(*values: Any) -> bool:
     return holds_tracers((values, jax.lax.neg(np.float32(0))))
 
 
-def in_best_precision(
-    function: Callable[..., Any], fixed: Any, *args: Any
-) -> Any:
+def in_best_precision(function: Callable[..., Any], fixed: Any, *args: Any) -> Any:
     """`function(fixed, *args)`, compiled, in float64, with NumPy results.
 
     Inside a user's own jit, grad or vmap the precision is theirs, and cannot be changed midway.
@@ -37,7 +35,9 @@ def in_best_precision(
 
     def run(convert: Callable[..., Any]) -> Any:
         arrays = [
-            jax.tree.map(lambda a: convert(a, float), arg, is_leaf=lambda a: type(a) in (list, tuple))
+            jax.tree.map(
+                lambda a: convert(a, float), arg, is_leaf=lambda a: type(a) in (list, tuple)
+            )
             for arg in args
         ]
         return _jitted(function)(fixed, *arrays)

@@ -82,7 +82,7 @@ class AgentSettings(PredictiveSettings):
     trust_radius: Positive = 1.0
     tolerance: NonNegative = 4e-3
     pull: NonNegative = 0.01
-    smoothness: NonNegative = 0.04
+    smoothness: NonNegative = 0.03
 
 
 class FullSettings(AgentSettings, ProblemSettings):
@@ -105,7 +105,9 @@ def without_solver_keys(config: Mapping[str, Any], section: type[Section]) -> di
     ignored = sorted(config.keys() & SOLVER_KEYS - section.model_fields.keys())
     if ignored:
         names = ", ".join(ignored)
-        warnings.warn(f"ignoring keys that concern only the host's MPC solvers: {names}", stacklevel=2)
+        warnings.warn(
+            f"ignoring keys that concern only the host's MPC solvers: {names}", stacklevel=2
+        )
     return {key: value for key, value in config.items() if key not in ignored}
 
 

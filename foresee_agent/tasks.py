@@ -41,4 +41,6 @@ def customise(problem: Problem, settings: ProblemSettings) -> Problem:
     key, bounds = "additional_constraints", problem.input_bounds
     added = from_specs(settings.additional_constraints, problem.state_bounds, bounds, key)
     added, bounds = fold_into_bounds(added, bounds, key)
-    return problem.replace(Q=Q, R=R, constraints=[*problem.constraints, *added], input_bounds=bounds)
+    return problem.replace(
+        Q=Q, R=R, constraints=[*problem.constraints, *added], input_bounds=bounds
+    )

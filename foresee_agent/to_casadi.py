@@ -50,7 +50,12 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
         "acosh", "atanh", "exp", "expm1", "log", "log1p", "sqrt", "sign", "floor", "ceil", "erf",
     )},
 }  # fmt: skip
-_REDUCTIONS = {"reduce_sum": operator.add, "reduce_prod": operator.mul, "reduce_max": ca.fmax, "reduce_min": ca.fmin}
+_REDUCTIONS = {
+    "reduce_sum": operator.add,
+    "reduce_prod": operator.mul,
+    "reduce_max": ca.fmax,
+    "reduce_min": ca.fmin,
+}
 _UNCHANGED = {"convert_element_type", "copy", "copy_p", "stop_gradient", "device_put"}
 # Operations that only move entries about, and which of their arguments are data, not indices.
 _MOVES: dict[str, Callable[[int], bool]] = {
@@ -71,7 +76,9 @@ def to_casadi(function: Callable[..., Any], *sizes: int) -> ca.Function:
 
 def _run(closed: Any, args: list[_Array]) -> list[_Array]:
     jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_constant, consts), *args], strict=True))
+    values = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*map(_constant, consts), *args], strict=True)
+    )
 
     def read(variable: Any) -> _Array:
         return _constant(variable.val) if isinstance(variable, Literal) else values[variable]
@@ -87,9 +94,20 @@ def _apply(equation: Any, args: list[_Array]) -> list[_Array]:
     shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
     if name in ("pjit", "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"):
         return _run(params.get("jaxpr") or params["call_jaxpr"], args)
+    if name == "cond" and args[0].known is not None:
+        return _run(params["branches"][int(args[0].known)], args[1:])
+    if name == "cond":
+        branches = zip(*(_run(branch, args[1:]) for branch in params["branches"]), strict=True)
+        return [
+            _Array(
+                sum(ca.if_else(args[0].flat == i, a.flat, 0) for i, a in enumerate(options)),
+                options[0].shape,
+            )
+            for options in branches
+        ]
     if (ids := _rearranged(name, params, args, shape)) is not None:
         return [args[0].take(ids)]
-    if dtype.kind != "f" and all(arg.known is not None for arg in args) or name == "iota":
+    if (dtype.kind != "f" and all(arg.known is not None for arg in args)) or name == "iota":
         return [_constant(result) for result in _bind(equation, [arg.known for arg in args])]
     if name in _UNCHANGED:
         return args
@@ -107,7 +125,9 @@ def _apply(equation: Any, args: list[_Array]) -> list[_Array]:
         return [_Array(_dot(*args, *params["dimension_numbers"]), shape)]
     if name in _MOVES and all(_MOVES[name](i) or a.known is not None for i, a in enumerate(args)):
         return _moved(equation, args, _MOVES[name])
-    raise ConfigError(f"the JAX operation '{name}' has no CasADi form; CasADi solvers cannot take this problem")
+    raise ConfigError(
+        f"the JAX operation '{name}' has no CasADi form; CasADi solvers cannot take this problem"
+    )
 
 
 def _rearranged(name: str, params: Any, args: list[_Array], shape: Any) -> np.ndarray | None:
@@ -118,10 +138,14 @@ def _rearranged(name: str, params: Any, args: list[_Array], shape: Any) -> np.nd
         return args[0].ids().transpose(params["permutation"])
     if name == "slice":
         strides = params["strides"] or [1] * len(shape)
-        return args[0].ids()[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+        return args[0].ids()[
+            tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
+        ]
     if name == "broadcast_in_dim":
         sizes = dict(zip(params["broadcast_dimensions"], args[0].shape, strict=True))
-        return np.broadcast_to(args[0].ids().reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
+        return np.broadcast_to(
+            args[0].ids().reshape([sizes.get(i, 1) for i in range(len(shape))]), shape
+        )
     return None
 
 
@@ -147,5 +171,7 @@ def _dot(a: _Array, b: _Array, summed: Any, batched: Any) -> ca.SX:
         blocks = array.ids().transpose(batch + free + inner).reshape(sizes)
         return [ca.reshape(array.take(block).flat, sizes[2], sizes[1]) for block in blocks]
 
-    products = [ca.vec(right.T @ left) for left, right in zip(matrices(a, 0), matrices(b, 1), strict=True)]
+    products = [
+        ca.vec(right.T @ left) for left, right in zip(matrices(a, 0), matrices(b, 1), strict=True)
+    ]
     return ca.densify(ca.vertcat(*products))

@@ -35,7 +35,7 @@ class Hangs(Steady):
 
 
 class Records(Steady):
-    seen = []  # noqa: RUF012
+    seen = []
 
     def learn(self, transitions):
         self.seen.append(transitions)

@@ -31,10 +31,15 @@ def cart_step(x, u):
 def cart(**changes):
     """A double integrator that would overshoot its goal at 1 into a wall at 1.02."""
     given = {
-        "dynamics": cart_step, "dt": 0.1, "reference": [1.0, 0.0], "input_bounds": ([-2.0], [2.0]),
-        "Q": [10.0, 0.1], "R": 0.1, "process_cov": NOISE,
+        "dynamics": cart_step,
+        "dt": 0.1,
+        "reference": [1.0, 0.0],
+        "input_bounds": ([-2.0], [2.0]),
+        "Q": [10.0, 0.1],
+        "R": 0.1,
+        "process_cov": NOISE,
         "constraints": [Constraint.linear([1.0, 0.0], upper=1.02)],
-    }  # fmt: skip
+    }
     return Problem(**{**given, **changes})
 
 
@@ -55,7 +60,10 @@ def slopes(function, x, step=1e-6):
 def flights(algo, task, count=1, seed=0, files=(), task_config=None, **algo_config):
     """Each episode's metrics, with its arrays, by the runner's own path."""
     given = {"algo": algo, "task": task, "seed": seed, "algo_config": algo_config}
-    layers = [*map(config.file_layer, files), config.Layer("test", given | {"task_config": task_config or {}})]
+    layers = [
+        *map(config.file_layer, files),
+        config.Layer("test", given | {"task_config": task_config or {}}),
+    ]
     found = []
     with contextlib.ExitStack() as stack:
         plant, controller, _ = runner.prepare(config.resolve(layers, bool(files)), stack)
@@ -74,7 +82,9 @@ def metrics(folder):
 
 
 def untimed(values):
-    return {key: v for key, v in values.items() if not re.search("seconds|_ms|memory|parallel", key)}
+    return {
+        key: v for key, v in values.items() if not re.search("seconds|_ms|memory|parallel", key)
+    }
 
 
 @contextlib.contextmanager

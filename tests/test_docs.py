@@ -22,7 +22,17 @@ def test_prediction(tmp_path):
     assert found["result"].cov.shape == (11, 2, 2) and found["plan"].status == Status.FEASIBLE
 
 
-@pytest.mark.parametrize("section", [FullSettings, GPSettings, SuiteFile, Scenario, Entrant, *(task.Settings for task in TASKS.values())])
+@pytest.mark.parametrize(
+    "section",
+    [
+        FullSettings,
+        GPSettings,
+        SuiteFile,
+        Scenario,
+        Entrant,
+        *(task.Settings for task in TASKS.values()),
+    ],
+)
 def test_every_key_is_in_the_reference(section):
     page = (ROOT / "docs" / "config.md").read_text()
     assert [key for key in section.model_fields if not re.search(rf"`(\w+\.)?{key}`", page)] == []

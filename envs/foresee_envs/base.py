@@ -35,7 +35,7 @@ class Task(gym.Env):
     action_units: ClassVar[tuple[str, ...]]
     position: ClassVar[tuple[int, int]]  # the states to draw a path in
     linearisation_state: ClassVar[tuple[float, ...] | None] = None  # if the origin will not do
-    metadata: dict[str, Any] = {"render_modes": []}  # noqa: RUF012
+    metadata: dict[str, Any] = {"render_modes": []}
 
     dt: float
     state: np.ndarray
@@ -46,7 +46,9 @@ class Task(gym.Env):
             message = f"expected one of {self.metadata['render_modes']}, got '{render_mode}'"
             raise ConfigError(message, "render_mode")
         self.render_mode = render_mode
-        self.settings: Any = self.Settings.parse(over_defaults(self.defaults()["task_config"], task_config))
+        self.settings: Any = self.Settings.parse(
+            over_defaults(self.defaults()["task_config"], task_config)
+        )
         self._seed: int | None = self.settings.seed
         self._count: int | None = None
 
@@ -122,7 +124,10 @@ def believed(nominal: dict[str, float], prior_prop: Mapping[str, float] | None) 
     """The nominal properties, changed by the prior's."""
     for key, value in (prior_prop or {}).items():
         if key not in nominal:
-            raise ConfigError(unknown("property", key, nominal) if nominal else "this task has no such property", key)
+            raise ConfigError(
+                unknown("property", key, nominal) if nominal else "this task has no such property",
+                key,
+            )
         if not value > 0:
             raise ConfigError(f"expected greater than 0, got {value}", key)
     return {**nominal, **(prior_prop or {})}

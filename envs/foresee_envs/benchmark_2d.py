@@ -92,4 +92,8 @@ class Benchmark2D(Task):
         else:
             x = self.draw(mean, cov)
         self.state = x
-        return -float(x @ x + _R * u @ u) / 2, False, {"mse": float(x @ x), "constraint_violation": 0}
+        return (
+            -float(x @ x + _R * u @ u) / 2,
+            False,
+            {"mse": float(x @ x), "constraint_violation": 0},
+        )

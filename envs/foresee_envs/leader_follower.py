@@ -63,7 +63,9 @@ def _equations(dt: float) -> tuple[ca.Function, ca.Function]:
     leader = ca.vertcat(2, 3 * ca.cos(4 * np.pi * t))
     rates = ca.vertcat(u[0] * ca.cos(x[2]), u[0] * ca.sin(x[2]), u[1], 1.25 * leader)
     cov = ca.diag(ca.DM([0, 0, 0, 1, 1]) * dt**2 * 0.25 * ca.sumsqr(leader))
-    return ca.Function("rates", [x, u, t], [rates]), ca.Function("leader", [x, u, t], [x + dt * rates, cov])
+    return ca.Function("rates", [x, u, t], [rates]), ca.Function(
+        "leader", [x, u, t], [x + dt * rates, cov]
+    )
 
 
 class _PolicyOptions(Section):
@@ -95,7 +97,7 @@ class LeaderFollower(Task):
     action_labels, action_units = ("speed", "turn rate"), ("m/s", "rad/s")
     constraint_labels = ("h1, not too near", "h2, not too far", "h3, in view")
     position = (3, 4)
-    metadata = {"render_modes": ["rgb_array"], "render_fps": 100}  # noqa: RUF012
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 100}
     settings: LeaderSettings
 
     def __init__(self, render_mode: str | None = None, **task_config: Any) -> None:

@@ -39,7 +39,9 @@ class PlanarQuadrotor(Task):
         super().__init__(render_mode, **task_config)
         s = self.settings
         if s.pyb_freq % s.ctrl_freq:
-            raise ConfigError(f"expected a multiple of ctrl_freq ({s.ctrl_freq}), got {s.pyb_freq}", "pyb_freq")
+            raise ConfigError(
+                f"expected a multiple of ctrl_freq ({s.ctrl_freq}), got {s.pyb_freq}", "pyb_freq"
+            )
         self.set_period(1 / s.ctrl_freq)
         self._Q = vector(s.rew_state_weight, 6, "rew_state_weight")
         self._R = vector(s.rew_act_weight, 2, "rew_act_weight")
@@ -90,16 +92,28 @@ class PlanarQuadrotor(Task):
             observation_cov=self._noise["observation"].variance(),
             input_cov=action if action.any() else None,
             process_cov=by_force * self._noise["dynamics"].variance() @ by_force.T,
-            policies={"default": "geometric", "paper": "geometric_paper", "cbf": BarrierFactory(from_casadi(self.rates(prior_prop)))},
+            policies={
+                "default": "geometric",
+                "paper": "geometric_paper",
+                "cbf": BarrierFactory(from_casadi(self.rates(prior_prop))),
+            },
         )
 
     def to_physical(self, action: np.ndarray) -> np.ndarray:
         s = self.settings
-        return self._hover * (1 + s.norm_act_scale * action) if s.normalized_rl_action_space else action
+        return (
+            self._hover * (1 + s.norm_act_scale * action)
+            if s.normalized_rl_action_space
+            else action
+        )
 
     def from_physical(self, action: np.ndarray) -> np.ndarray:
         s = self.settings
-        return (action / self._hover - 1) / s.norm_act_scale if s.normalized_rl_action_space else action
+        return (
+            (action / self._hover - 1) / s.norm_act_scale
+            if s.normalized_rl_action_space
+            else action
+        )
 
     def begin(self) -> np.ndarray:
         for noise in self._noise.values():

@@ -40,7 +40,10 @@ class BarrierFactory:
     rates: Callable[..., Any]
 
     def __call__(self, problem: Problem, regulator: Regulator, **options: Any) -> CbfClfQp:
-        gaps = [_Gap(normal, np.array(offset)) for normal, offset in zip(*walls_of(problem), strict=True)]
+        gaps = [
+            _Gap(normal, np.array(offset))
+            for normal, offset in zip(*walls_of(problem), strict=True)
+        ]
         nominal = _Untuned(Geometric(problem, regulator))
         with under("policy_config"):
             return CbfClfQp(

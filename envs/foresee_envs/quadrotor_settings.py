@@ -27,7 +27,9 @@ def _only(supported: Any) -> BeforeValidator:
     def check(value: Any) -> Any:
         if value != supported:
             shown = "null" if supported is None else supported
-            raise ConfigError(f"{value!r:.40} is not supported by planar_quadrotor; expected {shown}")
+            raise ConfigError(
+                f"{value!r:.40} is not supported by planar_quadrotor; expected {shown}"
+            )
         return supported
 
     return BeforeValidator(check)
@@ -39,7 +41,9 @@ def _in_order(section: type[Section]) -> BeforeValidator:
     def name(value: Any) -> Any:
         names = list(section.model_fields)[: 6 if section is InitialState else 2]
         if isinstance(value, list) and len(value) != len(names):
-            raise ConfigError(f"expected {len(names)} values ({', '.join(names)}), got {len(value)}")
+            raise ConfigError(
+                f"expected {len(names)} values ({', '.join(names)}), got {len(value)}"
+            )
         return dict(zip(names, value, strict=True)) if isinstance(value, list) else value
 
     return BeforeValidator(name)

@@ -42,6 +42,8 @@ def trajectory(info: TaskInfo, seconds: float, times: np.ndarray) -> np.ndarray:
     for i, axis in enumerate(info.trajectory_plane):
         if axis != "y":
             column = 0 if axis == "x" else 2
-            rows[:, column] = info.trajectory_position_offset[i] + info.trajectory_scale * position[i]
+            rows[:, column] = (
+                info.trajectory_position_offset[i] + info.trajectory_scale * position[i]
+            )
             rows[:, column + 1] = info.trajectory_scale * velocity[i]
     return rows

@@ -63,7 +63,9 @@ class Unicycle(Task):
     def rates(self, prior_prop: Mapping[str, float] | None = None) -> ca.Function:
         x, u = ca.SX.sym("x", 4), ca.SX.sym("u", 2)
         motion = ca.vertcat(x[3] * ca.cos(x[2]), x[3] * ca.sin(x[2]), u)
-        return ca.Function("unicycle", [x, u], [believed({"gain": _GAIN}, prior_prop)["gain"] * motion])
+        return ca.Function(
+            "unicycle", [x, u], [believed({"gain": _GAIN}, prior_prop)["gain"] * motion]
+        )
 
     def _model(self, prior_prop: Mapping[str, float] | None) -> ca.Function:
         x, u = ca.SX.sym("x", 4), ca.SX.sym("u", 2)
@@ -85,7 +87,9 @@ class Unicycle(Task):
             angles=[2],
         )
 
-    def sample(self, rng: np.random.Generator, states: np.ndarray, action: np.ndarray) -> np.ndarray:
+    def sample(
+        self, rng: np.random.Generator, states: np.ndarray, action: np.ndarray
+    ) -> np.ndarray:
         """One draw of the next state from each row of `states`."""
         mean, cov = call(_batched, from_casadi(self._plant), states, action)
         return rng.normal(mean, np.sqrt(np.diagonal(cov, axis1=1, axis2=2)))

@@ -76,7 +76,9 @@ class UserClass:
         try:
             inspect.signature(self.make).bind(problem_of(config, plant, seed), **self._keys(config))
         except TypeError as error:
-            raise ConfigError(f"the controller cannot be built from (problem, **algo_config): {error}") from None
+            raise ConfigError(
+                f"the controller cannot be built from (problem, **algo_config): {error}"
+            ) from None
         return config
 
     def build(self, config: dict[str, Any], plant: Plant, seed: int) -> Any:
@@ -89,7 +91,10 @@ class UserClass:
 
 _WRONG_MODEL = {"terminal_cost": False}  # one from a wrong model does these two harm
 BUILT_IN: dict[str, Algorithm] = {
-    **{name: BuiltIn(Agent, AgentSettings, FullSettings, preset) for name, preset in PRESETS.items()},
+    **{
+        name: BuiltIn(Agent, AgentSettings, FullSettings, preset)
+        for name, preset in PRESETS.items()
+    },
     "cautious_mpc": BuiltIn(CautiousMpc, MpcSettings, _MpcConfig),
     "nominal_mpc": BuiltIn(NominalMpc, MpcSettings, _MpcConfig, _WRONG_MODEL),
     "linearized_mpc": BuiltIn(LinearizedMpc, MpcSettings, _MpcConfig, _WRONG_MODEL),

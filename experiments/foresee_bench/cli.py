@@ -14,7 +14,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="foresee", description="Run and compare controllers for uncertain systems.")
+    parser = _Parser(
+        prog="foresee", description="Run and compare controllers for uncertain systems."
+    )
     commands = parser.add_subparsers(dest="command", required=True)
 
     run = commands.add_parser("run", help="run one algorithm on one task")

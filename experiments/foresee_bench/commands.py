@@ -22,7 +22,9 @@ def _folder(path: str | Path) -> Path:
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise ConfigError(f"cannot use '{path}' as a folder ({error.strerror})", "--output_dir") from None
+        raise ConfigError(
+            f"cannot use '{path}' as a folder ({error.strerror})", "--output_dir"
+        ) from None
     return Path(path)
 
 
@@ -44,10 +46,14 @@ def run(args: Namespace) -> int:
             layers.append(config.Layer(f"--{key}", {key: getattr(args, key)}))
     resolved = config.resolve(layers, from_files=bool(args.overrides))
     if records.holds_results(Path(args.output_dir)):
-        raise ConfigError(f"'{args.output_dir}' holds earlier results; choose another folder", "--output_dir")
+        raise ConfigError(
+            f"'{args.output_dir}' holds earlier results; choose another folder", "--output_dir"
+        )
     folder = _folder(args.output_dir)
     with _progress() as progress:
-        bar = progress.add_task(f"{resolved['algo']} on {resolved['task']}", total=resolved["episodes"])
+        bar = progress.add_task(
+            f"{resolved['algo']} on {resolved['task']}", total=resolved["episodes"]
+        )
         runner.execute(runner.Job(resolved), folder, lambda: progress.advance(bar))
     result = records.read(folder)
     status = _publish([result], folder, f"{resolved['algo']} on {resolved['task']}")
@@ -64,7 +70,12 @@ def bench(args: Namespace) -> int:
     with _progress() as progress:
         bar = progress.add_task(suite.title, total=len(suite.jobs))
         paths = executors.complete(
-            suite.jobs, folder, suite.timeout, args.jobs, args.scheduler, lambda: progress.advance(bar)
+            suite.jobs,
+            folder,
+            suite.timeout,
+            args.jobs,
+            args.scheduler,
+            lambda: progress.advance(bar),
         )
     records.write_manifest(folder, suite.title, paths)
     return _publish([records.read(path) for path in paths], folder, suite.title)

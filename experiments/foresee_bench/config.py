@@ -81,13 +81,17 @@ def blaming(layers: Sequence[Layer]) -> Iterator[None]:
         if error.source or not any(depths):
             raise
         source = layers[max(range(len(layers)), key=lambda i: (depths[i], i))].source
-        raise ConfigError(error.message, "" if source == f"--{error.key}" else error.key, source) from None
+        raise ConfigError(
+            error.message, "" if source == f"--{error.key}" else error.key, source
+        ) from None
 
 
 def resolve(layers: Sequence[Layer], from_files: bool = True) -> dict[str, Any]:
     """The config with every default filled in, once the task and the controller can be built."""
     with blaming(layers):
-        run = RunSettings.parse(functools.reduce(merged, (layer.values for layer in layers), {}))
+        run = RunSettings.parse(
+            functools.reduce(merged, [layer.values for layer in layers] or [{}])
+        )
         algorithm = algorithms.find(run.algo)
         defaults = plants.defaults(run.task, from_files)
         if run.format_version is not None:  # resolved already; today's defaults must not creep in
@@ -97,7 +101,11 @@ def resolve(layers: Sequence[Layer], from_files: bool = True) -> dict[str, Any]:
         with closing(plant), under("algo_config"):
             seed = run.seed if run.seed is not None else plant.config.get("seed") or 0
             # A study's settings for our tuner mean nothing to other algorithms.
-            shared = {k: v for k, v in defaults["algo_config"].items() if run.algo in PRESETS or k in algorithms.SHARED}
+            shared = {
+                k: v
+                for k, v in defaults["algo_config"].items()
+                if run.algo in PRESETS or k in algorithms.SHARED
+            }
             given = over_defaults(merged(shared, algorithm.preset), run.algo_config)
             algo_config = algorithm.resolve(given, plant, seed)
     return {

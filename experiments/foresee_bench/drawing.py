@@ -22,10 +22,14 @@ def styled() -> Any:
     return matplotlib.rc_context(_STYLE)
 
 
-def panels(count: int, columns: int, size: tuple[float, float] = (3.4, 2.7), **shared: Any) -> tuple[Figure, list[Any]]:
+def panels(
+    count: int, columns: int, size: tuple[float, float] = (3.4, 2.7), **shared: Any
+) -> tuple[Figure, list[Any]]:
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Figure(figsize=(max(size[0] * columns, 4.5), size[1] * rows + 0.4), layout="constrained")
+    figure = Figure(
+        figsize=(max(size[0] * columns, 4.5), size[1] * rows + 0.4), layout="constrained"
+    )
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
     for spare in axes[count:]:
         spare.remove()

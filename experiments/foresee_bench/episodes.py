@@ -42,32 +42,43 @@ def fly(plant: Plant, controller: Any, seed: int) -> tuple[Arrays, str | None]:
                 raise RuntimeError(f"the controller returned the action {action.tolist()}")
             obs, reward, terminated, truncated, info = plant.step(action)
             row = {"state": plant.state, "action": action, "reward": reward}
-            row |= {"mse": info.get("mse", np.nan), "violation": bool(info.get("constraint_violation"))}
+            row |= {
+                "mse": info.get("mse", np.nan),
+                "violation": bool(info.get("constraint_violation")),
+            }
             row |= {"constraint_values": info.get("constraint_values", np.zeros(0))}
             for key, value in (row | _expected(controller, plant.position)).items():
                 log[key].append(value)
     arrays = {key: np.array(values) for key, values in log.items()}
     steps = len(arrays["action"])
-    lost = terminated and not plant.goal_reached(info) and (steps < plant.steps or info.get("out_of_bounds"))
+    lost = (
+        terminated
+        and not plant.goal_reached(info)
+        and (steps < plant.steps or info.get("out_of_bounds"))
+    )
     return arrays, f"ended early, at step {steps}" if lost else None
 
 
 def _expected(controller: Any, position: tuple[int, int]) -> dict[str, Any]:
     """What the controller's report says of this step, with predictions cut to the drawn plane."""
-    report, plane = getattr(controller, "report", None), list(position)
+    report: Any = getattr(controller, "report", None)
     row: dict[str, Any] = {}
+    plane = list(position)
     if hasattr(report, "status"):
         # A policy with margins of its own, a QP, is infeasible when it has no answer now.
         own = getattr(report, "policy_margin", np.inf)
-        unsafe = report.status != Status.FEASIBLE  # type: ignore[union-attr]
-        row |= {"status": str(report.status), "infeasible": unsafe if own == np.inf else not own >= 0}  # type: ignore[union-attr]
+        unsafe = report.status != Status.FEASIBLE
+        row |= {
+            "status": str(report.status),
+            "infeasible": unsafe if own == np.inf else not own >= 0,
+        }
     for key in ("iterations", "parameters", "solver_status"):
         row |= {key: getattr(report, key)} if hasattr(report, key) else {}
     if hasattr(report, "margins"):
-        row["predicted_margin"] = report.margins.min(axis=1, initial=np.inf)  # type: ignore[union-attr]
+        row["predicted_margin"] = report.margins.min(axis=1, initial=np.inf)
     if getattr(report, "cov", None) is not None:
-        row["predicted_mean"] = report.mean[:, plane]  # type: ignore[union-attr]
-        row["predicted_cov"] = report.cov[:, plane][:, :, plane]  # type: ignore[union-attr]
+        row["predicted_mean"] = report.mean[:, plane]
+        row["predicted_cov"] = report.cov[:, plane][:, :, plane]
     return row
 
 

@@ -32,7 +32,9 @@ def complete(
     A job is written to a hidden place and then renamed, so its folder is whole or absent.
     """
     parallel = scheduler is not None or processes > 1
-    waiting = [job._replace(parallel=parallel) for job in jobs if not (folder / job.folder()).exists()]
+    waiting = [
+        job._replace(parallel=parallel) for job in jobs if not (folder / job.folder()).exists()
+    ]
     for _ in range(len(jobs) - len(waiting)):
         tick()
     for stale in folder.glob(".unfinished-*"):
@@ -87,7 +89,9 @@ _remote = threading.local()
 def _do_remotely(job: Job, timeout: float, digest: str) -> dict[str, bytes]:
     """On a Dask worker: the job's files, to be sent back since no disk is shared."""
     if digest != provenance.code_digest():
-        raise ConfigError("a worker has another version of foresee-agent than this one", "--scheduler")
+        raise ConfigError(
+            "a worker has another version of foresee-agent than this one", "--scheduler"
+        )
     if not hasattr(_remote, "worker"):
         _remote.worker = Worker()
     with tempfile.TemporaryDirectory() as scratch:
@@ -99,14 +103,18 @@ def _on_cluster(jobs: Sequence[Job], staging: Path, timeout: float, address: str
     try:
         import distributed
     except ImportError:
-        raise ConfigError("needs Dask: pip install '.[dask]' in the checkout", "--scheduler") from None
+        raise ConfigError(
+            "needs Dask: pip install '.[dask]' in the checkout", "--scheduler"
+        ) from None
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConfigError(f"cannot reach '{address}' ({error})", "--scheduler") from None
     with client:
         digest = provenance.code_digest()
-        futures = {client.submit(_do_remotely, job, timeout, digest, pure=False): job for job in jobs}
+        futures = {
+            client.submit(_do_remotely, job, timeout, digest, pure=False): job for job in jobs
+        }
         for future in distributed.as_completed(list(futures), loop=client.loop):
             job = futures.pop(future)
             made = staging / job.folder()

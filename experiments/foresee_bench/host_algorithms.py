@@ -31,7 +31,11 @@ def silenced() -> Iterator[None]:
     """Discard standard output, IPOPT's included. The host prints pages at every step."""
     sys.stdout.flush()
     kept = os.dup(1)
-    with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere), warnings.catch_warnings():
+    with (
+        open(os.devnull, "w") as nowhere,
+        contextlib.redirect_stdout(nowhere),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore")
         os.dup2(nowhere.fileno(), 1)
         try:
@@ -51,7 +55,9 @@ class HostAlgorithm:
         shared, defaults = SharedSettings.among(given), {}
         PredictiveSettings.parse({"horizon": given.get("horizon")})
         if self.name in registry.specs():
-            known = accepted_keys(self.name) | SOLVER_KEYS | {*SharedSettings.model_fields, "horizon"}
+            known = (
+                accepted_keys(self.name) | SOLVER_KEYS | {*SharedSettings.model_fields, "horizon"}
+            )
             for key in given.keys() - known:
                 raise ConfigError(unknown("key", key, known), key)
             defaults = registry.specs()[self.name].get_config()
@@ -60,9 +66,17 @@ class HostAlgorithm:
         # Its default weights know nothing of the task, which would be no fair start.
         problem = customise(with_prior(plant.problem, shared, seed), shared)
         for key, weight in (("q", problem.Q), ("r", problem.R)):
-            defaults |= {name: np.diag(weight).tolist() for name in (f"{key}_mpc", f"{key}_lqr") if name in defaults}
+            defaults |= {
+                name: np.diag(weight).tolist()
+                for name in (f"{key}_mpc", f"{key}_lqr")
+                if name in defaults
+            }
         stated = {key: value for key, value in given.items() if value is not None}
-        kept = {key: value for key, value in shared.model_dump().items() if key not in ("q_mpc", "r_mpc", "additional_constraints")}
+        kept = {
+            key: value
+            for key, value in shared.model_dump().items()
+            if key not in ("q_mpc", "r_mpc", "additional_constraints")
+        }
         return over_defaults(defaults, stated) | kept
 
     def build(self, config: dict[str, Any], plant: Plant, seed: int) -> "HostController":
@@ -81,7 +95,9 @@ class HostController:
         self._plant, self._scratch = plant, tempfile.TemporaryDirectory()
         self.workarounds: list[str] = []
         with silenced():
-            self._host = algorithm.make(plant.host_env, **{**config, "output_dir": self._scratch.name})
+            self._host = algorithm.make(
+                plant.host_env, **{**config, "output_dir": self._scratch.name}
+            )
 
     def train(self, data: Callable[[], Transitions]) -> None:
         """iLQR and the RL agents fly an env of their own. The others' `learn` does nothing."""

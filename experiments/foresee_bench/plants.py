@@ -21,7 +21,9 @@ HOST_TASKS = ("quadrotor", "cartpole")
 
 def require_host(what: str, key: str = "") -> None:
     if not registry.available():
-        raise ConfigError(f"{what} needs safe-control-gym, which {registry.trouble()}; see {registry.URL}", key)
+        raise ConfigError(
+            f"{what} needs safe-control-gym, which {registry.trouble()}; see {registry.URL}", key
+        )
 
 
 def defaults(task: str, from_files: bool) -> dict[str, Any]:
@@ -33,7 +35,9 @@ def defaults(task: str, from_files: bool) -> dict[str, Any]:
     if task not in registry.specs():
         raise ConfigError(unknown("task", task, [*TASKS, *HOST_TASKS]), "task")
     own = {"task_config": registry.specs()[task].get_config(), "algo_config": {}}
-    return merged(own, PlanarQuadrotor.defaults()) if task == "quadrotor" and not from_files else own
+    return (
+        merged(own, PlanarQuadrotor.defaults()) if task == "quadrotor" and not from_files else own
+    )
 
 
 def without_events(task_config: dict[str, Any]) -> dict[str, Any]:
@@ -57,8 +61,15 @@ def host_class(name: str) -> Any:
 def accepted_keys(name: str) -> set[str]:
     """What a host class reads. It swallows other keys in silence."""
     made = host_class(name)
-    makers = [vars(base).get("__init__") for base in made.__mro__] if inspect.isclass(made) else [made]
-    named = {key for maker in makers if inspect.isfunction(maker) for key in inspect.signature(maker).parameters}
+    makers = (
+        [vars(base).get("__init__") for base in made.__mro__] if inspect.isclass(made) else [made]
+    )
+    named = {
+        key
+        for maker in makers
+        if inspect.isfunction(maker)
+        for key in inspect.signature(maker).parameters
+    }
     return (named | set(registry.specs()[name].get_config() or ())) - {"self", "kwargs"}
 
 
@@ -139,10 +150,14 @@ class Plant:
             raise ConfigError(unknown("key", key, known), key)
         given = {key: self.config.get(key) for key in _HostTaskChecks.model_fields}
         if isinstance(given["inertial_prop"], list):
-            given["inertial_prop"] = {str(i): value for i, value in enumerate(given["inertial_prop"])}
+            given["inertial_prop"] = {
+                str(i): value for i, value in enumerate(given["inertial_prop"])
+            }
         checked = _HostTaskChecks.parse(given)
         if checked.episode_len_sec * checked.ctrl_freq > limits.EPISODE_STEPS:
-            raise ConfigError(f"gives more than the limit of {limits.EPISODE_STEPS} steps", "episode_len_sec")
+            raise ConfigError(
+                f"gives more than the limit of {limits.EPISODE_STEPS} steps", "episode_len_sec"
+            )
         for i, spec in enumerate(self.config.get("constraints") or []):
             if self.task in HOST_TASKS and not (isinstance(spec, dict) and "bound" in spec):
                 with under(f"constraints.{i}"):

@@ -90,15 +90,23 @@ class Record:
 
 def read(folder: Path) -> Record:
     path = folder / "metrics.json"
-    metrics = _read_json(path, {"scenario", "label", "error", "episodes", "parallel", "versions", "machine"})
+    metrics = _read_json(
+        path, {"scenario", "label", "error", "episodes", "parallel", "versions", "machine"}
+    )
     listed = metrics["episodes"]
-    if not (isinstance(listed, list) and all(isinstance(e, dict) and _EPISODE_KEYS <= e.keys() for e in listed)):
+    if not (
+        isinstance(listed, list)
+        and all(isinstance(e, dict) and e.keys() >= _EPISODE_KEYS for e in listed)
+    ):
         raise FormatError(f"{path}: its episodes are incomplete")
     try:
         config = read_yaml(folder / "config.yaml")
     except ConfigError as error:
         raise FormatError(str(error)) from None
-    if "study" not in config and not {"algo", "task", "seed", "episodes", "task_config", "algo_config"} <= config.keys():
+    if (
+        "study" not in config
+        and not {"algo", "task", "seed", "episodes", "task_config", "algo_config"} <= config.keys()
+    ):
         raise FormatError(f"{folder / 'config.yaml'}: is no resolved config")
     return Record(folder, config, metrics)
 
@@ -118,7 +126,13 @@ def find(folder: Path) -> tuple[str, list[Record]]:
             raise FormatError(f"{folder / 'suite.json'}: lists a run outside its folder")
         return str(manifest["title"]), [read(run) for run in runs]
     paths = sorted(folder.rglob("metrics.json"))
-    runs = [p.parent for p in paths if not any(part.startswith(".") for part in p.relative_to(folder).parts)]
+    runs = [
+        p.parent
+        for p in paths
+        if not any(part.startswith(".") for part in p.relative_to(folder).parts)
+    ]
     if not runs:
-        raise FormatError(f"{folder}: holds no results" if folder.is_dir() else f"{folder}: no such folder")
+        raise FormatError(
+            f"{folder}: holds no results" if folder.is_dir() else f"{folder}: no such folder"
+        )
     return folder.resolve().name, [read(run) for run in runs]

@@ -101,7 +101,9 @@ def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[
     return plant, controller, seconds
 
 
-def _run(config: dict[str, Any], folder: Path, result: dict[str, Any], tick: Callable[[], None]) -> None:
+def _run(
+    config: dict[str, Any], folder: Path, result: dict[str, Any], tick: Callable[[], None]
+) -> None:
     with ExitStack() as stack:
         plant, controller, seconds = prepare(config, stack)
         result |= seconds | {
@@ -116,16 +118,22 @@ def _run(config: dict[str, Any], folder: Path, result: dict[str, Any], tick: Cal
             seed = episodes.episode_seed(config["seed"], index)
             arrays, failure = episodes.fly(plant, controller, seed)
             records.write_arrays(folder / records.episode_name(index), "episode", arrays)
-            result["episodes"].append({"seed": seed, "failure": failure, **episodes.measure(arrays, plant.position)})
+            result["episodes"].append(
+                {"seed": seed, "failure": failure, **episodes.measure(arrays, plant.position)}
+            )
             if index == 0:
                 problem = algorithms.problem_of(config["algo_config"], plant, config["seed"])
-                records.write_arrays(folder / "scene.npz", "scene", scene(problem, plant.position, arrays["state"]))
+                records.write_arrays(
+                    folder / "scene.npz", "scene", scene(problem, plant.position, arrays["state"])
+                )
             tick()
 
 
 def _promised_risk(config: dict[str, Any]) -> float | None:
     settings = config["algo_config"]
-    keeps = config["algo"] not in ("nominal_mpc", "linearized_mpc") and settings.get("update") != "none"
+    keeps = (
+        config["algo"] not in ("nominal_mpc", "linearized_mpc") and settings.get("update") != "none"
+    )
     return settings.get("risk") if keeps and settings.get("chance") != "expectation" else None
 
 
@@ -133,7 +141,9 @@ def _least_margin(constraints: Any, states: jax.Array) -> jax.Array:
     least = jax.numpy.full(len(states), 1e3)
     for c in constraints:
         values = jax.vmap(c, (0, None))(states, None)
-        least = jax.numpy.minimum(least, jax.numpy.minimum(values - c.lower, c.upper - values).min(axis=1))
+        least = jax.numpy.minimum(
+            least, jax.numpy.minimum(values - c.lower, c.upper - values).min(axis=1)
+        )
     return least
 
 
@@ -145,4 +155,10 @@ def scene(problem: Problem, position: tuple[int, int], states: np.ndarray) -> di
     grid[..., position[0]], grid[..., position[1]] = np.meshgrid(xs, ys)
     on_state = [c for c in problem.constraints if c.on == "state"]
     margin = call(_least_margin, on_state, grid.reshape(-1, problem.n)).reshape(grid.shape[:2])
-    return {"xs": xs, "ys": ys, "margin": margin.astype(np.float32), "reference": problem.reference, "dt": problem.dt}
+    return {
+        "xs": xs,
+        "ys": ys,
+        "margin": margin.astype(np.float32),
+        "reference": problem.reference,
+        "dt": problem.dt,
+    }

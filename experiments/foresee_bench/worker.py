@@ -50,7 +50,9 @@ class Worker:
         if not finished:
             shutil.rmtree(folder, ignore_errors=True)
             died = f"its process died with status {process.returncode}"
-            runner.record_failure(job, folder, f"timed out after {timeout:g} s" if late.is_set() else died)
+            runner.record_failure(
+                job, folder, f"timed out after {timeout:g} s" if late.is_set() else died
+            )
 
     def retire(self) -> None:
         """Stop for good, from any thread."""

@@ -136,7 +136,9 @@ def interval(lower: Any, upper: Any, size: int, key: str) -> tuple[np.ndarray, n
     low[low < -1e30], high[high > 1e30] = -np.inf, np.inf
     if (low > high).any():
         i = int(np.argmax(low > high))
-        raise ConfigError(f"lower bound {low[i]:g} is above upper bound {high[i]:g} (entry {i})", key)
+        raise ConfigError(
+            f"lower bound {low[i]:g} is above upper bound {high[i]:g} (entry {i})", key
+        )
     return low, high
 
 
@@ -144,5 +146,7 @@ def distinct_indices(indices: Sequence[int], size: int, key: str) -> tuple[int, 
     """Distinct indices below `size`."""
     chosen = tuple(np.atleast_1d(indices).tolist())
     if len(set(chosen)) != len(chosen) or any(i not in range(size) for i in chosen):
-        raise ConfigError(f"expected distinct indices from 0 to {size - 1}, got {list(chosen)}", key)
+        raise ConfigError(
+            f"expected distinct indices from 0 to {size - 1}, got {list(chosen)}", key
+        )
     return tuple(int(i) for i in chosen)

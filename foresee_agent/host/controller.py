@@ -9,9 +9,9 @@ from safe_control_gym.controllers.base_controller import BaseController
 from foresee_agent.agent import Agent, Report
 from foresee_agent.host.faults import undamped
 from foresee_agent.host.reading import GymView, read_problem
+from foresee_agent.models.exploration import collect
 from foresee_agent.settings import AgentSettings, FullSettings, without_solver_keys
 from foresee_agent.tasks import customise, with_prior
-from foresee_agent.models.exploration import collect
 
 _BASE_KEYS = ("training", "checkpoint_path", "output_dir", "use_gpu", "seed")
 
@@ -21,12 +21,16 @@ class Foresee(BaseController):
 
     def __init__(self, env_func: Callable[..., Any], **algo_config: Any) -> None:
         base = {key: algo_config.pop(key) for key in _BASE_KEYS if key in algo_config}
-        self._settings = settings = FullSettings.parse(without_solver_keys(algo_config, FullSettings))
+        self._settings = settings = FullSettings.parse(
+            without_solver_keys(algo_config, FullSettings)
+        )
         super().__init__(env_func, **base)
         self.prior_info = settings.prior_info.model_dump()
         self.env, self._seed = env_func(), self.seed or 0
         try:
-            self._task = with_prior(lambda prior: read_problem(self.env, prior), settings, self._seed)
+            self._task = with_prior(
+                lambda prior: read_problem(self.env, prior), settings, self._seed
+            )
             self.agent = Agent(customise(self._task, settings), **settings.part(AgentSettings))
         except Exception:
             self.env.close()

@@ -41,7 +41,11 @@ def restore_gpytorch_names() -> None:
     def forward(name: str) -> Any:
         return lambda self, *args: getattr(self, name)(*args)
 
-    for old, new in {"add_diag": "add_diagonal", "inv_matmul": "solve", "evaluate": "to_dense"}.items():
+    for old, new in {
+        "add_diag": "add_diagonal",
+        "inv_matmul": "solve",
+        "evaluate": "to_dense",
+    }.items():
         if not hasattr(LinearOperator, old):
             setattr(LinearOperator, old, forward(new))
 
@@ -54,7 +58,9 @@ def gp_mpc_defaults() -> dict[str, Any]:
     }  # fmt: skip
 
 
-def train_gp_mpc(controller: Any, state: np.ndarray, action: np.ndarray, following: np.ndarray) -> None:
+def train_gp_mpc(
+    controller: Any, state: np.ndarray, action: np.ndarray, following: np.ndarray
+) -> None:
     """Its own `learn` calls a method that does not exist."""
     outputs = len(controller.target_mask)
     for name in ("optimization_iterations", "learning_rate"):

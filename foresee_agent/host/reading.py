@@ -50,7 +50,9 @@ def read_problem(env: Any, prior_prop: Mapping[str, float]) -> Problem:
     box = (env.action_space.low, env.action_space.high) if box is None else box
     listed = env.constraints.constraints if env.constraints is not None else []
     constraints, bounds = fold_into_bounds(
-        [_constraint(c, n, m) for c in listed], interval(*box, m, "input bounds"), "constraints"
+        [_constraint(c, n, m) for c in listed],
+        interval(box[0], box[1], m, "input bounds"),
+        "constraints",
     )
     arena = getattr(env, "state_space", env.observation_space)
     action_noise = _variance(env, "action", m)
@@ -86,7 +88,9 @@ def _constraint(c: Any, n: int, m: int) -> Constraint:
     if isinstance(c, forms.LinearConstraint):
         return Constraint.linear(c.A @ c.constraint_filter, upper=c.b, on=on)
     if isinstance(c, forms.QuadraticConstraint):
-        return Constraint.quadratic(c.constraint_filter.T @ c.P @ c.constraint_filter, upper=c.b, on=on)
+        return Constraint.quadratic(
+            c.constraint_filter.T @ c.P @ c.constraint_filter, upper=c.b, on=on
+        )
     v = ca.MX.sym("v", {"state": n, "input": m}.get(on, n + m))
     function = ca.Function(type(c).__name__.strip("_"), [v], [c.get_symbolic_model()(v)])
     return Constraint(from_casadi(function), upper=0.0, on=on)

@@ -76,9 +76,13 @@ def evidence(
 
     by_variance = 0.5 * (1 / variance - (rotated / variance) ** 2)
     alpha = vectors @ (rotated / variance)
-    by_kernel = 0.5 * ((vectors * (signal / variance).sum(1)) @ vectors.T - (alpha * signal) @ alpha.T)
+    by_kernel = 0.5 * (
+        (vectors * (signal / variance).sum(1)) @ vectors.T - (alpha * signal) @ alpha.T
+    )
     by_squared = by_kernel * slope(kernel, squared)
-    by_length = -4 * (by_squared.sum(1) @ scaled**2 - np.sum(scaled * (by_squared @ scaled), axis=0))
+    by_length = -4 * (
+        by_squared.sum(1) @ scaled**2 - np.sum(scaled * (by_squared @ scaled), axis=0)
+    )
     gradient = [by_length, signal * (by_variance * values).sum(0), noise * by_variance.sum(0)]
     return loss / len(z), np.concatenate(gradient) / len(z)
 

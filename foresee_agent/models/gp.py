@@ -72,8 +72,12 @@ class Posterior(eqx.Module):
         n, moved = len(step), z - self.centre
         crossed = xp.concatenate([-2 * self.inducing * self.inverse_lengths, 0 * self.weights.T], 1)
         linear = xp.concatenate([moved, step]) @ xp.concatenate([self.trend, crossed]).T
-        squared = linear[n:] + ((moved * self.inverse_lengths) ** 2).sum() + (self.inducing**2).sum(1)
-        spanned = correlation(self.kernel, squared, xp) @ xp.concatenate([self.weights, self.basis]).T
+        squared = (
+            linear[n:] + ((moved * self.inverse_lengths) ** 2).sum() + (self.inducing**2).sum(1)
+        )
+        spanned = (
+            correlation(self.kernel, squared, xp) @ xp.concatenate([self.weights, self.basis]).T
+        )
         mean = linear[:n] + spanned[:n] + (self.offset + self.trend[:, : len(z)] @ self.centre)
         return mean, xp.maximum(self.signal - spanned[n:] ** 2 @ self.explained.T, 0.0)
 
@@ -102,7 +106,9 @@ def _prior_errors(tree: tuple[Dynamics, tuple[int, ...]], *rows: Array) -> tuple
 def prior_errors(problem: Problem, data: Transitions) -> tuple[np.ndarray, ...]:
     found = data.state.shape[1], data.action.shape[1]
     if found != (problem.n, problem.m):
-        message = f"expected {problem.n} states and {problem.m} inputs, got {found[0]} and {found[1]}"
+        message = (
+            f"expected {problem.n} states and {problem.m} inputs, got {found[0]} and {found[1]}"
+        )
         raise ConfigError(message, "transitions")
     rows = data.state, data.action, data.next_state, data.time
     return call(_prior_errors, (problem.dynamics, problem.angles), *rows)
@@ -155,7 +161,9 @@ class GaussianProcess:
         # Leave-one-out errors measure the noise, with its correlations and all that the fit missed.
         misses = misses / np.maximum((1 - influence) * (1 - leverage), 0.1)
         noise_cov = _beyond(misses.T @ misses / len(z) + np.diag(floor**2), prior_cov)
-        return GaussianProcess(dataclasses.replace(posterior, noise_cov=noise_cov), noise, z, targets)
+        return GaussianProcess(
+            dataclasses.replace(posterior, noise_cov=noise_cov), noise, z, targets
+        )
 
     def model(self, problem: Problem) -> LearnedModel:
         """The problem's prior plus this residual: a JAX function (x, u) to (mean, cov, ...)."""
@@ -214,7 +222,9 @@ def condition(
     One rotation of the basis makes every output's posterior diagonal.
     """
     scaled = (z - posterior.centre) * posterior.inverse_lengths
-    features = correlation(posterior.kernel, distances(scaled, posterior.inducing)) @ posterior.basis.T
+    features = (
+        correlation(posterior.kernel, distances(scaled, posterior.inducing)) @ posterior.basis.T
+    )
     strength, rotation = np.linalg.eigh(features.T @ features)
     strength, features = np.maximum(strength, 0.0), features @ rotation
     # What the inducing points cannot express acts as noise.

@@ -34,6 +34,10 @@ class PriorModel(eqx.Module):
 class Learner:
     """Keeps `model` current. What is learned in flight lasts for its episode."""
 
+    gp: GaussianProcess | None
+    _drift: online.Drift | None
+    _pending: np.ndarray | None  # the last state, action and step, until their result is seen
+
     def __init__(
         self, problem: Problem, settings: LearningSettings, model: Any = None, seed: int = 0
     ) -> None:
@@ -51,14 +55,24 @@ class Learner:
 
     def for_problem(self, problem: Problem) -> "Learner":
         if (problem.n, problem.m) != (self.problem.n, self.problem.m):
-            raise ConfigError("expected as many states and inputs as the present one has", "problem")
+            raise ConfigError(
+                "expected as many states and inputs as the present one has", "problem"
+            )
         learner = copy.copy(self)
         learner._adopt(problem)
         return learner
 
     @property
     def model(self) -> Model:
-        return PriorModel(self._believed) if self.gp is None else self.gp.model(self._believed)
+        return self._with(self.gp)
+
+    @property
+    def fitted_model(self) -> Model:
+        """The model as each episode begins."""
+        return self._with(self._fitted)
+
+    def _with(self, gp: GaussianProcess | None) -> Model:
+        return PriorModel(self._believed) if gp is None else gp.model(self._believed)
 
     def learn(self, source: Any) -> None:
         if not isinstance(source, Transitions):
@@ -123,8 +137,8 @@ class Learner:
 
     def _restart(self) -> None:
         self.gp = self._fitted
-        self._drift: online.Drift | None = None
-        self._pending: np.ndarray | None = None
+        self._drift = None
+        self._pending = None
 
     def _adopt(self, problem: Problem) -> None:
         self.problem = self._believed = problem

@@ -8,6 +8,7 @@ import numpy as np
 from foresee_agent.models.gp import GaussianProcess, condition
 
 _GATE = 3.0  # misses within this many standard deviations are noise
+_CREEP = 3e-3  # lets a bias too small for the gate be learned too, in about 20 steps
 _MEMORY = 0.7  # the share of the widened spread that is left a step later
 
 
@@ -37,8 +38,14 @@ def absorb(
     mean, own = posterior(z, step, np)
     miss, expected = error - mean, own + np.maximum(np.diag(noise_cov), gp.noise)
     surprise = np.maximum(miss**2 - _GATE**2 * (expected + drift.variance), 0.0)
-    surprise[base.posterior.signal == 0] = 0.0  # states that are not outputs
-    variance = drift.variance + surprise + drift.widening * (1 - _MEMORY) ** 2
+    learned = base.posterior.signal > 0  # the states that are outputs
+    surprise *= learned
+    variance = (
+        drift.variance
+        + surprise
+        + drift.widening * (1 - _MEMORY) ** 2
+        + _CREEP * expected * learned
+    )
     gain = variance / (variance + expected)
     widening = np.maximum(_MEMORY * drift.widening, surprise)
     drift = Drift(drift.offset + gain * miss, (1 - gain) * variance, widening)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array
@@ -57,7 +56,9 @@ def linearise(problem: Problem, model: Model) -> Linearisation:
         return at(problem.input_reference)
     for _ in range(5):
         here = at(u)
-        u = np.clip(u + np.linalg.lstsq(here.B, state - here.following, rcond=1e-8)[0], lower, upper)
+        u = np.clip(
+            u + np.linalg.lstsq(here.B, state - here.following, rcond=1e-8)[0], lower, upper
+        )
     return at(u)
 
 

@@ -24,7 +24,9 @@ class Transitions:
         following = numbers(next_state, "next_state")
         if x.ndim != 2 or u.ndim != 2 or following.shape != x.shape or len(u) != len(x):
             found = f"{x.shape}, {u.shape} and {following.shape}"
-            raise ConfigError(f"expected shapes (N, n), (N, m) and (N, n), got {found}", "transitions")
+            raise ConfigError(
+                f"expected shapes (N, n), (N, m) and (N, n), got {found}", "transitions"
+            )
         if not 1 <= len(x) <= limits.TRAINING_POINTS:
             message = f"expected 1 to {limits.TRAINING_POINTS} rows, got {len(x)}"
             raise ConfigError(message, "transitions")

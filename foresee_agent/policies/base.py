@@ -69,7 +69,9 @@ class Parameters(eqx.Module):
     def decode(self, z: Any, xp: Any = jnp) -> Any:
         """The parameters at the tuner's coordinates z, which are 0 at `initial`."""
         log, change = np.array(self.log, bool), self.scale * z
-        return xp.where(log, self.initial * xp.exp(xp.where(log, change, 0.0)), self.initial + change)
+        return xp.where(
+            log, self.initial * xp.exp(xp.where(log, change, 0.0)), self.initial + change
+        )
 
     def encode(self, theta: Any) -> np.ndarray:
         """The tuner's coordinates of the parameters nearest to `theta` within their bounds."""

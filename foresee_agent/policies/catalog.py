@@ -47,6 +47,8 @@ def find(name: str, problem: Problem, options: Mapping[str, Any]) -> Factory:
     try:
         inspect.signature(found).bind(problem, None, **options)
     except TypeError as error:
-        message = f"policy '{name}' cannot be built from (problem, regulator, **policy_config): {error}"
+        message = (
+            f"policy '{name}' cannot be built from (problem, regulator, **policy_config): {error}"
+        )
         raise ConfigError(message, "policy_config" if options else "policy") from None
     return found

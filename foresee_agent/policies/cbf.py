@@ -93,7 +93,9 @@ class CbfClfQp(eqx.Module):
             names += [f"h{i}", f"h{i}_second"][:degree]
         initial = vector(rates, len(names), "rates")
         if not ((initial > 0) & (initial <= max_rate)).all():
-            raise ConfigError(f"expected values in (0, {max_rate:g}], got {initial.tolist()}", "rates")
+            raise ConfigError(
+                f"expected values in (0, {max_rate:g}], got {initial.tolist()}", "rates"
+            )
         floor = np.minimum(initial, 1e-3 * max_rate)
         self.parameters = Parameters(initial, lower=floor, upper=max_rate, names=names, log=True)
         self._check(states, m)
@@ -124,7 +126,9 @@ class CbfClfQp(eqx.Module):
 
         return condition
 
-    def _affine(self, conditions: list[Callable[..., Array]], x: Array, t: Any) -> tuple[Array, Array]:
+    def _affine(
+        self, conditions: list[Callable[..., Array]], x: Array, t: Any
+    ) -> tuple[Array, Array]:
         """(A, b) with conditions(u) = A u + b."""
         zero = jnp.zeros(len(self.bounds[0]), x.dtype)
 
@@ -158,7 +162,9 @@ class CbfClfQp(eqx.Module):
         rows, limits = self._rows(*self._conditions(theta, x, context.time))
         slope, level = self._lowering(theta, x, context.time)
         stiff, m = float(jnp.finfo(x.dtype).eps) ** -0.45, rows.shape[1]
-        weights = [stiff] * len(self.barriers) + [100 * stiff] * 2 * m + [self.slack_weight] * len(level)
+        weights = (
+            [stiff] * len(self.barriers) + [100 * stiff] * 2 * m + [self.slack_weight] * len(level)
+        )
         nominal = self.nominal(x, context).astype(x.dtype)
         u, solved = solve_elastic(
             jnp.ones(m, x.dtype), nominal, jnp.concatenate([rows, slope]),
@@ -189,14 +195,19 @@ class CbfClfQp(eqx.Module):
         context = Context(x, 0.0, 0)  # type: ignore[arg-type]
         expect(trace(self.nominal, "nominal", x, context), [(m,)], "nominal", self.nominal)
         scalars = {f"barriers.{i}": barrier for i, barrier in enumerate(self.barriers)}
-        for key, function in (scalars | ({"lyapunov": self.lyapunov} if self.lyapunov else {})).items():
+        for key, function in (
+            scalars | ({"lyapunov": self.lyapunov} if self.lyapunov else {})
+        ).items():
             expect(trace(function, key, x), [()], key, function)
         rates, reach = call(_probe, self, x, u)
         if (np.abs(rates[0] + rates[2] - 2 * rates[1]) > 1e-8 * np.abs(rates).max()).any():
             raise ConfigError(f"'{name_of(self.dynamics)}' is not affine in the input", "dynamics")
         for i, degree in enumerate(self.degrees):
             if degree == 2 and abs(reach[i]) > 1e-9:
-                raise ConfigError("the input acts on its first derivative, so its relative degree is 1", f"barriers.{i}")
+                raise ConfigError(
+                    "the input acts on its first derivative, so its relative degree is 1",
+                    f"barriers.{i}",
+                )
 
 
 def _timeless(function: Scalar) -> Callable[..., Array]:

@@ -6,6 +6,8 @@ A stiff weight makes a row all but hard. The problem is strictly convex whatever
 always has one solution, and degenerate active sets need no special care.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,13 +18,17 @@ def _solve(matrix: Array, vector: Array) -> Array:
     table = jnp.concatenate([matrix, vector[:, None]], axis=1)
     for i in range(len(vector)):
         row = table[i] / table[i, i]
-        table = jnp.where(jnp.arange(len(vector))[:, None] == i, row, table - table[:, i, None] * row)
+        table = jnp.where(
+            jnp.arange(len(vector))[:, None] == i, row, table - table[:, i, None] * row
+        )
     return table[:, -1]
 
 
 def _newton(v: Array, metric: Array, target: Array, rows: Array, limits: Array, w: Array) -> Array:
     """The step from v to the minimum with the weights w held on, whichever side v is on."""
-    hessian = jnp.diag(metric) + jnp.sum(w[:, None, None] * rows[:, :, None] * rows[:, None], axis=0)
+    hessian = jnp.diag(metric) + jnp.sum(
+        w[:, None, None] * rows[:, :, None] * rows[:, None], axis=0
+    )
     excess = jnp.sum(rows * v, axis=1) - limits
     return -_solve(hessian, metric * (v - target) + jnp.sum((w * excess)[:, None] * rows, axis=0))
 
@@ -32,7 +38,7 @@ def _search(
 ) -> tuple[Array, Array, Array]:
     """Newton's method with an exact line search, which ends in finitely many steps."""
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: Any) -> Any:
         v, active, _, count = state
         d = _newton(v, metric, target, rows, limits, weights * active)
         excess, rate = jnp.sum(rows * v, axis=1) - limits, jnp.sum(rows * d, axis=1)
@@ -57,11 +63,11 @@ def _search(
         after = jnp.where(jnp.all(piece == active), excess + high * rate + eps * rate > 0, piece)
         return v, jnp.where(done, active, after), done, count + 1
 
-    def going(state: tuple[Array, ...]) -> Array:
+    def going(state: Any) -> Array:
         return ~state[2] & (state[3] < 20 + 3 * len(limits))
 
     start = target, jnp.sum(rows * target, axis=1) > limits, jnp.array(False), jnp.array(0)
-    return jax.lax.while_loop(going, iterate, start)[:3]  # type: ignore[return-value]
+    return jax.lax.while_loop(going, iterate, start)[:3]
 
 
 def solve_elastic(

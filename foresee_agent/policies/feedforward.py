@@ -32,7 +32,9 @@ class FeedForward(eqx.Module):
     def __init__(self, feedback: Policy, problem: Problem, horizon: int, knots: int) -> None:
         steps = knot_steps(horizon, knots)
         self.feedback, units = feedback, np.eye(len(steps))
-        self.basis = np.stack([np.interp(np.arange(horizon), steps, unit) for unit in units], axis=1)
+        self.basis = np.stack(
+            [np.interp(np.arange(horizon), steps, unit) for unit in units], axis=1
+        )
         size = len(steps) * problem.m
         offsets = Parameters(
             np.zeros(size),
@@ -67,7 +69,11 @@ class OpenLoop(eqx.Module):
     def __init__(self, problem: Problem, horizon: int, trim: np.ndarray) -> None:
         lower, upper, scale, initial = (
             np.tile(part, horizon)
-            for part in (*problem.input_bounds, input_span(problem), np.clip(trim, *problem.input_bounds))
+            for part in (
+                *problem.input_bounds,
+                input_span(problem),
+                np.clip(trim, *problem.input_bounds),
+            )
         )
         names = [f"u{i}[{step}]" for step in range(horizon) for i in range(problem.m)]
         self.parameters = Parameters(initial, scale=scale, lower=lower, upper=upper, names=names)

@@ -90,7 +90,9 @@ class Geometric(eqx.Module):
             message = "the geometric policy needs a model that hovers, and weights on x and z"
             raise ConfigError(message, "policy")
         names = ["kp_x", "kd_x", "kp_z", "kd_z", "kp_theta", "kd_theta"]
-        self.parameters = Parameters(gains, lower=gains / 10, upper=gains * 10, names=names, log=True)
+        self.parameters = Parameters(
+            gains, lower=gains / 10, upper=gains * 10, names=names, log=True
+        )
 
     def __call__(self, theta: Array, x: Array, context: Context) -> Array:
         hover = self.trim.sum()

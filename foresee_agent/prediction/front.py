@@ -12,7 +12,15 @@ from jaxtyping import Array
 from pydantic import Field
 
 from foresee_agent.config import limits
-from foresee_agent.config.schema import Integer, Natural, Number, Section, distinct_indices, psd_matrix, vector
+from foresee_agent.config.schema import (
+    Integer,
+    Natural,
+    Number,
+    Section,
+    distinct_indices,
+    psd_matrix,
+    vector,
+)
 from foresee_agent.errors import ConfigError, unknown
 from foresee_agent.precision import float64, holds_tracers, in_best_precision, is_traced
 from foresee_agent.prediction import baselines, mixture
@@ -68,7 +76,10 @@ class _Frozen(eqx.Module):
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         closed = jax.make_jaxpr(lambda *a: function(*a))(*args)
         identity = id(getattr(function, "__code__", None) or type(function))
-        self.program, self.constants = _Program(identity, _text(closed.jaxpr), closed.jaxpr), closed.consts
+        self.program, self.constants = (
+            _Program(identity, _text(closed.jaxpr), closed.jaxpr),
+            closed.consts,
+        )
 
     def __call__(self, *args: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *args)
@@ -125,11 +136,15 @@ def predictor(
         raise ConfigError(f"expected shape {(n, n)}, got {cov.shape}", "cov")
     expect(trace(step, "step", np.zeros(n)), moment_shapes(n), "step", step)
     if sampler is not None:
-        expect(trace(sampler, "sampler", jax.random.key(0), np.zeros(n)), [(n,)], "sampler", sampler)
+        expect(
+            trace(sampler, "sampler", jax.random.key(0), np.zeros(n)), [(n,)], "sampler", sampler
+        )
     _check_size(method, chosen, n)
 
     def frozen() -> tuple[_Frozen, _Frozen | None]:
-        return _Frozen(step, np.zeros(n)), sampler and _Frozen(sampler, jax.random.key(0), np.zeros(n))
+        return _Frozen(step, np.zeros(n)), sampler and _Frozen(
+            sampler, jax.random.key(0), np.zeros(n)
+        )
 
     with float64():
         functions = frozen()
@@ -152,7 +167,9 @@ class _How(NamedTuple):
 
 def _check_size(method: str | Rule, options: _Options, n: int) -> None:
     if method == "mixture" and options.points <= n:
-        raise ConfigError(f"expected at least {n + 1} for {n} states, got {options.points}", "points")
+        raise ConfigError(
+            f"expected at least {n + 1} for {n} states, got {options.points}", "points"
+        )
     points = {
         "expansion": (2 * n + 1) ** min(options.horizon + 1, 30),
         "mixture": options.points * mixture.block_size(n),
@@ -161,11 +178,19 @@ def _check_size(method: str | Rule, options: _Options, n: int) -> None:
     kept = (options.horizon + 1) * (options.points if method == "mixture" else points) * n
     needed = max(points * n * n, kept * (options.keep_points and method != "expansion"))
     if needed > limits.SIGMA_POINT_NUMBERS:
-        key, cure = ("horizon", "shorten it, or compress with 'ut'") if method == "expansion" else ("points", "use fewer")
-        raise ConfigError(f"'{method}' would need {float(points):.3g} points, too many for memory; {cure}", key)
+        key, cure = (
+            ("horizon", "shorten it, or compress with 'ut'")
+            if method == "expansion"
+            else ("points", "use fewer")
+        )
+        raise ConfigError(
+            f"'{method}' would need {float(points):.3g} points, too many for memory; {cure}", key
+        )
 
 
-def _predict(given: tuple[_Frozen, _Frozen | None, _How, Array], mean: Array, cov: Array) -> Prediction:
+def _predict(
+    given: tuple[_Frozen, _Frozen | None, _How, Array], mean: Array, cov: Array
+) -> Prediction:
     step, sampler, (method, options, angles), seed = given
     rollout, start = Rollout(step, options.horizon, angles, options.keep_points), Moments(mean, cov)
     if method == "mixture":
@@ -179,6 +204,7 @@ def _predict(given: tuple[_Frozen, _Frozen | None, _How, Array], mean: Array, co
         carry = baselines.linearised if method == "gaussian_linearised" else baselines.mean_only
         moments, points = rollout.gaussian(start, carry)
     else:
-        rule = {"ut": Unscented(options.k), "genut": Generalised()}[method] if isinstance(method, str) else method
+        named: dict[Any, Rule] = {"ut": Unscented(options.k), "genut": Generalised()}
+        rule = named[method] if isinstance(method, str) else method
         moments, points = rollout.sigma_points(start, rule)
     return Prediction(wrap(moments.mean, angles), *moments[1:], points)

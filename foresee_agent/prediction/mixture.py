@@ -91,7 +91,7 @@ def _cut(x: Array, weights: Array, cells: int) -> Array:
         above = x[jnp.arange(len(x)), axis[labels]] > middle[labels]
         return jnp.where(above, fresh[labels], labels).astype(labels.dtype), None
 
-    rounds = np.array([counts[:-1], counts[1:]], dtype=np.int32).T
+    rounds = jnp.array([counts[:-1], counts[1:]], dtype=jnp.int32).T
     return jax.lax.scan(round_, jnp.zeros(len(x), np.int32), rounds)[0]
 
 
@@ -109,4 +109,6 @@ def compress(cloud: Points, budget: int, angles: tuple[int, ...]) -> Points:
     cov = _averages((d[:, :, None] * d[:, None]).reshape(len(d), -1), weights, labels, cells)[1]
     columns = roots(Moments(centre + mean, cov.reshape(cells, n, n)))
     offsets = jnp.einsum("cij,cpj->cpi", columns, jnp.asarray(_simplices(cells, n), x.dtype))
-    return Points((centre + mean[:, None] + offsets).reshape(-1, n), jnp.repeat(mass, n + 1) / (n + 1))
+    return Points(
+        (centre + mean[:, None] + offsets).reshape(-1, n), jnp.repeat(mass, n + 1) / (n + 1)
+    )

@@ -52,7 +52,9 @@ def unwrapped(points: Points, angles: tuple[int, ...]) -> Array:
     return middle + wrap(points.x - middle, angles)
 
 
-def mix(parts: Moments, weights: Array, angles: tuple[int, ...] = (), shape: bool = False) -> Moments:
+def mix(
+    parts: Moments, weights: Array, angles: tuple[int, ...] = (), shape: bool = False
+) -> Moments:
     """The moments of a weighted mixture of `parts`, by the law of total variance.
 
     With `shape`, the same law gives the third and fourth moments. Angles are measured from the

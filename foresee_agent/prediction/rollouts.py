@@ -20,7 +20,9 @@ class Rollout(NamedTuple):
     angles: tuple[int, ...]
     keep_points: bool
 
-    def scan(self, advance: Callable[..., Any], first: Moments, points: Points, xs: Any = None) -> Trace:
+    def scan(
+        self, advance: Callable[..., Any], first: Moments, points: Points, xs: Any = None
+    ) -> Trace:
         """`advance(points, x)` gives the next step's moments and points."""
 
         def body(points: Points, x: Any) -> tuple[Points, Any]:
@@ -28,12 +30,16 @@ class Rollout(NamedTuple):
             return points, (moments.with_shape(), points if self.keep_points else None)
 
         later, kept = jax.lax.scan(body, points, xs, length=self.horizon)[1]
-        moments = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first.with_shape(), later)
+        moments = jax.tree.map(
+            lambda a, b: jnp.concatenate([a[None], b]), first.with_shape(), later
+        )
         return moments, [points, *map(Points, *kept)] if self.keep_points else None
 
     def sigma_points(self, start: Moments, rule: Rule) -> Trace:
         def advance(points: Points, _: None) -> tuple[Moments, Points]:
-            moments = ecut.advance(ecut.successors(self.step, points.x), points.weights, rule, self.angles)
+            moments = ecut.advance(
+                ecut.successors(self.step, points.x), points.weights, rule, self.angles
+            )
             points = rule(moments)
             # A rule that keeps no shape reports the one that its points have.
             shape = moments if keeps_shape(rule) else moments_of(points)

@@ -46,6 +46,7 @@ class Loop(eqx.Module):
     rows: Rows
     beta: np.ndarray
     trim: np.ndarray
+    final_reference: np.ndarray
     state_root: np.ndarray  # roots W of the weights, so that a cost is ½ |W error|²
     final_root: np.ndarray
     input_root: np.ndarray
@@ -181,22 +182,27 @@ def summarise(
     asked, u = means[1][:-1], means[2][:-1]
 
     errors = problem.error(mean, context.reference)
+    end = jnp.minimum(
+        jnp.asarray(present.step).astype(int) + loop.horizon, len(problem.reference) - 1
+    )
     changes = jnp.diff(u, axis=0, prepend=present.last_input[None])
     counted = jnp.where(np.arange(loop.horizon)[:, None] > 0, 1.0, present.has_last)
     residuals = [
         errors[1:] @ loop.state_root.T,
-        loop.final_root @ errors[-1],
+        loop.final_root @ problem.error(mean[-1], jnp.asarray(loop.final_reference)[end]),
         (u - loop.trim) @ loop.input_root.T,
         counted * changes @ loop.change_root.T,
         means[4][1:],
     ]
-    if not plans_inputs(policy):  # a saturated input has no gradient; this leads back out
+    if not plans_inputs(policy):  # last, for the tuner to find its way out of saturation
         residuals.append((asked - applied(loop, asked)) @ loop.saturation_root.T)
     noise = jnp.vdot(cov[1:].sum(axis=0), problem.Q) + variances[3][:-1].sum()
     noise += jnp.vdot(cov[-1], loop.final_root.T @ loop.final_root) + variances[4][1:].sum()
 
     def cone(x: Array, cov: Array, at: Context) -> tuple[Array, Array]:
-        value, slope = jax.linearize(lambda x: constrained(x, act(loop, theta, present, x, at), at), x)
+        value, slope = jax.linearize(
+            lambda x: constrained(x, act(loop, theta, present, x, at), at), x
+        )
         return value, jax.vmap(slope, 1, 1)(root(x, cov))
 
     if loop.conic:
@@ -214,4 +220,6 @@ def _two_sided(loop: Loop, centre: Array, spread: Array) -> tuple[Array, Array]:
     live = (jnp.tile(rows.applies, 2) > 0) & jnp.isfinite(jnp.concatenate([rows.lower, rows.upper]))
     room = jnp.concatenate([centre - rows.lower, rows.upper - centre], axis=1)
     needed = loop.beta * jnp.tile(spread, (1, 2, 1))
-    return jnp.where(live, room, SLACK * units) / units, jnp.where(live[..., None], needed, 0.0) / units[:, None]
+    return jnp.where(live, room, SLACK * units) / units, jnp.where(
+        live[..., None], needed, 0.0
+    ) / units[:, None]

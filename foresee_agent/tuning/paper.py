@@ -46,7 +46,9 @@ class PaperRule:
         slopes: Slopes | None = None,
     ) -> Tuned:
         best, done, began = at, 0, time.perf_counter()
-        while done < budget.iterations and budget.allows((time.perf_counter() - began) / max(done, 1)):
+        while done < budget.iterations and budget.allows(
+            (time.perf_counter() - began) / max(done, 1)
+        ):
             slopes, done = programs.differentiate(at, present), done + 1
             if slopes is None:
                 return Tuned(best, Status.MODEL_FAILED, done) if done == 1 else conclude(best, done)

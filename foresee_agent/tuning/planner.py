@@ -1,16 +1,11 @@
 """Offline trajectory optimisation: a Problem as a deterministic program through EC-UT, for IPOPT."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import casadi as ca
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from foresee_agent.config.schema import Natural, NonNegative, Section, numbers
-from foresee_agent.errors import ConfigError
+from foresee_agent.config.schema import Section
 from foresee_agent.models.learner import Learner
 from foresee_agent.models.regulator import Regulator
 from foresee_agent.observations import read_state
@@ -20,13 +15,10 @@ from foresee_agent.prediction.rules import Rule, find_rule
 from foresee_agent.problem import Problem
 from foresee_agent.settings import Horizon, Iterations, PredictiveSettings, Risk
 from foresee_agent.tuning.chance import Form
-from foresee_agent.tuning.forecast import Loop, Present, forecast
-from foresee_agent.prediction.moments import Moments, Points
-from foresee_agent.compiled import Compiled
 from foresee_agent.tuning.programs import Outcome, Programs, Slopes
 from foresee_agent.tuning.result import Budget, Status
-from foresee_agent.tuning.sqp import Sqp
 from foresee_agent.tuning.setup import close_loop
+from foresee_agent.tuning.sqp import Sqp
 
 _TOLERANCE = 1e-6
 _APPROACH = Sqp(radius=0.5, pull=0.0, backoff=1e-4, tolerance=2e-3)
@@ -75,7 +67,9 @@ class _Callback(ca.Callback):
         return True
 
     def eval_buffer(self, args: Any, results: Any) -> int:
-        for buffer, value in zip(results, self._function(np.frombuffer(args[0]).copy()), strict=True):
+        for buffer, value in zip(
+            results, self._function(np.frombuffer(args[0]).copy()), strict=True
+        ):
             if buffer is not None and len(buffer):
                 np.frombuffer(buffer)[:] = np.ravel(value, order="F")
         return 0
@@ -107,10 +101,18 @@ class Planner:
         believed = Learner(problem, PredictiveSettings(), model).model
         regulator = Regulator(problem, believed, s.horizon)
         loop = close_loop(
-            problem, believed, policy or OpenLoop(problem, s.horizon, regulator.at.input), regulator,
-            horizon=s.horizon, form=s.chance, risk=s.risk, terminal_cost=False, smoothness=0.0,
-            rule=find_rule(sigma_points) if isinstance(sigma_points, str) else sigma_points, exact=True,
-        )  # fmt: skip
+            problem,
+            believed,
+            policy or OpenLoop(problem, s.horizon, regulator.at.input),
+            regulator,
+            horizon=s.horizon,
+            form=s.chance,
+            risk=s.risk,
+            terminal_cost=False,
+            smoothness=0.0,
+            rule=find_rule(sigma_points) if isinstance(sigma_points, str) else sigma_points,
+            exact=True,
+        )
         self._programs = programs = Programs(loop)
         finite = np.isfinite(np.r_[loop.rows.lower, loop.rows.upper])
         self._live = np.flatnonzero(np.tile(loop.rows.applies > 0, 2) & finite)
@@ -126,13 +128,17 @@ class Planner:
         parameters = loop.policy.parameters
         self._present = np.r_[read_state(state, loop.problem.n), loop.trim, step, 0.0]
         self._seen = self._secant = None
-        outcome = self._outcome(np.zeros(programs.size) if guess is None else parameters.encode(guess))
+        outcome = self._outcome(
+            np.zeros(programs.size) if guess is None else parameters.encode(guess)
+        )
         status, said, iterations = Status.MODEL_FAILED, "not_called", 0
         if outcome.finite:
             # From afar IPOPT wanders for hundreds of iterations; a trust region gets it near in a few.
             near = _APPROACH(programs, outcome, self._present, Budget(30, True, np.inf)).outcome
             self._seen, self._unit = (near, None), (near.cost or 1.0) / 100
-            found = self._solver(x0=near.z, lbx=programs.box[0], ubx=programs.box[1], lbg=0, ubg=np.inf)
+            found = self._solver(
+                x0=near.z, lbx=programs.box[0], ubx=programs.box[1], lbg=0, ubg=np.inf
+            )
             stats = self._solver.stats()
             said, iterations = stats["return_status"], stats["iter_count"]
             outcome = self._outcome(np.clip(found["x"].full().ravel(), *programs.box))
@@ -141,7 +147,16 @@ class Planner:
                 outcome, status = near, Status.SOLVER_FAILED if near.feasible else Status.INFEASIBLE
         inputs = np.clip(outcome.inputs, *loop.problem.input_bounds)
         theta, margins = parameters.decode(outcome.z, np), programs.margins(outcome)
-        return Plan(status, said, iterations, outcome.cost, inputs, theta, margins, *programs.moments(outcome))
+        return Plan(
+            status,
+            said,
+            iterations,
+            outcome.cost,
+            inputs,
+            theta,
+            margins,
+            *programs.moments(outcome),
+        )
 
     def _outcome(self, z: np.ndarray) -> Outcome:
         if self._seen is None or not np.array_equal(self._seen[0].z, z):
@@ -154,7 +169,9 @@ class Planner:
 
     def _slopes(self, z: np.ndarray) -> list[Any]:
         outcome = self._outcome(z)
-        slopes = (self._seen and self._seen[1]) or self._programs.differentiate(outcome, self._present)
+        slopes = (self._seen and self._seen[1]) or self._programs.differentiate(
+            outcome, self._present
+        )
         self._seen = outcome, slopes
         if slopes is None:
             return [np.nan, np.nan]
@@ -186,15 +203,27 @@ class Planner:
         z, none = ca.MX.sym("z", size), ca.MX.sym("p", 0)
         (cost, margins), (gradient, jacobian) = values(z), slopes(z)
         ipopt = {
-            "print_level": 0, "sb": "yes", "max_iter": iterations, "tol": 5e-2, "constr_viol_tol": _TOLERANCE / 10,
-            "compl_inf_tol": 1e-2, "mu_init": 1e-3, "bound_push": 1e-4, "slack_bound_push": 1e-4,
+            "print_level": 0,
+            "sb": "yes",
+            "max_iter": iterations,
+            "tol": 5e-2,
+            "constr_viol_tol": _TOLERANCE / 10,
+            "compl_inf_tol": 1e-2,
+            "mu_init": 1e-3,
+            "bound_push": 1e-4,
+            "slack_bound_push": 1e-4,
             "bound_mult_init_method": "mu-based",
-        }  # fmt: skip
+        }
         options = {
             "grad_f": ca.Function("grad_f", [z, none], [cost, gradient]),
             "jac_g": ca.Function("jac_g", [z, none], [margins, jacobian]),
-            "hess_lag": ca.Function("hess_lag", [z, none, *weights], [ca.triu(hessian(ca.vertcat(z, *weights)))]),
-            "calc_lam_p": False, "no_nlp_grad": True, "print_time": False,
-            "show_eval_warnings": False, "ipopt": ipopt,
-        }  # fmt: skip
+            "hess_lag": ca.Function(
+                "hess_lag", [z, none, *weights], [ca.triu(hessian(ca.vertcat(z, *weights)))]
+            ),
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+            "print_time": False,
+            "show_eval_warnings": False,
+            "ipopt": ipopt,
+        }
         return ca.nlpsol("planner", "ipopt", {"x": z, "f": cost, "g": margins}, options)

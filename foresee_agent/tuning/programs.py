@@ -124,6 +124,8 @@ class Programs:
         self.is_input = np.tile(np.arange(values) >= values - loop.rows.input_rows, 2 * steps)
         self.box, self.gains = policy.parameters.box(), gain_count(policy)
         self.shift = policy.shift if isinstance(policy, FeedForward) else None
+        # The residual's last rows are the inputs' excess over their bounds, where they are clipped.
+        self.saturation = slice(0) if self.shift is not None else slice(-(steps - 1) * m, None)
 
         # A program's first call does some setting up, which must not fall in the first step.
         present = np.r_[loop.problem.reference[0], loop.trim, 0.0, 0.0]
@@ -141,7 +143,9 @@ class Programs:
     def evaluate(self, z: np.ndarray, present: np.ndarray) -> Outcome:
         packed, (a, b, c, d, e) = self._compiled[0](np.concatenate((z, present))), self._cuts
         inputs = packed[b:c].reshape(self.loop.horizon, -1)
-        return Outcome(z, *packed[:a].tolist(), packed[a:b], inputs, packed[c:d], packed[d:e], packed[e:])  # type: ignore[call-arg, arg-type]
+        return Outcome(
+            z, *packed[:a].tolist(), packed[a:b], inputs, packed[c:d], packed[d:e], packed[e:]
+        )  # type: ignore[call-arg, arg-type]
 
     def differentiate(self, at: Outcome, present: np.ndarray) -> Slopes | None:
         """The derivatives at an outcome, if they are finite."""

@@ -1,5 +1,7 @@
 """Assembling a Loop: the weights and the constraint rows of a problem, model and policy."""
 
+from typing import Any
+
 import numpy as np
 
 from foresee_agent.errors import ConfigError
@@ -8,7 +10,7 @@ from foresee_agent.policies.base import Context, Parameters, Policy
 from foresee_agent.prediction.ecut import initial
 from foresee_agent.prediction.moments import Points
 from foresee_agent.prediction.rules import Rule
-from foresee_agent.problem import Problem, input_span
+from foresee_agent.problem import Problem, allowed_reference, input_span
 from foresee_agent.tracing import expect, name_of, shapes, trace
 from foresee_agent.tuning import chance
 from foresee_agent.tuning.forecast import Loop, Rows, plans_inputs
@@ -23,20 +25,31 @@ def square_root(weight: np.ndarray) -> np.ndarray:
 def check_policy(policy: Policy, problem: Problem) -> int:
     """Refuse a policy that cannot be tuned, and count its margins."""
     if not isinstance(getattr(policy, "parameters", None), Parameters):
-        raise ConfigError(f"'{name_of(policy)}' needs an attribute parameters = Parameters(...)", "policy")
-    args = policy.parameters.initial, problem.reference[0], Context(problem.reference[0], 0.0, 0)  # type: ignore[arg-type]
+        raise ConfigError(
+            f"'{name_of(policy)}' needs an attribute parameters = Parameters(...)", "policy"
+        )
+    x: Any = problem.reference[0]
+    args = policy.parameters.initial, x, Context(x, 0.0, 0)  # type: ignore[arg-type]
     expect(trace(policy, "policy", *args), [(problem.m,)], "policy", policy)
     if not hasattr(policy, "margins"):
         return 0
     found = shapes(trace(policy.margins, "policy", *args, owner=policy))
     if not isinstance(found, tuple) or len(found) != 1:
-        raise ConfigError(f"'{name_of(policy)}.margins' returns shape {found}; expected a vector", "policy")
+        raise ConfigError(
+            f"'{name_of(policy)}.margins' returns shape {found}; expected a vector", "policy"
+        )
     return found[0]
 
 
 def check_rule(rule: Rule, n: int) -> None:
     """Refuse a sigma-point rule that does not turn moments into weighted points."""
-    found = trace(lambda mean, cov: rule(initial(mean, cov, rule)), "sigma_points", np.zeros(n), np.eye(n), owner=rule)
+    found = trace(
+        lambda mean, cov: rule(initial(mean, cov, rule)),
+        "sigma_points",
+        np.zeros(n),
+        np.eye(n),
+        owner=rule,
+    )
     if not (isinstance(found, Points) and shapes(found.x) == (*shapes(found.weights), n)):
         message = f"'{name_of(rule)}' returns shape {shapes(found)}; expected Points of shapes (k, {n}) and (k,)"
         raise ConfigError(message, "sigma_points")
@@ -82,6 +95,7 @@ def close_loop(
         beta=np.array(chance.beta(form, risk)),
         trim=regulator.at.input,
         state_root=square_root(problem.Q),
+        final_reference=allowed_reference(problem),
         final_root=square_root(final),
         input_root=square_root(problem.R),
         change_root=np.sqrt(smoothness) * upset,

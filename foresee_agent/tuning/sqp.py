@@ -52,6 +52,9 @@ class Objective:
     def violation(self, outcome: Outcome) -> float:
         return 0.0 if outcome.feasible else self.elastic.penalty(outcome.margins)
 
+    def merit(self, outcome: Outcome) -> float:
+        return self.smooth(outcome) + self.violation(outcome)
+
 
 class Progress(NamedTuple):
     best: Outcome
@@ -78,6 +81,28 @@ class Sqp(NamedTuple):
     ) -> Tuned:
         """Improve on `at`. An earlier step's `slopes` are tried first, on the feed-forward knots
         alone: what an offset does to the path changes slowly, and what a gain does changes fast."""
+        tuned = self._descend(programs, at, present, budget, slopes)
+        best, rows = tuned.outcome, programs.saturation
+        if tuned.slopes is None or not best.residual[rows].any() or not budget.allows(0.0):
+            return tuned
+        # A saturated input has no gradient, so look again from just inside its bounds.
+        inward = np.linalg.lstsq(
+            tuned.slopes.residual[rows], -1.05 * best.residual[rows], rcond=1e-6
+        )[0]
+        inside = programs.evaluate(np.clip(best.z + inward, *programs.box), present)
+        other = self._descend(programs, inside, present, budget, None)
+        objective = Objective(programs, best, tuned.slopes, self.pull)
+        better = other.outcome.finite and objective.merit(other.outcome) < objective.merit(best)
+        return (other if better else tuned)._replace(iterations=tuned.iterations + other.iterations)
+
+    def _descend(
+        self,
+        programs: Programs,
+        at: Outcome,
+        present: np.ndarray,
+        budget: Budget,
+        slopes: Slopes | None,
+    ) -> Tuned:
         progress, iterations, seconds = Progress(at, self.radius, True), 0, 0.0
         if slopes is not None:
             progress = self._improve(programs, progress, slopes, present, budget, programs.gains)
@@ -117,7 +142,9 @@ class Sqp(NamedTuple):
             lower = np.maximum(programs.box[0] - at.z, -radius)
             upper = np.minimum(programs.box[1] - at.z, radius)
             lower[:frozen] = upper[:frozen] = 0.0
-            qp = Subproblem(objective.hessian, objective.gradient, slopes.jacobian, need, lower, upper)
+            qp = Subproblem(
+                objective.hessian, objective.gradient, slopes.jacobian, need, lower, upper
+            )
             d, expected = step(qp), 0.0
             if d is None:
                 d = step(qp, elastic=objective.elastic)
@@ -126,8 +153,12 @@ class Sqp(NamedTuple):
                 expected = objective.elastic.penalty(margins + slopes.jacobian @ d)
             change = float(d @ (objective.gradient + objective.hessian @ d / 2))
             gain = start - (smooth + change + expected)
-            if gain <= self.tolerance * (relative + expected) + _FLOOR and (expected or at.feasible):
-                return Progress(best, radius, not best.feasible and (bool(frozen) or best is not at))
+            idle = gain <= self.tolerance * (relative + expected) + _FLOOR
+            if idle and (expected or at.feasible):
+                misled = corrected or bool(frozen) or best is not at  # so the last word is not said
+                return Progress(
+                    best, radius / (4 if corrected else 1), misled and not best.feasible
+                )
 
             trial, length = programs.evaluate(at.z + d, present), float(np.abs(d).max())
             reached = objective.smooth(trial)
@@ -144,7 +175,9 @@ class Sqp(NamedTuple):
                     radius = min(2 * radius, self.radius)
                 elif start - lowest < gain / 4:
                     radius = length / 2
-                return Progress(best, radius, budget.first or surprising or hemmed or not best.feasible)
+                return Progress(
+                    best, radius, budget.first or surprising or hemmed or not best.feasible
+                )
             elif at.feasible and gain <= _SURPRISE * relative + 10 * _FLOOR and not budget.first:
                 return Progress(at, radius, False)  # too little at stake to keep trying
             elif frozen:

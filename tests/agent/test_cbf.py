@@ -28,7 +28,13 @@ def near_two(x):
 
 
 def policy(limit=1.0, **changes):
-    given = {"states": 2, "barriers": BARRIERS, "nominal": onward, "lyapunov": near_two, "input_bounds": ([-limit] * 2, [limit] * 2)}
+    given = {
+        "states": 2,
+        "barriers": BARRIERS,
+        "nominal": onward,
+        "lyapunov": near_two,
+        "input_bounds": ([-limit] * 2, [limit] * 2),
+    }
     return CbfClfQp(changes.pop("dynamics", glide), **given | changes)
 
 
@@ -41,8 +47,13 @@ def test_actions_and_feasibility_agree_with_cvxpy(seed, chosen):
     (made, limit), rng = chosen, np.random.default_rng(seed)
     x, theta = rng.uniform(-0.5, 2, 2), rng.uniform(0.1, 5, 3)
     u, delta, beyond = cp.Variable(2), cp.Variable(), cp.Variable()
-    safe = [2 * (x - c) @ (DRIFT + u) + k * h(x) >= 0 for c, h, k in zip(CENTRES, BARRIERS, theta[1:], strict=True)]
-    needed = cp.Problem(cp.Minimize(beyond), [*safe, cp.abs(u) <= limit + beyond]).solve(cp.CLARABEL)
+    safe = [
+        2 * (x - c) @ (DRIFT + u) + k * h(x) >= 0
+        for c, h, k in zip(CENTRES, BARRIERS, theta[1:], strict=True)
+    ]
+    needed = cp.Problem(cp.Minimize(beyond), [*safe, cp.abs(u) <= limit + beyond]).solve(
+        cp.CLARABEL
+    )
     result = made.solve(theta, x)
     assert result.solved and np.abs(result.action).max() <= limit
     assert result.feasible == (needed <= 0.01)
@@ -79,7 +90,9 @@ def test_derivatives_through_jit_vmap_and_scan(x64):
             at = Context(x, 0.0, 0)
             return x + 0.1 * glide(x, BOUNDED(theta, x, at)), BOUNDED.margins(theta, x, at)
 
-        x, margins = jax.vmap(lambda x: jax.lax.scan(step, x, length=5))(jnp.array([[0.0, 0.1], [-0.4, 0.6]]))
+        x, margins = jax.vmap(lambda x: jax.lax.scan(step, x, length=5))(
+            jnp.array([[0.0, 0.1], [-0.4, 0.6]])
+        )
         return jnp.concatenate([x.ravel(), margins.sum(axis=(1, 2))])
 
     theta = np.array([0.2, 1.0, 0.7])
@@ -101,17 +114,25 @@ def test_a_hopeless_state_gives_a_status_and_a_bounded_action(x):
 
 
 def test_conflicting_barriers_are_infeasible_without_bounds():
-    result = policy(np.inf, barriers=[lambda x: x[0] - 1, lambda x: -x[0]], lyapunov=None).solve([1, 1], [0.5, 0])
+    result = policy(np.inf, barriers=[lambda x: x[0] - 1, lambda x: -x[0]], lyapunov=None).solve(
+        [1, 1], [0.5, 0]
+    )
     assert not result.feasible
     np.testing.assert_allclose(result.slack, [0.5, 0.5], atol=1e-4)
 
 
 def test_relative_degree_two_has_the_textbook_bound():
     made = CbfClfQp(
-        lambda x, u: jnp.append(x[1], u), states=2, barriers=[lambda x: 1 - x[0]], relative_degree=2,
-        nominal=lambda x, context: jnp.array([9.0]), input_bounds=([-20], [20]),
-    )  # fmt: skip
-    assert made.solve([2, 3], [0.5, 1.0]).action[0] == pytest.approx(2 * 3 * 0.5 - (2 + 3) * 1.0, abs=1e-5)
+        lambda x, u: jnp.append(x[1], u),
+        states=2,
+        barriers=[lambda x: 1 - x[0]],
+        relative_degree=2,
+        nominal=lambda x, context: jnp.array([9.0]),
+        input_bounds=([-20], [20]),
+    )
+    assert made.solve([2, 3], [0.5, 1.0]).action[0] == pytest.approx(
+        2 * 3 * 0.5 - (2 + 3) * 1.0, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(

@@ -13,12 +13,17 @@ CLEAN = "# réglages\nrisk: 0.00001\nq_mpc: [2.0, 2.0]\nr_mpc: [2.0, 2.0]\n"
 @pytest.mark.parametrize(
     "content",
     [
-        CLEAN.encode("utf-8-sig"), CLEAN.encode("utf-16"), CLEAN.encode("utf-16-be"), CLEAN.encode("utf-32"),
-        CLEAN.encode("cp1252"), CLEAN.replace("\n", "\r\n").encode(), CLEAN.replace("\n", "\r").encode(),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-32"),
+        CLEAN.encode("cp1252"),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.replace("\n", "\r").encode(),
         b"risk: 1e-5\nq_mpc: &same [2, 2]\nr_mpc: *same\nhorizon: null\ngp:\n",
         b"---\n<<: {risk: 1.0E-5, horizon: 10.0}\nq_mpc: [2e0, '2']\nr_mpc:\n- 2\n- 2.\n",
     ],
-)  # fmt: skip
+)
 def test_yaml_as_people_save_it(content, tmp_path):
     (path := tmp_path / "été.yaml").write_bytes(content)
     wanted = FullSettings(risk=1e-5, q_mpc=[2, 2], r_mpc=[2, 2])
@@ -27,7 +32,9 @@ def test_yaml_as_people_save_it(content, tmp_path):
 
 def bomb():
     lines = ["a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]"]
-    return "\n".join(lines + [f"a{i}: &a{i} [{', '.join([f'*a{i - 1}'] * 9)}]" for i in range(1, 30)])
+    return "\n".join(
+        lines + [f"a{i}: &a{i} [{', '.join([f'*a{i - 1}'] * 9)}]" for i in range(1, 30)]
+    )
 
 
 @pytest.mark.parametrize(
@@ -55,10 +62,16 @@ def test_a_bad_file_is_named(content, message, tmp_path):
 def test_null_keeps_a_single_default_and_clears_a_list():
     defaults = {"horizon": 20, "constraints": [1], "info": {"a": 1, "b": 2}}
     given = {"horizon": None, "constraints": None, "info": {"a": 5, "b": None}}
-    assert over_defaults(defaults, given) == {"horizon": 20, "constraints": None, "info": {"a": 5, "b": 2}}
+    assert over_defaults(defaults, given) == {
+        "horizon": 20,
+        "constraints": None,
+        "info": {"a": 5, "b": 2},
+    }
 
 
-TEXT = st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\ufffd")) | st.sampled_from(["1e5", "null", "no", "1_0"])
+TEXT = st.text(
+    st.characters(exclude_categories=["Cs"], exclude_characters="\ufffd")
+) | st.sampled_from(["1e5", "null", "no", "1_0"])
 VALUES = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | TEXT,
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(TEXT, inner, max_size=3),
@@ -71,7 +84,11 @@ def test_yaml_round_trips(value):
     assert parse_yaml(dump_yaml({"key": value}), "test") == {"key": value}
 
 
-@given(st.floats(1e-300, 1, exclude_max=True), st.integers(1, 1000), st.lists(st.floats(0, 1e300), min_size=1, max_size=4))
+@given(
+    st.floats(1e-300, 1, exclude_max=True),
+    st.integers(1, 1000),
+    st.lists(st.floats(0, 1e300), min_size=1, max_size=4),
+)
 def test_settings_round_trip(risk, horizon, weights):
     first = FullSettings.parse({"risk": risk, "horizon": horizon, "q_mpc": weights})
     assert FullSettings.parse(parse_yaml(dump_yaml(first.model_dump()), "test")) == first

@@ -22,11 +22,17 @@ def predictions(gp, rows, problem=None):
     return jax.jit(jax.vmap(gp.model(problem or cart())))(rows.state, rows.action)
 
 
-@pytest.mark.parametrize(("name", "kernel"), [("rbf", tinygp.kernels.ExpSquared), ("matern", tinygp.kernels.Matern52)])
+@pytest.mark.parametrize(
+    ("name", "kernel"), [("rbf", tinygp.kernels.ExpSquared), ("matern", tinygp.kernels.Matern52)]
+)
 def test_the_exact_posterior_matches_tinygp(name, kernel, x64):
-    gp = GaussianProcess.fit(cart(), data(40, noise=0.02), kernel=name, inducing_points=0, trend=False)
+    gp = GaussianProcess.fit(
+        cart(), data(40, noise=0.02), kernel=name, inducing_points=0, trend=False
+    )
     p, z = gp.posterior, np.random.default_rng(1).uniform(-3, 3, (7, 3))
-    mean, variance = (np.array(part) for part in zip(*(p(row, np.zeros(2), np) for row in z), strict=True))
+    mean, variance = (
+        np.array(part) for part in zip(*(p(row, np.zeros(2), np) for row in z), strict=True)
+    )
 
     @jax.jit
     def oracle(signal, noise, y):
@@ -43,7 +49,10 @@ def test_the_exact_posterior_matches_tinygp(name, kernel, x64):
 @pytest.mark.parametrize("kernel", ["rbf", "matern"])
 def test_the_evidence_gradient_matches_finite_differences(kernel):
     rng = np.random.default_rng(0)
-    args, logs = (rng.normal(size=(20, 3)), rng.normal(size=(20, 2)), kernel), rng.normal(size=7) / 2
+    args, logs = (
+        (rng.normal(size=(20, 3)), rng.normal(size=(20, 2)), kernel),
+        rng.normal(size=7) / 2,
+    )
     wanted = slopes(lambda v: fitting.evidence(v, *args)[0], logs)
     np.testing.assert_allclose(fitting.evidence(logs, *args)[1], wanted, atol=1e-6)
 
@@ -71,7 +80,9 @@ def test_correlated_noise_is_measured_once(x64):
 
 def test_chosen_inputs_and_outputs():
     gp = GaussianProcess.fit(cart(), data(), inputs=[1], outputs=[0])
-    here, there = (gp.posterior(np.array([x, 0.7, u]), np.zeros(2), np)[0] for x, u in ((0, 0), (2, -1)))
+    here, there = (
+        gp.posterior(np.array([x, 0.7, u]), np.zeros(2), np)[0] for x, u in ((0, 0), (2, -1))
+    )
     np.testing.assert_allclose([here, there], [[0.2 * np.sin(1.4), 0]] * 2, atol=5e-3)
 
 

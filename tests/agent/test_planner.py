@@ -11,8 +11,14 @@ from support import NOISE, A, B, cart
 
 @pytest.mark.parametrize(
     ("form", "rule"),
-    [("gaussian", "ut"), ("conic", "ut"), ("distribution_free", "ut"), ("expectation", "ut"), ("gaussian", "genut")],
-)  # fmt: skip
+    [
+        ("gaussian", "ut"),
+        ("conic", "ut"),
+        ("distribution_free", "ut"),
+        ("expectation", "ut"),
+        ("gaussian", "genut"),
+    ],
+)
 def test_a_linear_plan_agrees_with_cvxpy(form, rule):
     u, x, cov, cost, limits = cp.Variable((12, 1)), np.array([0.3, 1.0]), 0 * NOISE, 0, []
     for k in range(12):
@@ -27,7 +33,11 @@ def test_a_linear_plan_agrees_with_cvxpy(form, rule):
 
 def test_infeasibility_is_reported():
     plan = Planner(cart(constraints=[Constraint.linear([1, 0], upper=-5)]), 12).solve([0, 0])
-    assert plan.status == Status.INFEASIBLE and plan.margins.min() < -4 and np.abs(plan.inputs).max() <= 2
+    assert (
+        plan.status == Status.INFEASIBLE
+        and plan.margins.min() < -4
+        and np.abs(plan.inputs).max() <= 2
+    )
 
 
 def test_policy_parameters_can_be_planned():
@@ -39,14 +49,23 @@ def test_policy_parameters_can_be_planned():
 
     planner = Planner(cart(input_bounds=([-50], [50])), 20, policy=Gains())
     plan = planner.solve([0, 0])
-    assert plan.status == Status.FEASIBLE and plan.parameters[1] > 2 and plan.mean[:, 0].max() < 1.02
+    assert (
+        plan.status == Status.FEASIBLE and plan.parameters[1] > 2 and plan.mean[:, 0].max() < 1.02
+    )
     assert planner.solve([0, 0], guess=plan.parameters).cost == pytest.approx(plan.cost, rel=1e-3)
 
 
 def test_the_unicycle_plans_hold_up_under_sampling():
     env = Unicycle()
-    plans = [Planner(env.problem(), 40, **case).solve(env.settings.init_state) for case in trajectory.CASES.values()]
+    plans = [
+        Planner(env.problem(), 40, **case).solve(env.settings.init_state)
+        for case in trajectory.CASES.values()
+    ]
     loose, tight = (trajectory.check(env, plan.inputs, 50_000) for plan in plans)
     assert all(plan.status == Status.FEASIBLE for plan in plans)
-    assert 0.4 < loose.safe.min() < 0.6 and tight.safe.min() >= 0.95 and loose.cost < tight.cost <= 1740
+    assert (
+        0.4 < loose.safe.min() < 0.6
+        and tight.safe.min() >= 0.95
+        and loose.cost < tight.cost <= 1740
+    )
     np.testing.assert_allclose(trajectory.spread_ratio(plans[1], tight), 1, atol=0.1)

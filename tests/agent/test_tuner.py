@@ -21,7 +21,14 @@ SEEDS = st.integers(0, 10_000)
 def random_qp(rng, rows=8):
     root = rng.normal(size=(4, 4))
     need = rng.normal(size=rows) - rng.uniform(0, 2)
-    return Subproblem(root @ root.T + 0.1 * np.eye(4), rng.normal(size=4), rng.normal(size=(rows, 4)), need, -np.ones(4), np.ones(4))
+    return Subproblem(
+        root @ root.T + 0.1 * np.eye(4),
+        rng.normal(size=4),
+        rng.normal(size=(rows, 4)),
+        need,
+        -np.ones(4),
+        np.ones(4),
+    )
 
 
 def by_cvxpy(qp, margins, elastic=None):
@@ -29,14 +36,19 @@ def by_cvxpy(qp, margins, elastic=None):
     cost, slack = cp.quad_form(d, qp.hessian) / 2 + qp.gradient @ d, 0
     if elastic is not None:
         cost, slack = cost + elastic.price @ (s + s**2 / 2), s[elastic.group]
-    cp.Problem(cp.Minimize(cost), [margins(d) + slack >= 0, d >= qp.lower, d <= qp.upper]).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(cost), [margins(d) + slack >= 0, d >= qp.lower, d <= qp.upper]).solve(
+        cp.CLARABEL
+    )
     return d.value
 
 
 @given(SEEDS, st.booleans())
 def test_the_subproblem_agrees_with_cvxpy(seed, soft):
     rng = np.random.default_rng(seed)
-    qp, elastic = random_qp(rng), Elastic(rng.integers(3, size=8), np.array([1.0, 30, 1e3])) if soft else None
+    qp, elastic = (
+        random_qp(rng),
+        Elastic(rng.integers(3, size=8), np.array([1.0, 30, 1e3])) if soft else None,
+    )
     found, wanted = solve(qp, elastic), by_cvxpy(qp, lambda d: qp.jacobian @ d - qp.need, elastic)
     assert (found is None) == (wanted is None)
     assert wanted is None or np.allclose(found, wanted, atol=1e-3)
@@ -51,14 +63,21 @@ def test_the_conic_subproblem_agrees_with_cvxpy(seed):
     tangent = qp.jacobian - np.einsum("rn,rnp->rp", spread / length[:, None], by_d)
 
     def margins(d):
-        return cones.centre + qp.jacobian @ d - cp.hstack([cp.norm(spread[r] + by_d[r] @ d) for r in range(3)])
+        return (
+            cones.centre
+            + qp.jacobian @ d
+            - cp.hstack([cp.norm(spread[r] + by_d[r] @ d) for r in range(3)])
+        )
 
     found = solve_conic(qp._replace(jacobian=tangent, need=np.full(3, -0.2)), cones)
     np.testing.assert_allclose(found, by_cvxpy(qp, margins), atol=3e-3)
 
 
 def test_each_chance_form_has_its_multiplier():
-    found = [chance.beta(form, 0.025) for form in ("gaussian", "conic", "distribution_free", "expectation")]
+    found = [
+        chance.beta(form, 0.025)
+        for form in ("gaussian", "conic", "distribution_free", "expectation")
+    ]
     np.testing.assert_allclose(found, [1.95996, 2.71620, 6.24500, 0], atol=1e-5)
 
 
@@ -83,9 +102,14 @@ PRESENT = np.array([0.6, 0.8, 0.1, 3, 1])
 @pytest.mark.parametrize("form", ["gaussian", "conic", "distribution_free", "expectation"])
 def test_margins_and_cost_match_the_closed_form(form):
     agent = Agent(
-        cart(input_bounds=([-50], [50])), policy=GAINS, update="none", chance=form, risk=0.1,
-        terminal_cost=False, smoothness=0,
-    )  # fmt: skip
+        cart(input_bounds=([-50], [50])),
+        policy=GAINS,
+        update="none",
+        chance=form,
+        risk=0.1,
+        terminal_cost=False,
+        smoothness=0,
+    )
     agent.select_action([0.5, 0.2])
     K, error, cov, cost = np.array([[2.0, 2.0]]), np.array([-0.5, 0.2]), np.zeros((2, 2)), 0.0
     for k in range(1, 11):
@@ -129,7 +153,7 @@ def test_an_accepted_step_lowers_the_true_merit(seed):
     best = sqp.Sqp(1.0, 0.01, 1e-3, 4e-3)(programs, at, present, Budget(1, False, np.inf)).outcome
     again = programs.evaluate(best.z, present)
     objective = sqp.Objective(programs, at, programs.differentiate(at, present), 0.01)
-    before, after = (objective.smooth(o) + objective.violation(o) for o in (at, again))
+    before, after = map(objective.merit, (at, again))
     assert again.cost == best.cost and np.abs(best.z - at.z).max() <= 1 + 1e-12
     assert after < before or (best is at and at.feasible)
 
@@ -137,24 +161,42 @@ def test_an_accepted_step_lowers_the_true_merit(seed):
 @pytest.mark.parametrize(
     "settings",
     [
-        {}, {"chance": "conic"}, {"chance": "distribution_free"}, {"sigma_points": "genut"},
+        {},
+        {"chance": "conic"},
+        {"chance": "distribution_free"},
+        {"sigma_points": "genut"},
         {"update": "paper", "trust_radius": 0.02, "iterations": 5, "first_iterations": 100},
-        {"update": "paper", "trust_radius": 0.02, "iterations": 5, "first_iterations": 100, "chance": "conic"},
+        {
+            "update": "paper",
+            "trust_radius": 0.02,
+            "iterations": 5,
+            "first_iterations": 100,
+            "chance": "conic",
+        },
     ],
-)  # fmt: skip
+)
 def test_it_stops_short_of_a_wall_that_the_untuned_policy_hits(settings):
     untuned, _ = drive(Agent(cart(), update="none"), [0, 1.5], 30)
     agent = Agent(cart(), **settings)
     states, actions = drive(agent, [0, 1.5], 30)
     assert states[:, 0].max() <= 1.02 < untuned[:, 0].max()
-    assert states[-1, 0] > 0.9 and np.abs(actions).max() <= 2 and agent.report.status == Status.FEASIBLE
+    assert (
+        states[-1, 0] > 0.9
+        and np.abs(actions).max() <= 2
+        and agent.report.status == Status.FEASIBLE
+    )
 
 
 def test_the_realised_risk_is_at_most_the_promised_one():
     rng, agent, beyond = np.random.default_rng(0), Agent(cart(reference=[1.1, 0]), risk=0.1), []
     for _ in range(40):
         agent.reset()
-        states, _ = drive(agent, [0.95, 0], 25, lambda x, u: A @ x + B @ u + rng.multivariate_normal([0, 0], NOISE))
+        states, _ = drive(
+            agent,
+            [0.95, 0],
+            25,
+            lambda x, u: A @ x + B @ u + rng.multivariate_normal([0, 0], NOISE),
+        )
         beyond.append(states[10:, 0] > 1.02)
         assert states[10:, 0].mean() > 0.99  # it does press on the wall
     assert np.sum(beyond) <= stats.binom.ppf(0.99, np.size(beyond), 0.1)
@@ -172,6 +214,9 @@ def test_it_leaves_saturation():
 
 
 def test_input_and_mixed_constraints_hold():
-    limits = [Constraint.quadratic([[1.0]], upper=1.0, on="input"), Constraint.linear([0, 1, 0.5], upper=0.8, on="input_and_state")]
+    limits = [
+        Constraint.quadratic([[1.0]], upper=1.0, on="input"),
+        Constraint.linear([0, 1, 0.5], upper=0.8, on="input_and_state"),
+    ]
     states, actions = drive(Agent(cart(constraints=limits)), [0, 0], 25)
     assert np.abs(actions).max() <= 1 and 0.7 < (states[:-1, 1] + 0.5 * actions[:, 0]).max() <= 0.8

@@ -28,7 +28,9 @@ def test_the_plan_agrees_with_cvxpy(kind, solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("limit", [2.0, np.inf])
 def test_the_cautious_plan_keeps_its_tightened_distance(solver, limit):
-    mpc = CautiousMpc(cart(reference=[1.5, 0], input_bounds=([-limit], [limit])), solver=solver, backoff=0)
+    mpc = CautiousMpc(
+        cart(reference=[1.5, 0], input_bounds=([-limit], [limit])), solver=solver, backoff=0
+    )
     drive(mpc, [0.9, 0], 15)
     mean, cov = mpc.report.mean, mpc.report.cov
     np.testing.assert_allclose(cov[1], NOISE)
@@ -38,6 +40,16 @@ def test_the_cautious_plan_keeps_its_tightened_distance(solver, limit):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_trouble_is_reported(solver):
-    mpc = CautiousMpc(cart(dynamics=lambda x, u: cart_step(x, u) + 0 * jnp.sqrt(5 - x[0]) + 1e-9 * jnp.log(5 - x[0])), solver=solver)
-    assert mpc.select_action([1.5, 0])[0] == pytest.approx(-2, abs=0.01) and mpc.report.status == Status.INFEASIBLE
+    mpc = CautiousMpc(
+        cart(
+            dynamics=lambda x, u: (
+                cart_step(x, u) + 0 * jnp.sqrt(5 - x[0]) + 1e-9 * jnp.log(5 - x[0])
+            )
+        ),
+        solver=solver,
+    )
+    assert (
+        mpc.select_action([1.5, 0])[0] == pytest.approx(-2, abs=0.01)
+        and mpc.report.status == Status.INFEASIBLE
+    )
     assert abs(mpc.select_action([9, 0])[0]) <= 2 and mpc.report.status == Status.MODEL_FAILED

@@ -10,12 +10,25 @@ TASK = "planar_quadrotor"
 
 
 def layout(start, goal, normal, offset):
-    wall = {"constraint_form": "linear_constraint", "constrained_variable": "state", "A": [[normal[0], 0, normal[1], 0, 0, 0]], "b": [offset]}
+    wall = {
+        "constraint_form": "linear_constraint",
+        "constrained_variable": "state",
+        "A": [[normal[0], 0, normal[1], 0, 0, 0]],
+        "b": [offset],
+    }
     limits = [
         {"constraint_form": "default_constraint", "constrained_variable": "state"},
-        {"constraint_form": "default_constraint", "constrained_variable": "input", "upper_bounds": [0.2, 0.2]},
+        {
+            "constraint_form": "default_constraint",
+            "constrained_variable": "input",
+            "upper_bounds": [0.2, 0.2],
+        },
     ]
-    return {"init_state": {"init_x": start[0], "init_z": start[1]}, "task_info": {"stabilization_goal": goal}, "constraints": [*limits, wall]}
+    return {
+        "init_state": {"init_x": start[0], "init_z": start[1]},
+        "task_info": {"stabilization_goal": goal},
+        "constraints": [*limits, wall],
+    }
 
 
 def prior(factor):
@@ -23,7 +36,9 @@ def prior(factor):
 
 
 def test_the_wall():
-    fixed, paper, ours, rival = (flights(algo, TASK)[0] for algo in ("fixed", "foresee_paper", "foresee", "cautious_mpc"))
+    fixed, paper, ours, rival = (
+        flights(algo, TASK)[0] for algo in ("fixed", "foresee_paper", "foresee", "cautious_mpc")
+    )
     assert fixed["violations"] == 5 and fixed["cost"] == pytest.approx(117.28, abs=0.1)
     assert paper["violations"] == ours["violations"] == rival["violations"] == 0
     assert ours["cost"] <= 60.9 and rival["cost"] <= 61.5 and ours["roughness"] < rival["roughness"]
@@ -41,8 +56,13 @@ def test_the_wall():
     ],
 )
 def test_the_defaults_hold_elsewhere(task_config, factor):
-    ours, rival = (flights(a, TASK, task_config=task_config, prior_info=prior(factor))[0] for a in ("foresee", "cautious_mpc"))
-    assert ours["violations"] == 0 and ours["failure"] is None and ours["cost"] <= 1.02 * rival["cost"]
+    ours, rival = (
+        flights(a, TASK, task_config=task_config, prior_info=prior(factor))[0]
+        for a in ("foresee", "cautious_mpc")
+    )
+    assert (
+        ours["violations"] == 0 and ours["failure"] is None and ours["cost"] <= 1.02 * rival["cost"]
+    )
 
 
 def test_a_push_after_settling_is_rejected_as_well_as_at_the_start():
@@ -65,14 +85,19 @@ def test_gusts_keep_to_the_risk():
 @pytest.mark.parametrize("algo", ["foresee", "cautious_mpc"])
 def test_online_learning_carries_a_payload(algo):
     task = {"episode_len_sec": 6, "payload": {"step": 20, "fraction": 0.3}}
-    frozen, online = (flights(algo, TASK, task_config=task, online_learning=on)[0] for on in (False, True))
+    frozen, online = (
+        flights(algo, TASK, task_config=task, online_learning=on)[0] for on in (False, True)
+    )
     assert online["final_error"] < 0.05 < frozen["final_error"] and online["cost"] < frozen["cost"]
 
 
 def test_a_barrier_of_degree_two_keeps_the_wall():
     shared = {"prior_info": None, "train_samples": 0, "update": "none", "knots": 0, "horizon": 1}
     task = layout((-1.5, 1), (0.5, 1), (1, 0), 0.0) | {"ctrl_freq": 40}
-    bare, filtered = (flights("foresee", TASK, task_config=task, policy=name, **shared)[0] for name in ("geometric", "cbf"))
+    bare, filtered = (
+        flights("foresee", TASK, task_config=task, policy=name, **shared)[0]
+        for name in ("geometric", "cbf")
+    )
     assert bare["state"][:, 0].max() > 0.4 and filtered["state"][:, 0].max() <= 0
     task = {"ctrl_freq": 40}
     filtered = flights("foresee", TASK, task_config=task, policy="cbf", **shared)[0]

@@ -26,7 +26,11 @@ G = 20 * np.array([1.01, 0.01])
         (Benchmark2D(), 0.075 * G + [0.05, 0.1], 0.05 * np.sqrt(0.01 + G**2)),
         (Benchmark2D(variant="literal"), G + np.array([0.05, 0.1]), np.sqrt(0.01 + G**2)),
         (Benchmark2D(variant="gamma"), [0.06, 0.11], [0.005 * 2**0.5] * 2),
-        (Unicycle(init_state=[0, 0, 0, 2]), [0.15, 0, 0.075, 2.15], 0.05 * np.sqrt([0.41, 0.01, 0.11, 0.41])),
+        (
+            Unicycle(init_state=[0, 0, 0, 2]),
+            [0.15, 0, 0.075, 2.15],
+            0.05 * np.sqrt([0.41, 0.01, 0.11, 0.41]),
+        ),
         (LeaderFollower(), [0.01, 0, 0.02, 0.425, 0.0375], 0.005 * np.sqrt([0, 0, 0, 13, 13])),
     ],
 )

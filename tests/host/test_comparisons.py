@@ -18,36 +18,79 @@ HEAVY = {
     "changes",
     [
         {},
-        {"cost": "rl_reward", "normalized_rl_action_space": True, "obs_goal_horizon": 1, "use_constraint_penalty": True, "constraint_penalty": 2},
-        {"inertial_prop": {"M": 0.03, "Iyy": 2e-5}, "disturbances": {"action": [{"disturbance_func": "impulse", "magnitude": 0.02, "step_offset": 0, "duration": 4, "decay_rate": 0.5}]}},
+        {
+            "cost": "rl_reward",
+            "normalized_rl_action_space": True,
+            "obs_goal_horizon": 1,
+            "use_constraint_penalty": True,
+            "constraint_penalty": 2,
+        },
+        {
+            "inertial_prop": {"M": 0.03, "Iyy": 2e-5},
+            "disturbances": {
+                "action": [
+                    {
+                        "disturbance_func": "impulse",
+                        "magnitude": 0.02,
+                        "step_offset": 0,
+                        "duration": 4,
+                        "decay_rate": 0.5,
+                    }
+                ]
+            },
+        },
         *(
-            {"task": "traj_tracking", "cost": "rl_reward", "obs_goal_horizon": 20, "task_info": {"trajectory_type": kind, "num_cycles": 1, "trajectory_plane": plane, "trajectory_position_offset": [0.2, 1], "trajectory_scale": 0.5}}
+            {
+                "task": "traj_tracking",
+                "cost": "rl_reward",
+                "obs_goal_horizon": 20,
+                "task_info": {
+                    "trajectory_type": kind,
+                    "num_cycles": 1,
+                    "trajectory_plane": plane,
+                    "trajectory_position_offset": [0.2, 1],
+                    "trajectory_scale": 0.5,
+                },
+            }
             for kind, plane in (("circle", "zx"), ("square", "xz"), ("figure8", "xz"))
         ),
     ],
-)  # fmt: skip
+)
 def test_planar_quadrotor_follows_the_hosts(changes):
     rng = np.random.default_rng(0)
     for _ in range(5):
         names = ["init_x", "init_x_dot", "init_z", "init_z_dot", "init_theta", "init_theta_dot"]
         start = dict(zip(names, (rng.uniform(-0.5, 0.5, 6) + np.eye(6)[2]).tolist(), strict=True))
         config = merged(WALL, changes | {"init_state": start})
-        theirs, ours = faults.undamped(make("quadrotor", **get_config("quadrotor") | config)), PlanarQuadrotor(**config)
+        theirs, ours = (
+            faults.undamped(make("quadrotor", **get_config("quadrotor") | config)),
+            PlanarQuadrotor(**config),
+        )
         np.testing.assert_allclose(ours.reset()[0], theirs.reset()[0], atol=1e-6)
         for _ in range(2):
             action = ours.from_physical(rng.uniform(0.1, 0.22) + rng.uniform(-0.005, 0.005, 2))
             a, b = ours.step(action), theirs.step(action)
             np.testing.assert_allclose(a[0], b[0], atol=1e-4)
-            np.testing.assert_allclose(a[-1]["constraint_values"], b[-1]["constraint_values"], atol=1e-4)
-            assert a[1] == pytest.approx(b[1], rel=1e-3) and a[-1]["mse"] == pytest.approx(b[-1]["mse"], rel=1e-3)
+            np.testing.assert_allclose(
+                a[-1]["constraint_values"], b[-1]["constraint_values"], atol=1e-4
+            )
+            assert a[1] == pytest.approx(b[1], rel=1e-3) and a[-1]["mse"] == pytest.approx(
+                b[-1]["mse"], rel=1e-3
+            )
         theirs.close(), ours.close()
 
 
 def test_on_the_wall_we_cost_no_more_than_the_hosts_gp_mpc(tmp_path):
     for algo in ("foresee", "gp_mpc"):
-        assert foresee("run", "--algo", algo, "--task", "quadrotor", "--output_dir", tmp_path / algo) == 0
+        assert (
+            foresee("run", "--algo", algo, "--task", "quadrotor", "--output_dir", tmp_path / algo)
+            == 0
+        )
     ours, theirs = metrics(tmp_path / "foresee"), metrics(tmp_path / "gp_mpc")
-    assert ours["episodes"][0]["violations"] == 0 and ours["episodes"][0]["cost"] <= theirs["episodes"][0]["cost"] < 62
+    assert (
+        ours["episodes"][0]["violations"] == 0
+        and ours["episodes"][0]["cost"] <= theirs["episodes"][0]["cost"] < 62
+    )
     assert set(theirs["workarounds"]) == {faults.UNDAMPED, faults.GPYTORCH, faults.TRAINED}
 
 
@@ -67,9 +110,15 @@ def test_the_hosts_other_controllers_hold_a_hover(algo):
 @pytest.mark.parametrize("system", ["cartpole", "quadrotor_2D", "quadrotor_3D"])
 def test_the_stock_tasks(system, goal, examples):
     task = system.split("_")[0]
-    files = [examples / "mpc/config_overrides" / system / f"{prefix}{system}_{goal}.yaml" for prefix in ("", "mpc_")]
+    files = [
+        examples / "mpc/config_overrides" / system / f"{prefix}{system}_{goal}.yaml"
+        for prefix in ("", "mpc_")
+    ]
     for prior, allowance in ((None, 1.05), (HEAVY[task], 1.0)):
-        ours, theirs = (flights(algo, task, seed=1, files=files, prior_info={"prior_prop": prior})[0] for algo in ("foresee", "mpc"))
+        ours, theirs = (
+            flights(algo, task, seed=1, files=files, prior_info={"prior_prop": prior})[0]
+            for algo in ("foresee", "mpc")
+        )
         assert ours["failure"] is None and ours["violations"] == 0
         assert ours["cost"] < allowance * theirs["cost"]
 
@@ -83,5 +132,18 @@ def test_the_stock_tasks(system, goal, examples):
     ],
 )
 def test_keys_that_the_host_would_swallow_are_refused(pair, message, tmp_path, capsys):
-    assert foresee("run", "--algo", "mpc", "--task", "quadrotor", "--kv_overrides", pair, "--output_dir", tmp_path) == 2
+    assert (
+        foresee(
+            "run",
+            "--algo",
+            "mpc",
+            "--task",
+            "quadrotor",
+            "--kv_overrides",
+            pair,
+            "--output_dir",
+            tmp_path,
+        )
+        == 2
+    )
     assert message in capsys.readouterr().err

@@ -26,7 +26,13 @@ WALL = foresee_envs.PlanarQuadrotor.defaults()
 
 
 def env_func(task="quadrotor", **changes):
-    return partial(make, task, **merged(merged(get_config(task), WALL["task_config"] if task == "quadrotor" else {}), changes))
+    return partial(
+        make,
+        task,
+        **merged(
+            merged(get_config(task), WALL["task_config"] if task == "quadrotor" else {}), changes
+        ),
+    )
 
 
 def evaluate(make_env, controller, episodes=1, **more):
@@ -65,30 +71,75 @@ def test_normalised_actions_and_goal_extended_observations_without_learn():
 
 
 def test_additional_constraints_and_the_prior_coefficient():
-    slow = {"constraint_form": "bounded_constraint", "constrained_variable": "state", "active_dims": 3, "lower_bounds": [-0.5], "upper_bounds": [0.5]}
+    slow = {
+        "constraint_form": "bounded_constraint",
+        "constrained_variable": "state",
+        "active_dims": 3,
+        "lower_bounds": [-0.5],
+        "upper_bounds": [0.5],
+    }
     true = {"prior_prop": {"M": 0.027, "Iyy": 1.4e-5}}
-    controller = make("foresee", env_func(), additional_constraints=[slow], prior_info=true, prior_param_coeff=1.5)
+    controller = make(
+        "foresee", env_func(), additional_constraints=[slow], prior_info=true, prior_param_coeff=1.5
+    )
     assert controller.env.symbolic.quad_mass == pytest.approx(0.0405)
     assert 0.45 < evaluate(env_func(), controller)[0]["state"][0][:, 3].max() <= 0.5
 
 
 def test_every_constraint_form_and_declared_noise_is_read(x64):
     specs = [
-        {"constraint_form": "abs_bound", "constrained_variable": "state", "bound": 0.3, "active_dims": 2},
-        {"constraint_form": "bounded_constraint", "constrained_variable": "state", "lower_bounds": [-1, -3.4e38], "upper_bounds": [np.inf, 2], "active_dims": [3, 0]},
-        {"constraint_form": "quadratic_constraint", "constrained_variable": "state", "P": [[1, 0.5], [0.5, 2]], "b": 1.0, "active_dims": [0, 1]},
-        {"constraint_form": "linear_constraint", "constrained_variable": "input_and_state", "A": [[1, 2]], "b": [0.5], "active_dims": [1, 4]},
-        {"constraint_form": "linear_constraint", "constrained_variable": "input", "A": [[-2]], "b": [6]},
-    ]  # fmt: skip
-    noise = {"observation": [{"disturbance_func": "white_noise", "std": 0.1, "mask": [1, 0, 1, 0]}], "action": [{"disturbance_func": "uniform", "low": -3.0, "high": 3.0}]}
+        {
+            "constraint_form": "abs_bound",
+            "constrained_variable": "state",
+            "bound": 0.3,
+            "active_dims": 2,
+        },
+        {
+            "constraint_form": "bounded_constraint",
+            "constrained_variable": "state",
+            "lower_bounds": [-1, -3.4e38],
+            "upper_bounds": [np.inf, 2],
+            "active_dims": [3, 0],
+        },
+        {
+            "constraint_form": "quadratic_constraint",
+            "constrained_variable": "state",
+            "P": [[1, 0.5], [0.5, 2]],
+            "b": 1.0,
+            "active_dims": [0, 1],
+        },
+        {
+            "constraint_form": "linear_constraint",
+            "constrained_variable": "input_and_state",
+            "A": [[1, 2]],
+            "b": [0.5],
+            "active_dims": [1, 4],
+        },
+        {
+            "constraint_form": "linear_constraint",
+            "constrained_variable": "input",
+            "A": [[-2]],
+            "b": [6],
+        },
+    ]
+    noise = {
+        "observation": [{"disturbance_func": "white_noise", "std": 0.1, "mask": [1, 0, 1, 0]}],
+        "action": [{"disturbance_func": "uniform", "low": -3.0, "high": 3.0}],
+    }
     env = env_func("cartpole", constraints=specs, disturbances=noise)()
     problem, x, u = read_problem(env, {}), np.array([0.3, -0.8, 0.1, 0.6]), np.array([0.7])
     for ours, theirs in zip(problem.constraints, env.constraints.constraints[:4], strict=True):
         value = np.asarray(ours(x, u))
-        assert np.max([ours.lower - value, value - ours.upper]) == pytest.approx(np.max(theirs.sym_func(ours.variable(x, u, np))))
+        assert np.max([ours.lower - value, value - ours.upper]) == pytest.approx(
+            np.max(theirs.sym_func(ours.variable(x, u, np)))
+        )
     assert np.ravel(problem.input_bounds).tolist() == [-3, 10] and problem.input_cov.item() == 3
     np.testing.assert_allclose(np.diag(problem.observation_cov), [0.01, 0, 0.01, 0])
-    np.testing.assert_allclose(problem.dynamics(x, u, 0).mean, env.symbolic.fd_func(x0=x, p=u)["xf"].full().ravel(), atol=1e-4)
+    np.testing.assert_allclose(
+        problem.dynamics(x, u, 0).mean,
+        env.symbolic.fd_func(x0=x, p=u)["xf"].full().ravel(),
+        atol=1e-4,
+    )
     with pytest.raises(foresee_agent.ConfigError, match="did you mean 'pole_mass'"):
         read_problem(env, {"pole_mas": 1.0})
     env.close()
@@ -105,9 +156,21 @@ class Slider(BenchmarkEnv):
         self._setup_symbolic()
 
     def _setup_symbolic(self, prior_prop=None, **_):
-        v = {name: ca.MX.sym(name, *size) for name, size in {"X": (2,), "U": (1,), "Xr": (2,), "Ur": (1,), "Q": (2, 2), "R": (1, 1)}.items()}
+        v = {
+            name: ca.MX.sym(name, *size)
+            for name, size in {
+                "X": (2,),
+                "U": (1,),
+                "Xr": (2,),
+                "Ur": (1,),
+                "Q": (2, 2),
+                "R": (1, 1),
+            }.items()
+        }
         dynamics = {"dyn_eqn": ca.vertcat(v["X"][1], v["U"]), "obs_eqn": v["X"], "vars": v}
-        self.symbolic = SymbolicModel(dynamics, {"cost_func": ca.sumsqr(v["X"]), "vars": v}, self.CTRL_TIMESTEP)
+        self.symbolic = SymbolicModel(
+            dynamics, {"cost_func": ca.sumsqr(v["X"]), "vars": v}, self.CTRL_TIMESTEP
+        )
 
     def _set_action_space(self):
         self.action_space = gym.spaces.Box(-3, 3, (1,))
@@ -121,7 +184,9 @@ class Slider(BenchmarkEnv):
     denormalize_action = normalize_action
 
     def _preprocess_control(self, action):
-        self.current_physical_action = self.current_noisy_physical_action = self.current_clipped_action = action
+        self.current_physical_action = self.current_noisy_physical_action = (
+            self.current_clipped_action
+        ) = action
         return action
 
     def reset(self, seed=None):
@@ -136,7 +201,12 @@ class Slider(BenchmarkEnv):
 
 
 def test_a_users_own_benchmark_env():
-    limit = {"constraint_form": "linear_constraint", "constrained_variable": "state", "A": [[0, 1]], "b": [0.6]}
+    limit = {
+        "constraint_form": "linear_constraint",
+        "constrained_variable": "state",
+        "A": [[0, 1]],
+        "b": [0.6],
+    }
     make_env = partial(Slider, ctrl_freq=10, constraints=[limit])
     data, found = evaluate(make_env, make("foresee", make_env))
     assert found["failure_rate"] == 0 and data["state"][0][:, 1].max() > 0.55
@@ -144,27 +214,85 @@ def test_a_users_own_benchmark_env():
 
 
 def test_behind_a_safety_filter():
-    limits = {"constraint_form": "default_constraint", "constrained_variable": "state", "upper_bounds": [2, 2, 0.2, 2], "lower_bounds": [-2, -2, -0.2, -2]}
-    make_env = env_func("cartpole", ctrl_freq=25, pyb_freq=500, episode_len_sec=3, cost="quadratic", seed=1, constraints=[limits, {"constraint_form": "default_constraint", "constrained_variable": "input"}], task_info={"stabilization_goal": [0.3], "stabilization_goal_tolerance": 0})
+    limits = {
+        "constraint_form": "default_constraint",
+        "constrained_variable": "state",
+        "upper_bounds": [2, 2, 0.2, 2],
+        "lower_bounds": [-2, -2, -0.2, -2],
+    }
+    make_env = env_func(
+        "cartpole",
+        ctrl_freq=25,
+        pyb_freq=500,
+        episode_len_sec=3,
+        cost="quadratic",
+        seed=1,
+        constraints=[
+            limits,
+            {"constraint_form": "default_constraint", "constrained_variable": "input"},
+        ],
+        task_info={"stabilization_goal": [0.3], "stabilization_goal_tolerance": 0},
+    )
     guard = make("cbf", make_env, **get_config("cbf"))
     data, found = evaluate(make_env, make("foresee", make_env, r_mpc=[0.01]), safety_filter=guard)
     assert found["failure_rate"] == 0 and len(data["safety_filter_data"]["feasible"][0]) == 75
 
 
-@pytest.mark.parametrize(("algo", "task"), [("lqr", "planar_quadrotor"), ("mpc", "planar_quadrotor"), ("lqr", "unicycle"), ("mpc", "unicycle"), ("lqr", "benchmark_2d"), ("mpc", "benchmark_2d"), ("foresee", "unicycle")])
+@pytest.mark.parametrize(
+    ("algo", "task"),
+    [
+        ("lqr", "planar_quadrotor"),
+        ("mpc", "planar_quadrotor"),
+        ("lqr", "unicycle"),
+        ("mpc", "unicycle"),
+        ("lqr", "benchmark_2d"),
+        ("mpc", "benchmark_2d"),
+        ("foresee", "unicycle"),
+    ],
+)
 def test_our_tasks_run_under_the_hosts_experiment(algo, task):
     make_env = env_func(task, seed=0)
     weights = {"q_mpc": np.diag(make_env().Q).tolist()} if algo == "mpc" else {}
-    data, found = evaluate(make_env, make(algo, make_env, **get_config(algo) | weights | ({} if algo == "lqr" else {"horizon": 10})))
+    data, found = evaluate(
+        make_env,
+        make(
+            algo,
+            make_env,
+            **get_config(algo) | weights | ({} if algo == "lqr" else {"horizon": 10}),
+        ),
+    )
     assert np.isfinite(found["average_return"]) and len(data["state"][0]) > 1
     if (algo, task) == ("mpc", "planar_quadrotor"):
-        assert -found["average_return"] == pytest.approx(59.75, abs=0.05) and data["info"][0][-1]["TimeLimit.truncated"]
+        assert (
+            -found["average_return"] == pytest.approx(59.75, abs=0.05)
+            and data["info"][0][-1]["TimeLimit.truncated"]
+        )
 
 
 def test_the_hosts_script_runs_unchanged(examples, tmp_path):
-    files = [examples / "mpc/config_overrides/cartpole" / f"{prefix}cartpole_stab.yaml" for prefix in ("", "mpc_")]
-    command = [*COMMAND, "host", examples / "mpc/mpc_experiment.py", "--algo", "foresee", "--task", "cartpole", "--overrides", *files]
-    done = subprocess.run(command, env=ENV | {"MPLBACKEND": "Agg"}, cwd=tmp_path, capture_output=True, text=True, check=True)
+    files = [
+        examples / "mpc/config_overrides/cartpole" / f"{prefix}cartpole_stab.yaml"
+        for prefix in ("", "mpc_")
+    ]
+    command = [
+        *COMMAND,
+        "host",
+        examples / "mpc/mpc_experiment.py",
+        "--algo",
+        "foresee",
+        "--task",
+        "cartpole",
+        "--overrides",
+        *files,
+    ]
+    done = subprocess.run(
+        command,
+        env=ENV | {"MPLBACKEND": "Agg"},
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert -float(re.search(r"average_return: (\S+),", done.stdout)[1]) <= 1.05 * 224.14
     assert done.stderr.count("host's MPC solvers: solver, warmstart") == 1
 

@@ -15,7 +15,7 @@ class InteriorPoint:
         n, m, H = stages.n, stages.m, stages.horizon
         rows = stages.applies.shape[1]
         start, w = ca.SX.sym("start", n), ca.SX.sym("w", stages.numbers)
-        references, times = ca.SX.sym("r", n, H + 1), ca.SX.sym("t", H)
+        references, times = ca.SX.sym("r", n, H + 2), ca.SX.sym("t", H)
         room = ca.SX.sym("room", rows, H + 1)
         X, U, S = ca.SX.sym("x", n, H + 1), ca.SX.sym("u", m, H), ca.SX.sym("s", H + 1)
         weight = max(np.abs(stages.problem.Q).max(), np.abs(stages.problem.R).max()) or 1.0
@@ -34,13 +34,20 @@ class InteriorPoint:
             if k < H:
                 # The small term keeps an input that nothing prices from being singular.
                 away = u - stages.trim
-                cost += (ca.sumsqr(ca.DM(stages.input_root) @ away) / weight + 1e-6 * ca.sumsqr(away)) / 2
+                cost += (
+                    ca.sumsqr(ca.DM(stages.input_root) @ away) / weight + 1e-6 * ca.sumsqr(away)
+                ) / 2
             if k > 0:
-                errors = stages.errors if k < H else stages.final_errors
-                cost += ca.sumsqr(errors(x, references[:, k])) / weight / 2
+                cost += ca.sumsqr(stages.errors(x, references[:, k])) / weight / 2
+        cost += ca.sumsqr(stages.final_errors(X[:, H], references[:, H + 1])) / weight / 2
 
         given = ca.vertcat(start, ca.vec(references), times, w, ca.vec(room))
-        program = {"x": ca.vertcat(*variables), "p": given, "f": cost, "g": ca.vertcat(*constraints)}
+        program = {
+            "x": ca.vertcat(*variables),
+            "p": given,
+            "f": cost,
+            "g": ca.vertcat(*constraints),
+        }
         # A small barrier weight keeps the warm start from being pushed away.
         tuning = {"print_level": 0, "max_iter": 100, "tol": 1e-4, "mu_init": 1e-3}
         options = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
@@ -62,10 +69,18 @@ class InteriorPoint:
 
     def __call__(self, guess: Plan, now: Situation) -> Solution:
         n, m, H = self._sizes
-        given = np.concatenate((now.state, now.references.ravel(), now.times, now.numbers, now.room.ravel()))
-        lower, upper = self._packed(-np.inf, now.lower, 0.0), self._packed(np.inf, now.upper, np.inf)
+        given = np.concatenate(
+            (now.state, now.references.ravel(), now.times, now.numbers, now.room.ravel())
+        )
+        lower, upper = (
+            self._packed(-np.inf, now.lower, 0.0),
+            self._packed(np.inf, now.upper, np.inf),
+        )
         found = self._solve(self._packed(*guess, 0.0), given, lower, upper, 0.0, self._ceiling)[0]
-        table, stats = np.concatenate((found, np.full(m, found[-1]))).reshape(H + 1, -1), self._solve.stats()
+        table, stats = (
+            np.concatenate((found, np.full(m, found[-1]))).reshape(H + 1, -1),
+            self._solve.stats(),
+        )
         solved = bool(stats["success"] and np.isfinite(found).all())
         status = "solved" if solved else str(stats["return_status"])
         plan = Plan(table[:, :n], table[:-1, n:-1])

@@ -35,7 +35,9 @@ class NominalMpc:
     cautious: ClassVar[bool] = False
     linear: ClassVar[bool] = False
 
-    def __init__(self, problem: Problem, *, model: Any = None, seed: int = 0, **settings: Any) -> None:
+    def __init__(
+        self, problem: Problem, *, model: Any = None, seed: int = 0, **settings: Any
+    ) -> None:
         self.problem, self._settings = problem, MpcSettings.parse(settings)
         self._learner = Learner(problem, self._settings, model, seed)
         self._stages: Stages | None = None
@@ -62,14 +64,22 @@ class NominalMpc:
             now, cov = self._situation(plan, step, stages)
             usable = np.isfinite(now.room).all() and self._defined(plan, now)
             solution = self._solver(plan, now) if usable else None
-            if solution is not None and np.isfinite(solution.plan.states.sum() + solution.plan.inputs.sum()):
+            if solution is not None and np.isfinite(
+                solution.plan.states.sum() + solution.plan.inputs.sum()
+            ):
                 plan = solution.plan
         if solution is None:
             self.report = MpcReport(Status.MODEL_FAILED, "not_called", 0, plan.states.copy(), cov)
         else:
-            safe = Status.FEASIBLE if solution.slack <= max(self._settings.backoff, 1e-5) else Status.INFEASIBLE
+            safe = (
+                Status.FEASIBLE
+                if solution.slack <= max(self._settings.backoff, 1e-5)
+                else Status.INFEASIBLE
+            )
             status = safe if solution.solved else Status.SOLVER_FAILED
-            self.report = MpcReport(status, solution.status, solution.iterations, plan.states.copy(), cov)
+            self.report = MpcReport(
+                status, solution.status, solution.iterations, plan.states.copy(), cov
+            )
         action = np.clip(plan.inputs[0], *self.problem.input_bounds)
         self._plan, self._step = plan, step + 1
         self._learner.acted(x, action, step)
@@ -77,11 +87,16 @@ class NominalMpc:
 
     def _built(self) -> Stages:
         if self._stages is None:
-            s, online = self._settings, self._settings.online_learning and self._learner.gp is not None
+            s, online = (
+                self._settings,
+                self._settings.online_learning and self._learner.gp is not None,
+            )
             stages = Stages(self.problem, self._learner.model, s.horizon, s.terminal_cost, online)
             if self.linear:
                 stages.linearise()
-            self._solver = RealTimeIteration(stages) if s.solver == "rti" else InteriorPoint(stages, s.solver)
+            self._solver = (
+                RealTimeIteration(stages) if s.solver == "rti" else InteriorPoint(stages, s.solver)
+            )
             self._tighten = Tightening(stages) if self.cautious else None
             self._beta, self._span = beta(s.chance, s.risk), input_span(self.problem)
             self._stages, self._mean = stages, Buffered(stages.mean)
@@ -89,22 +104,32 @@ class NominalMpc:
 
     def _defined(self, plan: Plan, now: Situation) -> bool:
         """Whether the model has an answer here. FATROP may never return from a NaN."""
-        return bool(np.isfinite(self._mean(now.state, plan.inputs[0], now.times[0], now.numbers)[0]).all())
+        return bool(
+            np.isfinite(self._mean(now.state, plan.inputs[0], now.times[0], now.numbers)[0]).all()
+        )
 
     def _resting(self, x: np.ndarray, stages: Stages) -> Plan:
         return Plan(np.tile(x, (stages.horizon + 1, 1)), np.tile(stages.trim, (stages.horizon, 1)))
 
-    def _situation(self, plan: Plan, step: int, stages: Stages) -> tuple[Situation, np.ndarray | None]:
+    def _situation(
+        self, plan: Plan, step: int, stages: Stages
+    ) -> tuple[Situation, np.ndarray | None]:
         problem, ahead = self.problem, step + np.arange(stages.horizon + 1)
-        references = problem.reference[np.minimum(ahead, len(problem.reference) - 1)]
+        index = np.minimum(ahead, len(problem.reference) - 1)
+        references = np.concatenate((problem.reference[index], stages.final_reference[index[-1:]]))
         times, cov = ahead[:-1] * problem.dt, None
-        room, inset = np.full(stages.applies.shape, self._settings.backoff), np.zeros_like(plan.inputs)
+        room, inset = (
+            np.full(stages.applies.shape, self._settings.backoff),
+            np.zeros_like(plan.inputs),
+        )
         if self._tighten is not None:
             cov, rows, inputs = self._tighten(plan, times, self._numbers)
             room, inset = room + self._beta * rows, np.fmin(self._beta * inputs, 0.4 * self._span)
         lower, upper = problem.input_bounds
         inset = inset * (upper > lower)
-        now = Situation(plan.states[0], references, times, self._numbers, room, lower + inset, upper - inset)
+        now = Situation(
+            plan.states[0], references, times, self._numbers, room, lower + inset, upper - inset
+        )
         return now, cov
 
 

@@ -23,7 +23,9 @@ class RealTimeIteration:
             return Buffered(stage.map(count))
 
         self._dynamics = mapped([x, u, t, w], [stages.mean(x, u, t, w)], H)
-        self._outputs = mapped([x, u, reference], [stages.errors(x, reference), stages.margins(x, u)], H + 1)
+        self._outputs = mapped(
+            [x, u, reference], [stages.errors(x, reference), stages.margins(x, u)], H + 1
+        )
         self._final = mapped([x, u, reference], [stages.final_errors(x, reference)], 1)
         self._stages, self._span = stages, np.tile(input_span(stages.problem), H)
         # At each stage (dx, du, 1) as a function of (the scaled input steps, 1).
@@ -37,25 +39,36 @@ class RealTimeIteration:
         stages, lift = self._stages, self._lift
         n, H, width = stages.n, stages.horizon, lift.shape[1]
         X, U = guess
-        steps = self._dynamics(X[:-1], U, now.times, np.tile(now.numbers, H))[0].reshape(H, n, width)
+        steps = self._dynamics(X[:-1], U, now.times, np.tile(now.numbers, H))[0].reshape(
+            H, n, width
+        )
         steps[:, :, -1] -= X[1:]
         lift[0, :n, -1] = now.state - X[0]
         for k in range(H):
             lift[k + 1, :n] = steps[k] @ lift[k]
-        errors, margins = self._outputs(X, np.concatenate((U, U[-1:])), now.references)
+        errors, margins = self._outputs(X, np.concatenate((U, U[-1:])), now.references[:-1])
         errors = errors.reshape(H + 1, -1, width)
-        errors[-1] = self._final(X[-1], U[-1], now.references[-1])[0].reshape(-1, width)
-        efforts = np.column_stack((self._input_rows, ((U - stages.trim) @ stages.input_root.T).ravel()))
-        residuals = np.concatenate(((errors[1:] @ lift[1:]).reshape(-1, lift.shape[2]), efforts))
+        final = self._final(X[-1], U[-1], now.references[-1])[0].reshape(-1, width) @ lift[-1]
+        efforts = np.column_stack(
+            (self._input_rows, ((U - stages.trim) @ stages.input_root.T).ravel())
+        )
+        residuals = np.concatenate(
+            ((errors[1:] @ lift[1:]).reshape(-1, lift.shape[2]), final, efforts)
+        )
         rows = (margins.reshape(H + 1, -1, width) @ lift)[stages.applies]
 
         gram = residuals.T @ residuals
         gram /= gram[-1, -1] + 1e-3 * gram.trace() / len(gram) + 1e-12
         qp = Subproblem(
-            gram[:-1, :-1] + 1e-6 * np.eye(len(gram) - 1), gram[-1, :-1].copy(),
-            rows[:, :-1], now.room[stages.applies] - rows[:, -1],
-            *(np.clip((bound - U).ravel() / self._span, -1e9, 1e9) for bound in (now.lower, now.upper)),
-        )  # fmt: skip
+            gram[:-1, :-1] + 1e-6 * np.eye(len(gram) - 1),
+            gram[-1, :-1].copy(),
+            rows[:, :-1],
+            now.room[stages.applies] - rows[:, -1],
+            *(
+                np.clip((bound - U).ravel() / self._span, -1e9, 1e9)
+                for bound in (now.lower, now.upper)
+            ),
+        )
         d = solve(qp) if np.isfinite(gram.sum()) else None
         if d is None and np.isfinite(gram.sum()):
             d = solve(qp, self._elastic)

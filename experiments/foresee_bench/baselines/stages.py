@@ -11,6 +11,7 @@ from foresee_agent import Problem
 from foresee_agent.compiled import split
 from foresee_agent.models.gp import LearnedModel
 from foresee_agent.models.regulator import Model, Regulator
+from foresee_agent.problem import allowed_reference
 from foresee_agent.to_casadi import to_casadi
 from foresee_agent.tuning.setup import rows_of, square_root
 
@@ -41,7 +42,9 @@ class Stages:
             current = model
             if online and isinstance(model, LearnedModel):
                 arrays = split([getattr(model.posterior, name) for name in _DRIFTING])[0].fill(w)
-                posterior = dataclasses.replace(model.posterior, **dict(zip(_DRIFTING, arrays, strict=True)))
+                posterior = dataclasses.replace(
+                    model.posterior, **dict(zip(_DRIFTING, arrays, strict=True))
+                )
                 current = dataclasses.replace(model, posterior=posterior)
             return current(x, u, t[0])[:2]
 
@@ -62,15 +65,14 @@ class Stages:
             values = jnp.concatenate([jnp.zeros(0), *(c(x, u) for c in problem.constraints)])
             return (np.eye(len(values))[index] @ values * sign - bounds[finite]) / rows.units[index]
 
-        def errors(weight: np.ndarray) -> ca.Function:
-            def residuals(x: Any, reference: Any) -> Any:
-                extra = [problem.residual(x)] if problem.residual else []
-                return jnp.concatenate([square_root(weight) @ problem.error(x, reference), *extra])
+        def errors(x: Any, reference: Any) -> Any:
+            extra = [problem.residual(x)] if problem.residual else []
+            return jnp.concatenate([square_root(problem.Q) @ problem.error(x, reference), *extra])
 
-            return to_casadi(residuals, n, n)
-
-        self.margins, self.errors = to_casadi(margins, n, m), errors(problem.Q)
-        self.final_errors = errors(problem.Q + terminal_cost * self.regulator.terminal_weight())
+        final_root = terminal_cost * square_root(self.regulator.terminal_weight())
+        self.margins, self.errors = to_casadi(margins, n, m), to_casadi(errors, n, n)
+        self.final_errors = to_casadi(lambda x, target: final_root @ problem.error(x, target), n, n)
+        self.final_reference = allowed_reference(problem)
 
     def linearise(self) -> None:
         """Replace the dynamics by their linearisation at the trim point."""
@@ -91,7 +93,7 @@ class Situation(NamedTuple):
     """What changes from one solve to the next."""
 
     state: np.ndarray
-    references: np.ndarray  # (horizon + 1, n)
+    references: np.ndarray  # (horizon + 2, n); the last is the terminal cost's
     times: np.ndarray  # (horizon,)
     numbers: np.ndarray
     room: np.ndarray  # (horizon + 1, rows): what each margin must reach
@@ -118,7 +120,10 @@ class Buffered:
         self._function = function
         self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
-        for arrays, bind in ((self._inputs, self._buffer.set_arg), (self._outputs, self._buffer.set_res)):
+        for arrays, bind in (
+            (self._inputs, self._buffer.set_arg),
+            (self._outputs, self._buffer.set_res),
+        ):
             for i, array in enumerate(arrays):
                 if array.size:
                     bind(i, memoryview(array))  # type: ignore[arg-type]

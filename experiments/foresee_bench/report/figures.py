@@ -27,10 +27,16 @@ def figures(entries: Sequence[Entry]) -> Iterator[tuple[str, bytes]]:
     first = next(run for run in entries[0].runs if run.metrics["episodes"])
     about, scene, task = first.metrics, first.scene(), TASKS.get(first.config["task"])
     flown = {entry.label: list(_episodes(entry)) for entry in entries}
-    names = {e.label: next(r for r in e.runs if r.metrics["episodes"]).metrics["parameter_names"] for e in entries}
+    names = {
+        e.label: next(r for r in e.runs if r.metrics["episodes"]).metrics["parameter_names"]
+        for e in entries
+    }
     with drawing.styled():
         if task is not None and hasattr(task, "picture"):
-            yield "animation.gif", _animation(task, next(iter(flown.values()))[0]["state"], float(scene["dt"]))
+            yield (
+                "animation.gif",
+                _animation(task, next(iter(flown.values()))[0]["state"], float(scene["dt"])),
+            )
         else:
             yield "flights.png", _flights(flown, scene, about)
         barriers = getattr(task, "constraint_labels", ())
@@ -49,7 +55,9 @@ def _flights(flown: dict[str, list[Any]], scene: dict[str, Any], about: dict[str
     plane, colours = about["position"], matplotlib.colormaps["turbo"]
     figure, panels = drawing.panels(len(flown), 3, (3.2, 3.0))
     longest = max(len(episodes[0]["action"]) for episodes in flown.values())
-    drawn = np.vstack([episodes[0]["state"] for episodes in flown.values()] + [scene["reference"]])[:, plane]
+    drawn = np.vstack([episodes[0]["state"] for episodes in flown.values()] + [scene["reference"]])[
+        :, plane
+    ]
     low = np.maximum(drawn.min(axis=0) - 0.2, [scene["xs"][0], scene["ys"][0]])
     high = np.minimum(drawn.max(axis=0) + 0.2, [scene["xs"][-1], scene["ys"][-1]])
     for axes, (label, episodes) in zip(panels, flown.items(), strict=True):
@@ -61,18 +69,36 @@ def _flights(flown: dict[str, list[Any]], scene: dict[str, Any], about: dict[str
             colour = colours(k / longest)
             # The centres are marked too, since a good model's ellipses can be too small to see.
             axes.plot(*shown["predicted_mean"][k, 1:].T, ".", color=colour, ms=3, zorder=4)
-            for mean, cov in zip(shown["predicted_mean"][k], shown["predicted_cov"][k], strict=True):
+            for mean, cov in zip(
+                shown["predicted_mean"][k], shown["predicted_cov"][k], strict=True
+            ):
                 axes.add_patch(drawing.ellipse(mean, cov, color=colour, alpha=0.2, lw=0, zorder=2))
         axes.plot(*shown["state"][:, plane].T, color="black", lw=1, zorder=3)
-        goal = {"marker": "*", "ms": 9, "ls": ""} if len(scene["reference"]) == 1 else {"ls": "--", "lw": 0.8}
+        goal = (
+            {"marker": "*", "ms": 9, "ls": ""}
+            if len(scene["reference"]) == 1
+            else {"ls": "--", "lw": 0.8}
+        )
         axes.plot(*scene["reference"][:, plane].T, color="tab:green", zorder=5, **goal)
         xlabel, ylabel = (about["state_labels"][i] for i in plane)
-        axes.set(title=label, xlabel=xlabel, ylabel=ylabel, xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-        if xlabel.endswith("(m)") and ylabel.endswith("(m)") and 0.4 < np.divide(*(high - low)) < 2.5:
+        axes.set(
+            title=label,
+            xlabel=xlabel,
+            ylabel=ylabel,
+            xlim=(low[0], high[0]),
+            ylim=(low[1], high[1]),
+        )
+        if (
+            xlabel.endswith("(m)")
+            and ylabel.endswith("(m)")
+            and 0.4 < np.divide(*(high - low)) < 2.5
+        ):
             axes.set_aspect("equal")
     if any("predicted_mean" in episodes[0] for episodes in flown.values()):
         scale = ScalarMappable(Normalize(0, longest * float(scene["dt"])), colours)
-        figure.colorbar(scale, ax=panels, label="when each 95% ellipse was predicted (s)", aspect=35)
+        figure.colorbar(
+            scale, ax=panels, label="when each 95% ellipse was predicted (s)", aspect=35
+        )
     return drawing.png(figure)
 
 
@@ -81,19 +107,31 @@ def _band(axes: Any, series: Sequence[np.ndarray], dt: float, colour: Any) -> An
     table = np.full((len(series), max(map(len, series))), np.nan)
     for row, values in zip(table, series, strict=True):
         row[: len(values)] = values
-    times, (low, middle, high) = dt * np.arange(table.shape[1]), np.nanpercentile(table, [10, 50, 90], axis=0)
+    times, (low, middle, high) = (
+        dt * np.arange(table.shape[1]),
+        np.nanpercentile(table, [10, 50, 90], axis=0),
+    )
     axes.fill_between(times, low, high, color=colour, alpha=0.2, lw=0)
     axes.set_xlabel("time (s)")
     return axes.plot(times, middle, color=colour, lw=1.1, marker="." * (len(times) == 1))[0]
 
 
-def _signals(flown: dict[str, list[Any]], dt: float, inputs: list[str], barriers: Sequence[str]) -> bytes:
-    signals: list[tuple[str, Any]] = [(name, lambda e, i=i: e["action"][:, i]) for i, name in enumerate(inputs)]
+def _signals(
+    flown: dict[str, list[Any]], dt: float, inputs: list[str], barriers: Sequence[str]
+) -> bytes:
+    signals: list[tuple[str, Any]] = [
+        (name, lambda e, i=i: e["action"][:, i]) for i, name in enumerate(inputs)
+    ]
     signals.append(("reward", lambda e: e["reward"]))
-    signals += [(name, lambda e, i=i: -e["constraint_values"][:, i]) for i, name in enumerate(barriers)]
+    signals += [
+        (name, lambda e, i=i: -e["constraint_values"][:, i]) for i, name in enumerate(barriers)
+    ]
     figure, panels = drawing.panels(len(signals), 3)
     for axes, (name, read) in zip(panels, signals, strict=True):
-        lines = [_band(axes, [read(e) for e in episodes], dt, f"C{i}") for i, episodes in enumerate(flown.values())]
+        lines = [
+            _band(axes, [read(e) for e in episodes], dt, f"C{i}")
+            for i, episodes in enumerate(flown.values())
+        ]
         axes.set_ylabel(name)
         if name in barriers:
             axes.axhline(0, color="black", lw=0.6)
@@ -107,7 +145,9 @@ def _gains(flown: dict[str, list[Any]], dt: float, names: dict[str, list[str]]) 
     for axes, label in zip(panels, tuned, strict=False):
         # Names with a step in brackets are feed-forward knots, not gains.
         gains = {i: name for i, name in enumerate(names[label]) if not name.endswith("]")}
-        lines = [_band(axes, [e["parameters"][:, i] for e in flown[label]], dt, f"C{i}") for i in gains]
+        lines = [
+            _band(axes, [e["parameters"][:, i] for e in flown[label]], dt, f"C{i}") for i in gains
+        ]
         axes.legend(lines, list(gains.values()), fontsize=7, ncols=2)
         axes.set(title=label, ylabel="parameter")
     return drawing.png(figure)

@@ -31,7 +31,11 @@ class Entry:
 
     def costs(self) -> dict[tuple[int, int], float]:
         """Of whole episodes only: an early end would look cheap."""
-        return {k: e["cost"] for k, e in self.episodes().items() if not e["failure"] and e["cost"] is not None}
+        return {
+            k: e["cost"]
+            for k, e in self.episodes().items()
+            if not e["failure"] and e["cost"] is not None
+        }
 
 
 def _distinct(name: str, setup: Any, taken: dict[str, str]) -> str:
@@ -58,14 +62,21 @@ def group(records: Sequence[Record]) -> dict[str, list[Entry]]:
         if c["seed"] not in by_seed or by_seed[c["seed"]].config["episodes"] < c["episodes"]:
             by_seed[c["seed"]] = record
     return {
-        scenario: [Entry(label, [seeds[s] for s in sorted(seeds)]) for label, seeds in entries.items()]
+        scenario: [
+            Entry(label, [seeds[s] for s in sorted(seeds)]) for label, seeds in entries.items()
+        ]
         for scenario, entries in runs.items()
     }
 
 
 def rows(scenario: str, entries: Sequence[Entry]) -> list[Row]:
     """Ranked by failures, then by violations, and only then by cost."""
-    rivals = [e for algo in ("gp_mpc", "cautious_mpc") for e in entries if e.runs[0].config["algo"] == algo]
+    rivals = [
+        e
+        for algo in ("gp_mpc", "cautious_mpc")
+        for e in entries
+        if e.runs[0].config["algo"] == algo
+    ]
     reference = next((entry for entry in rivals if entry.costs()), None)
     made = [_row(entry, reference) for entry in entries]
     made.sort(
@@ -104,10 +115,19 @@ def _row(entry: Entry, reference: Entry | None) -> Row:
     }
     for key, estimate in estimates.items():
         row |= dict(zip((key, f"{key}_low", f"{key}_high"), estimate, strict=True))
-    for key, pool in (("median", np.median), ("mean", np.mean), ("first", np.median), ("max", np.max)):
+    for key, pool in (
+        ("median", np.median),
+        ("mean", np.mean),
+        ("first", np.median),
+        ("max", np.max),
+    ):
         times = [episode[f"{key}_step_seconds"] for episode in flown]
         row[f"{key}_step_ms"] = 1e3 * float(pool(times)) if times else None  # type: ignore[operator]
-    for key, pool in (("learn_seconds", np.median), ("compile_seconds", np.max), ("peak_memory_mb", np.max)):
+    for key, pool in (
+        ("learn_seconds", np.median),
+        ("compile_seconds", np.max),
+        ("peak_memory_mb", np.max),
+    ):
         values = [run.metrics[key] for run in entry.runs if run.metrics.get(key) is not None]
         row[key] = float(pool(values)) if values else None  # type: ignore[operator]
     return row | {

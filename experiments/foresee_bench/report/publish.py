@@ -34,12 +34,16 @@ def publish(records: Sequence[Record], folder: Path, title: str) -> None:
         ranked = leaderboard.rows(scenario, entries)
         rows += ranked
         groups = [entry.runs for entry in entries]
-        sections.append(Section(scenario, tables.scenario_tables(ranked), dict(figures(entries)), groups))
+        sections.append(
+            Section(scenario, tables.scenario_tables(ranked), dict(figures(entries)), groups)
+        )
     for record in {r.folder.resolve(): r for r in records if "study" in r.config}.values():
         name, stored = record.metrics["scenario"], record.metrics.get("tables", [])
         rows += [{"scenario": table["title"], **row} for table in stored for row in table["rows"]]
         drawn = {path.name: path.read_bytes() for path in sorted(record.folder.glob("*.png"))}
-        sections.append(Section(name, [tables.study_table(table) for table in stored], drawn, [[record]]))
+        sections.append(
+            Section(name, [tables.study_table(table) for table in stored], drawn, [[record]])
+        )
 
     every = [table for section in sections for table in section.tables]
     csv = tables.as_csv(rows)
@@ -68,7 +72,9 @@ def _keep_earlier(folder: Path, csv: str) -> None:
     old = folder / "results.csv"
     if old.exists() and old.read_bytes() != csv.encode():
         (folder / "earlier").mkdir(exist_ok=True)
-        kept = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=folder / "earlier"))
+        kept = Path(
+            tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=folder / "earlier")
+        )
         for name in _FILES:
             if (folder / name).exists():
                 shutil.move(folder / name, kept / name)

@@ -53,7 +53,10 @@ def _cells(row: Row) -> dict[str, str]:
         "promised risk": number(row["promised_risk"]),
         "worst step's rate": risk if count > 1 else "-",
         "95% coverage": _mean(row, "coverage", 2),
-        **{f"{key} ms": number(row[f"{key}_step_ms"]) + mark for key in ("median", "mean", "first", "max")},
+        **{
+            f"{key} ms": number(row[f"{key}_step_ms"]) + mark
+            for key in ("median", "mean", "first", "max")
+        },
         "learn s": number(row["learn_seconds"] and round(row["learn_seconds"], 2), 2) + mark,
         "compile s": number(row["compile_seconds"] and round(row["compile_seconds"], 2), 2) + mark,
         "peak MB": number(row["peak_memory_mb"]),
@@ -62,24 +65,52 @@ def _cells(row: Row) -> dict[str, str]:
 
 def scenario_tables(rows: Sequence[Row]) -> list[Table]:
     """Three narrow tables: the flight, the risk and the time."""
-    cells, name, reference = [_cells(row) for row in rows], rows[0]["scenario"], rows[0]["reference"]
+    cells, name, reference = (
+        [_cells(row) for row in rows],
+        rows[0]["scenario"],
+        rows[0]["reference"],
+    )
     paired = f"Differences in cost are paired by seed against {reference}. " if reference else ""
     parallel = "† Timed under parallel load." * any(row["timed_in_parallel"] for row in rows)
     parts = [
-        (name, ["cost", "vs GP-MPC", "unsafe", "failed", "RMSE", "roughness", "final error", "reward per step"],
-         f"{paired}Ranked by failures, violations, then cost. Intervals are 95%."),
-        (f"{name}: risk", ["violating steps", "infeasible", "promised risk", "worst step's rate", "95% coverage"], ""),
+        (
+            name,
+            [
+                "cost",
+                "vs GP-MPC",
+                "unsafe",
+                "failed",
+                "RMSE",
+                "roughness",
+                "final error",
+                "reward per step",
+            ],
+            f"{paired}Ranked by failures, violations, then cost. Intervals are 95%.",
+        ),
+        (
+            f"{name}: risk",
+            ["violating steps", "infeasible", "promised risk", "worst step's rate", "95% coverage"],
+            "",
+        ),
         (f"{name}: time", list(cells[0])[-7:], parallel),
-    ]  # fmt: skip
+    ]
     return [
-        Table(title, ["algorithm", *keys], [[c[key] for key in ("algorithm", *keys)] for c in cells], note)
+        Table(
+            title,
+            ["algorithm", *keys],
+            [[c[key] for key in ("algorithm", *keys)] for c in cells],
+            note,
+        )
         for title, keys, note in parts
     ]
 
 
 def study_table(stored: dict[str, Any]) -> Table:
     header = list(dict.fromkeys(key for row in stored["rows"] for key in row))
-    rows = [[number(row.get(key), 4 if "cost" in key else 3) for key in header] for row in stored["rows"]]
+    rows = [
+        [number(row.get(key), 4 if "cost" in key else 3) for key in header]
+        for row in stored["rows"]
+    ]
     return Table(stored["title"], header, rows, stored["note"])
 
 
@@ -90,9 +121,13 @@ def printable(text: str) -> str:
 
 def for_terminal(table: Table) -> RichTable:
     shown = RichTable(
-        title=Text(printable(table.title), style="bold"), caption=Text(printable(table.note)),
-        box=box.SIMPLE_HEAD, title_justify="left", caption_justify="left", pad_edge=False,
-    )  # fmt: skip
+        title=Text(printable(table.title), style="bold"),
+        caption=Text(printable(table.note)),
+        box=box.SIMPLE_HEAD,
+        title_justify="left",
+        caption_justify="left",
+        pad_edge=False,
+    )
     for i, name in enumerate(table.header):
         shown.add_column(Text(name), justify="right" if i else "left", overflow="fold")
     for row in table.rows:
@@ -102,7 +137,9 @@ def for_terminal(table: Table) -> RichTable:
 
 def as_csv(rows: Sequence[Row]) -> str:
     def inert(value: Any) -> Any:  # a spreadsheet would take these for a formula
-        risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
+        risky = isinstance(value, str) and (
+            value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
+        )
         return f"'{value}" if risky else value
 
     text = io.StringIO()
@@ -122,10 +159,18 @@ def as_markdown(table: Table) -> str:
 
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}",
-    "±": r"$\pm$", "†": r"\dag{}", "×": r"$\times$",
-}  # fmt: skip
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "†": r"\dag{}",
+    "×": r"$\times$",
+}
 
 
 def as_latex(table: Table) -> str:
@@ -134,8 +179,16 @@ def as_latex(table: Table) -> str:
 
     header, *body = (" & ".join(map(text, row)) + r" \\" for row in [table.header, *table.rows])
     lines = [
-        r"\begin{table}", r"\centering", rf"\caption{{{text(f'{table.title}. {table.note}'.strip())}}}",
+        r"\begin{table}",
+        r"\centering",
+        rf"\caption{{{text(f'{table.title}. {table.note}'.strip())}}}",
         rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}",
-        r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", r"\end{table}",
-    ]  # fmt: skip
+        r"\hline",
+        header,
+        r"\hline",
+        *body,
+        r"\hline",
+        r"\end{tabular}",
+        r"\end{table}",
+    ]
     return "\n".join(lines) + "\n"

@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
 
+import equinox as eqx
 import numpy as np
 from pydantic import Field
 
@@ -13,8 +14,6 @@ from foresee_agent.config.schema import Integer, Section
 from foresee_bench.studies.common import Table, table
 from foresee_envs import PlanarQuadrotor
 
-import equinox as eqx
-
 Sizes = list[Annotated[Integer, Field(ge=1, le=5000)]]
 _STEPS = 30
 
@@ -22,7 +21,11 @@ _STEPS = 30
 class Settings(Section):
     horizons: Sizes = [10, 30, 100]
     samples: Sizes = [150, 1500]
-    knots: list[Annotated[Integer, Field(ge=0, le=30)]] = [0, 7, 27]  # at horizon 30, with 6 gains and 2 inputs
+    knots: list[Annotated[Integer, Field(ge=0, le=30)]] = [
+        0,
+        7,
+        27,
+    ]  # at horizon 30, with 6 gains and 2 inputs
     masses: Sizes = [1, 3, 6, 12]  # two states each
     rounds: Annotated[Integer, Field(ge=1, le=1000)] = 5
 
@@ -67,10 +70,19 @@ def _times(agent: Agent, x: np.ndarray, advance: Any) -> list[float]:
 def conduct(settings: Settings, folder: Path) -> list[Table]:
     with closing(PlanarQuadrotor()) as env:
         problem = env.problem(env.defaults()["algo_config"]["prior_info"]["prior_prop"])
-        gps = {size: GaussianProcess.fit(problem, collect(env, problem, size)) for size in {150, *settings.samples}}
+        gps = {
+            size: GaussianProcess.fit(problem, collect(env, problem, size))
+            for size in {150, *settings.samples}
+        }
         cases: list[tuple[str, int, Agent, Any]] = []
-        cases += [("horizon", h, Agent(problem, model=gps[150], horizon=h), None) for h in settings.horizons]
-        cases += [("training points", size, Agent(problem, model=gps[size]), None) for size in settings.samples]
+        cases += [
+            ("horizon", h, Agent(problem, model=gps[150], horizon=h), None)
+            for h in settings.horizons
+        ]
+        cases += [
+            ("training points", size, Agent(problem, model=gps[size]), None)
+            for size in settings.samples
+        ]
         for agent in (Agent(problem, model=gps[150], horizon=30, knots=k) for k in settings.knots):
             cases.append(("parameters", len(agent.parameter_names), agent, None))
         for agent, *chain in map(_chain, settings.masses):
@@ -83,5 +95,19 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
     for (name, size, _, _), found in zip(cases, times, strict=True):
         median = float(np.median(found))
         ratio = median / smallest.setdefault(name, median)
-        rows.append({"what grows": name, "size": size, "median ms": 1e3 * median, "× smallest": ratio, "mean ms": 1e3 * np.mean(found)})
-    return [table("growth of foresee's step", rows, f"{settings.rounds} interleaved episodes of {_STEPS} steps each.")]
+        rows.append(
+            {
+                "what grows": name,
+                "size": size,
+                "median ms": 1e3 * median,
+                "× smallest": ratio,
+                "mean ms": 1e3 * np.mean(found),
+            }
+        )
+    return [
+        table(
+            "growth of foresee's step",
+            rows,
+            f"{settings.rounds} interleaved episodes of {_STEPS} steps each.",
+        )
+    ]

@@ -17,10 +17,14 @@ from foresee_envs import Benchmark2D
 Count = Annotated[Integer, Field(ge=3, le=10_000_000)]
 _STEPS, _EXPANDED = 10, 6  # expansion alone has 5^(steps + 1) points
 _NAMES = {
-    "ut": "EC-UT", "genut": "EC-GenUT", "gaussian_linearised": "linearised Gaussian",
-    "gaussian_mean_only": "mean-only Gaussian", "expansion": f"expansion only ({_EXPANDED} steps)",
-    "mixture": "mixture", "monte_carlo": "Monte Carlo",
-}  # fmt: skip
+    "ut": "EC-UT",
+    "genut": "EC-GenUT",
+    "gaussian_linearised": "linearised Gaussian",
+    "gaussian_mean_only": "mean-only Gaussian",
+    "expansion": f"expansion only ({_EXPANDED} steps)",
+    "mixture": "mixture",
+    "monte_carlo": "Monte Carlo",
+}
 
 
 class Settings(Section):
@@ -54,18 +58,31 @@ def error(moments: np.ndarray, truth: np.ndarray) -> float:
 
 
 def _sampled(env: Benchmark2D, points: int, **options: Any) -> Prediction:
-    return predict(env.moments, [0, 0], 0, _STEPS, "monte_carlo", points=points, sampler=env.sample, **options)
+    return predict(
+        env.moments, [0, 0], 0, _STEPS, "monte_carlo", points=points, sampler=env.sample, **options
+    )
 
 
-def _trial(env: Benchmark2D, truth: np.ndarray, method: str, repeats: int = 1, **options: Any) -> Trial:
+def _trial(
+    env: Benchmark2D, truth: np.ndarray, method: str, repeats: int = 1, **options: Any
+) -> Trial:
     drawn = method != "monte_carlo"
     options |= {"keep_points": True} if drawn else {"sampler": env.sample}
-    run = predictor(env.moments, [0, 0], 0, _EXPANDED if method == "expansion" else _STEPS, method, **options)
+    run = predictor(
+        env.moments, [0, 0], 0, _EXPANDED if method == "expansion" else _STEPS, method, **options
+    )
     results = [run(seed) for seed in range(1, repeats + 1)]
     moments = np.array([standard_moments(result) for result in results])
     own = 1 if method.startswith("gaussian") else drawn and len(results[0].points[-1].x)  # type: ignore[index]
     mean_error = float(np.mean([error(one, truth) for one in moments]))
-    return Trial(_NAMES[method], options.get("points", own), moments, mean_error, median_seconds(run), results[0])
+    return Trial(
+        _NAMES[method],
+        options.get("points", own),
+        moments,
+        mean_error,
+        median_seconds(run),
+        results[0],
+    )
 
 
 def conduct(settings: Settings, folder: Path) -> list[Table]:
@@ -75,18 +92,25 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
         truth = standard_moments(_sampled(env, s.truth_samples))
         trials = [_trial(env, truth, method) for method in list(_NAMES)[:5]]
         trials += [_trial(env, truth, "mixture", points=count) for count in s.budgets]
-        trials += [_trial(env, truth, "monte_carlo", s.repeats, points=count) for count in s.samples]
+        trials += [
+            _trial(env, truth, "monte_carlo", s.repeats, points=count) for count in s.samples
+        ]
         rows = [
             {
-                "method": t.method, "points": t.points, "error": t.error,
-                "skewness error": float(np.sqrt(np.mean((t.moments - truth[: t.moments.shape[1]])[:, :, 2] ** 2))),
+                "method": t.method,
+                "points": t.points,
+                "error": t.error,
+                "skewness error": float(
+                    np.sqrt(np.mean((t.moments - truth[: t.moments.shape[1]])[:, :, 2] ** 2))
+                ),
                 "ms": 1e3 * t.seconds,
             }
             for t in trials
-        ]  # fmt: skip
+        ]
         note = (
             f"Errors are against {s.truth_samples:,} samples, in true standard deviations; Monte Carlo's "
-            f"are the mean of {s.repeats} runs. Times are of compiled code, with the overhead of one call."
+            f"are the mean of {s.repeats} runs. "
+            "Times are of compiled code, with the overhead of one call."
         )
         tables.append(table(f"prediction: {variant}", rows, note))
         cloud = _sampled(env, 2000, keep_points=True)
@@ -97,9 +121,13 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
     for a in s.other_a:
         env, budget, count = Benchmark2D(a=a), max(s.budgets), sorted(s.samples)[-2:][0]
         truth = standard_moments(_sampled(env, s.truth_samples))
-        rows.append({
-            "a": a,
-            f"mixture, {budget} points": _trial(env, truth, "mixture", points=budget).error,
-            f"Monte Carlo, {count} samples": _trial(env, truth, "monte_carlo", s.repeats, points=count).error,
-        })  # fmt: skip
+        rows.append(
+            {
+                "a": a,
+                f"mixture, {budget} points": _trial(env, truth, "mixture", points=budget).error,
+                f"Monte Carlo, {count} samples": _trial(
+                    env, truth, "monte_carlo", s.repeats, points=count
+                ).error,
+            }
+        )
     return tables + ([table("prediction: error at other values of a", rows)] if rows else [])

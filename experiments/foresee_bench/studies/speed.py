@@ -23,7 +23,10 @@ from foresee_bench.studies.common import Table, table
 
 OURS: dict[str, tuple[str, dict[str, Any]]] = {
     "foresee": ("foresee", {}),
-    "foresee (exact derivatives every step)": ("foresee", {"derivatives": "exact", "relinearise_every": 1}),
+    "foresee (exact derivatives every step)": (
+        "foresee",
+        {"derivatives": "exact", "relinearise_every": 1},
+    ),
     "cautious_mpc": ("cautious_mpc", {}),
     "cautious_mpc (IPOPT)": ("cautious_mpc", {"solver": "ipopt"}),
     "cautious_mpc (real-time iteration)": ("cautious_mpc", {"solver": "rti"}),
@@ -42,7 +45,9 @@ class Settings(Section):
 
 
 def _resolved(algo: str, algo_config: dict[str, Any], task: str) -> dict[str, Any]:
-    return config.resolve([config.Layer("speed", {"algo": algo, "task": task, "algo_config": algo_config})], False)
+    return config.resolve(
+        [config.Layer("speed", {"algo": algo, "task": task, "algo_config": algo_config})], False
+    )
 
 
 def conduct(settings: Settings, folder: Path) -> list[Table]:
@@ -61,21 +66,34 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
     for name, flown in flights.items():
         steps = np.concatenate([flight["step_seconds"] for flight in flown])
         later = np.concatenate([flight["step_seconds"][1:] for flight in flown])
-        rows.append({
-            "algorithm": name, "cost": round(-flown[0]["reward"].sum(), 2), "violations": int(flown[0]["violation"].sum()),
-            "median ms": 1e3 * np.median(steps), "× foresee": np.median(steps) / ours, "mean ms": 1e3 * steps.mean(),
-            "p99 ms": 1e3 * np.percentile(later, 99), "p99 / median": np.percentile(later, 99) / np.median(steps),
-            "first ms": 1e3 * max(flight["step_seconds"][0] for flight in flown),
-            "fit s": round(ready[name][2]["learn_seconds"], 2),
-        })  # fmt: skip
-    note = f"{settings.rounds} interleaved episodes each. p99 leaves out first steps; 'first' is the slowest of them."
+        rows.append(
+            {
+                "algorithm": name,
+                "cost": round(-flown[0]["reward"].sum(), 2),
+                "violations": int(flown[0]["violation"].sum()),
+                "median ms": 1e3 * np.median(steps),
+                "× foresee": np.median(steps) / ours,
+                "mean ms": 1e3 * steps.mean(),
+                "p99 ms": 1e3 * np.percentile(later, 99),
+                "p99 / median": np.percentile(later, 99) / np.median(steps),
+                "first ms": 1e3 * max(flight["step_seconds"][0] for flight in flown),
+                "fit s": round(ready[name][2]["learn_seconds"], 2),
+            }
+        )
+    note = f"{settings.rounds} interleaved episodes each. "
+    note += "p99 leaves out first steps; 'first' is the slowest of them."
     if not registry.available():
         note += f" safe-control-gym {registry.trouble()}, so its rows are missing."
-    tables = [table("speed: one control step", rows, note), table("speed: where foresee's time goes", shares)]
+    tables = [
+        table("speed: one control step", rows, note),
+        table("speed: where foresee's time goes", shares),
+    ]
     if settings.start_up:
         chosen = [name for name in configs if name in ("foresee", "cautious_mpc", *HOSTS)]
         note = "Each in a new process. 'Ready' runs from its launch to just before the first step."
-        tables.append(table("speed: start-up and memory", _start_ups({n: configs[n] for n in chosen}), note))
+        tables.append(
+            table("speed: start-up and memory", _start_ups({n: configs[n] for n in chosen}), note)
+        )
     return tables
 
 
@@ -91,13 +109,26 @@ def _profile(plant: Any, agent: Any, rounds: int) -> list[dict[str, Any]]:
 
         return run
 
-    parts = {"EC-UT forecasts": (programs.Programs, "evaluate"), "derivatives": (programs.Programs, "differentiate"), "QPs": (sqp, "solve")}
+    parts = {
+        "EC-UT forecasts": (programs.Programs, "evaluate"),
+        "derivatives": (programs.Programs, "differentiate"),
+        "QPs": (sqp, "solve"),
+    }
     with ExitStack() as stack:
         for name, (owner, attribute) in parts.items():
-            stack.enter_context(mock.patch.object(owner, attribute, timed(name, getattr(owner, attribute))))
-        steps = np.concatenate([episodes.fly(plant, agent, 0)[0]["step_seconds"] for _ in range(rounds)])
+            stack.enter_context(
+                mock.patch.object(owner, attribute, timed(name, getattr(owner, attribute)))
+            )
+        steps = np.concatenate(
+            [episodes.fly(plant, agent, 0)[0]["step_seconds"] for _ in range(rounds)]
+        )
     rows: list[dict[str, Any]] = [
-        {"part": name, "share": sum(times) / steps.sum(), "calls per step": len(times) / len(steps), "median ms": 1e3 * np.median(times)}
+        {
+            "part": name,
+            "share": sum(times) / steps.sum(),
+            "calls per step": len(times) / len(steps),
+            "median ms": 1e3 * np.median(times),
+        }
         for name, times in spent.items()
     ]
     return [*rows, {"part": "Python around them", "share": 1 - sum(row["share"] for row in rows)}]
@@ -106,10 +137,19 @@ def _profile(plant: Any, agent: Any, rounds: int) -> list[dict[str, Any]]:
 def _start_ups(configs: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        env = {**os.environ, "JAX_COMPILATION_CACHE_DIR": scratch, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        runs = [("foresee, empty cache", configs["foresee"]), *((f"{n}, second process" if n == "foresee" else n, c) for n, c in configs.items())]
+        env = {
+            **os.environ,
+            "JAX_COMPILATION_CACHE_DIR": scratch,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        runs = [
+            ("foresee, empty cache", configs["foresee"]),
+            *((f"{n}, second process" if n == "foresee" else n, c) for n, c in configs.items()),
+        ]
         for name, one in runs:
             command = [sys.executable, "-m", "foresee_bench.studies.start_up", str(time.time())]
-            done = subprocess.run(command, input=json.dumps(one), env=env, text=True, capture_output=True, check=True)
+            done = subprocess.run(
+                command, input=json.dumps(one), env=env, text=True, capture_output=True, check=True
+            )
             rows.append({"algorithm": name, **json.loads(done.stdout.splitlines()[-1])})
     return rows

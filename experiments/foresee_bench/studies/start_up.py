@@ -13,6 +13,8 @@ if __name__ == "__main__":
         plant, controller, seconds = runner.prepare(json.load(sys.stdin), stack)
         ready = time.time()
         episodes.fly(plant, controller, 0)
-    stages = {f"{key.removesuffix('_seconds')} s": round(value, 2) for key, value in seconds.items()}
+    stages = {
+        f"{key.removesuffix('_seconds')} s": round(value, 2) for key, value in seconds.items()
+    }
     totals = {"ready s": ready - launched, "peak MB": provenance.peak_memory_mb()}
     print(json.dumps({"import s": imported - launched, **stages, **totals}))

@@ -22,7 +22,9 @@ BUILT_IN = Path(__file__).parent
 
 def _count_or_list(value: Any) -> Any:
     if isinstance(value, int) and not 1 <= value <= limits.EPISODES:
-        raise ConfigError(f"expected a list of seeds or a count from 1 to {limits.EPISODES}, got {value}")
+        raise ConfigError(
+            f"expected a list of seeds or a count from 1 to {limits.EPISODES}, got {value}"
+        )
     return list(range(value)) if type(value) is int else value
 
 
@@ -37,7 +39,9 @@ class Entrant(Section):
     needs_host: bool = False
 
 
-Entrants = list[Annotated[Entrant, BeforeValidator(lambda v: {"algo": v} if isinstance(v, str) else v)]]
+Entrants = list[
+    Annotated[Entrant, BeforeValidator(lambda v: {"algo": v} if isinstance(v, str) else v)]
+]
 
 
 class Scenario(Section):
@@ -61,7 +65,9 @@ class SuiteFile(Section):
     episodes: config.Episodes = 1
     timeout: Annotated[Positive, Field(le=1e6)] = 3600.0
     scenarios: list[Scenario] = Field(default_factory=list)
-    studies: dict[Literal["prediction", "trajectory", "speed", "growth"], Any] = Field(default_factory=dict)
+    studies: dict[Literal["prediction", "trajectory", "speed", "growth"], Any] = Field(
+        default_factory=dict
+    )
 
 
 class Suite(NamedTuple):
@@ -82,7 +88,9 @@ def load(name: str) -> Suite:
     rows = [(job.scenario, job.label, job.config.get("seed")) for job in jobs]
     if len(set(rows)) < len(rows):
         scenario, label, seed = next(row for i, row in enumerate(rows) if row in rows[:i])
-        message = f"'{label}' appears twice in '{scenario}' with seed {seed}; give each its own name"
+        message = (
+            f"'{label}' appears twice in '{scenario}' with seed {seed}; give each its own name"
+        )
         raise ConfigError(message, "scenarios", str(path))
     notice = None
     if skipped:
@@ -116,15 +124,19 @@ def _with_includes(path: Path, seen: dict[Path, SuiteFile]) -> dict[Path, SuiteF
 
 def _jobs(path: Path, file: SuiteFile, skipped: list[str]) -> list[Job]:
     jobs = []
-    for name, values in file.studies.items():
-        with config.blaming([config.Layer(str(path), {"studies": {}})]), under(f"studies.{name}"):
-            settings = importlib.import_module(f"foresee_bench.studies.{name}").Settings.parse(values)
-        jobs.append(Job({"study": name, **settings.model_dump()}, name, "study"))
+    for study, values in file.studies.items():
+        with config.blaming([config.Layer(str(path), {"studies": {}})]), under(f"studies.{study}"):
+            settings = importlib.import_module(f"foresee_bench.studies.{study}").Settings.parse(
+                values
+            )
+        jobs.append(Job({"study": study, **settings.model_dump()}, study, "study"))
     for i, scenario in enumerate(file.scenarios):
         name, entrants = scenario.name or scenario.task, scenario.algorithms or file.algorithms
         seeds, episodes = scenario.seeds or file.seeds, scenario.episodes or file.episodes
         if not entrants:
-            raise ConfigError("expected at least one algorithm", f"scenarios.{i}.algorithms", str(path))
+            raise ConfigError(
+                "expected at least one algorithm", f"scenarios.{i}.algorithms", str(path)
+            )
         if len(seeds) * episodes > limits.EPISODES:
             message = f"seeds times episodes is over the limit of {limits.EPISODES}"
             raise ConfigError(message, f"scenarios.{i}", str(path))
@@ -134,8 +146,21 @@ def _jobs(path: Path, file: SuiteFile, skipped: list[str]) -> list[Job]:
                 continue
             own = scenario.model_dump(include={"task", "task_config", "algo_config"})
             layers = [config.file_layer(path.parent / override) for override in scenario.overrides]
-            layers.append(config.Layer(f"{path}: scenarios.{i}", own | {"episodes": episodes, "seed": seeds[0]}))
-            layers.append(config.Layer(f"{path}: {entrant.name or entrant.algo}", entrant.model_dump(include={"algo", "algo_config"})))
-            resolved = config.resolve(layers, from_files=bool(scenario.overrides or scenario.task_config))
-            jobs += [Job(resolved | {"seed": seed}, name, entrant.name or entrant.algo) for seed in seeds]
+            layers.append(
+                config.Layer(
+                    f"{path}: scenarios.{i}", own | {"episodes": episodes, "seed": seeds[0]}
+                )
+            )
+            layers.append(
+                config.Layer(
+                    f"{path}: {entrant.name or entrant.algo}",
+                    entrant.model_dump(include={"algo", "algo_config"}),
+                )
+            )
+            resolved = config.resolve(
+                layers, from_files=bool(scenario.overrides or scenario.task_config)
+            )
+            jobs += [
+                Job(resolved | {"seed": seed}, name, entrant.name or entrant.algo) for seed in seeds
+            ]
     return jobs
