@@ -51,11 +51,14 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def use_compilation_cache() -> None:
-    """Let later processes reuse compiled code. Call before JAX is imported; the user's settings win."""
+def prepare_environment() -> None:
+    """Defaults that must be set before JAX and NumPy are imported. The user's own win."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(home, "foresee-agent"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault(
+        "OPENBLAS_NUM_THREADS", "1"
+    )  # its idle threads spin, and our matrices are small
 
 
 def _notice(message: Any, *_: Any, **__: Any) -> str:
@@ -65,7 +68,7 @@ def _notice(message: Any, *_: Any, **__: Any) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     """Status 2 for a bad command, config or stored file, 1 for a failed run."""
     args = _parser().parse_args(argv)
-    use_compilation_cache()
+    prepare_environment()
     if args.command != "host":
         warnings.formatwarning = _notice
     if os.getcwd() not in sys.path:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO
 
 from foresee_bench import runner
-from foresee_bench.cli import use_compilation_cache
+from foresee_bench.cli import prepare_environment
 
 
 class Worker:
@@ -68,7 +68,7 @@ class Worker:
 
     @staticmethod
     def _start() -> "subprocess.Popen[str]":
-        use_compilation_cache()
+        prepare_environment()
         env = {**os.environ, "PYTHONPATH": os.pathsep.join(path or "." for path in sys.path)}
         process = subprocess.Popen(
             [sys.executable, "-m", "foresee_bench.worker"], env=env, text=True,

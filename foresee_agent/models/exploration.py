@@ -1,5 +1,6 @@
 """Collecting training transitions from a Gymnasium env."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ def collect(env: Any, problem: Problem, samples: int = 150, seed: int = 0) -> Tr
 
     `env` takes physical actions and its observations begin with the state. Exploration ignores the
     problem's constraints, so it belongs in a simulator. Steps at the edge of the arena, where
-    there may be contact, are left out.
+    there may be contact, are used only if there are too few others.
     """
     if not 1 <= samples <= limits.TRAINING_POINTS:
         raise ConfigError(f"expected 1 to {limits.TRAINING_POINTS}, got {samples}", "samples")
@@ -40,8 +41,9 @@ def collect(env: Any, problem: Problem, samples: int = 150, seed: int = 0) -> Tr
         return np.clip(x, lower + share * width, upper - share * width)
 
     rows: list[tuple[Any, ...]] = []
+    at_edge: list[tuple[Any, ...]] = []
     x, step, target = None, 0, at.state
-    for _ in range(20 * samples + 200):
+    for _ in range(5 * samples + 100):
         if x is None:
             observation, _ = env.reset(seed=int(rng.integers(2**31)))
             x, step = np.array(observation, dtype=float)[: problem.n], 0
@@ -52,12 +54,21 @@ def collect(env: Any, problem: Problem, samples: int = 150, seed: int = 0) -> Tr
         u = np.clip(u, *problem.input_bounds)
         observation, _, terminated, truncated, _ = env.step(u)
         following = np.array(observation, dtype=float)[: problem.n]
-        if all((inside(state, 0.04) == state).all() for state in (x, following)):
-            rows.append((x, u, following, step * problem.dt))
-            if len(rows) == samples:
-                return Transitions(*(np.array(column) for column in zip(*rows, strict=True)))
+        if not np.isfinite(following).all():
+            raise RuntimeError(
+                f"exploration observed {following.tolist()} after the action {u.tolist()}"
+            )
+        clear = all((inside(state, 0.04) == state).all() for state in (x, following))
+        (rows if clear else at_edge).append((x, u, following, step * problem.dt))
+        if len(rows) == samples:
+            break
         x, step = (None if terminated or truncated else following), step + 1
-    raise RuntimeError(
-        f"exploration kept only {len(rows)} of {samples} transitions inside the state bounds; "
-        "the prior's LQR cannot hold this system, so pass Transitions of your own to learn()"
+    else:
+        warnings.warn(
+            f"only {len(rows)} of {samples} training transitions are clear of the state bounds, since "
+            "the episodes are too short or the prior's LQR cannot hold this system",
+            stacklevel=2,
+        )
+    return Transitions(
+        *(np.array(column) for column in zip(*(rows + at_edge)[:samples], strict=True))
     )

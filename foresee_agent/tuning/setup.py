@@ -51,7 +51,8 @@ def check_rule(rule: Rule, n: int) -> None:
         owner=rule,
     )
     if not (isinstance(found, Points) and shapes(found.x) == (*shapes(found.weights), n)):
-        message = f"'{name_of(rule)}' returns shape {shapes(found)}; expected Points of shapes (k, {n}) and (k,)"
+        message = f"'{name_of(rule)}' returns shape {shapes(found)}; "
+        message += f"expected Points of shapes (k, {n}) and (k,)"
         raise ConfigError(message, "sigma_points")
 
 
