@@ -101,7 +101,7 @@ class Agent:
     def learn(self, source: Any) -> None:
         """Fit the GP to Transitions, or to `train_samples` of them collected from a Gymnasium env."""
         self._learner.learn(source)
-        self._programs = None
+        self._programs = self._slopes = None
 
     def reset(self) -> None:
         """Start an episode from the nominal parameters, and compile whatever is not yet."""
@@ -175,6 +175,7 @@ class Agent:
         saved, before = checkpoint.read(path), dict(vars(self))
         try:
             checkpoint.require_match(path, saved.identity, self._identity(), skip="parameters")
+            checkpoint.require_own_code(path, saved.settings, self._settings)
             self._settings = saved.settings
             if saved.identity["sigma_points"] != "custom":
                 self._rule = find_rule(saved.settings.sigma_points)
@@ -202,7 +203,9 @@ class Agent:
             "prior": self._learner.fingerprint(),
             "policy": "named" if self._own_policy is None else "custom",
             "sigma_points": "named" if self._rule in RULES.values() else "custom",
-            "parameters": list(self._policy(self._regulator()).parameters.names),
+            "parameters": list(
+                self._policy(self._regulator(self._learner), problem).parameters.names
+            ),
         }
 
     def _start_episode(self) -> None:
@@ -215,35 +218,32 @@ class Agent:
     def _adopt(self, problem: Problem) -> None:
         """Check the policy against `problem` now, so that a mistake shows before any long work."""
         learner = self._learner.for_problem(problem)
-        policy = self._own_policy
-        if policy is None:
-            options = self._settings.policy_config
-            regulator = Regulator(problem, learner.fitted_model, self._settings.horizon)
-            policy = catalog.find(self._settings.policy, problem, options)(
-                problem, regulator, **options
-            )
-        check_policy(policy, problem)
+        if self._own_policy is None:
+            self._policy(self._regulator(learner), problem)
+        else:
+            check_policy(self._own_policy, problem)
         check_rule(self._rule, problem.n)
-        self._learner, self._programs = learner, None
+        self._learner, self._programs, self._slopes = learner, None, None
 
-    def _regulator(self) -> Regulator:
-        return Regulator(self.problem, self._learner.fitted_model, self._settings.horizon)
+    def _regulator(self, learner: Learner) -> Regulator:
+        return Regulator(learner.problem, learner.fitted_model, self._settings.horizon)
 
-    def _policy(self, regulator: Regulator) -> Policy:
+    def _policy(self, regulator: Regulator, problem: Problem) -> Policy:
         settings, policy = self._settings, self._own_policy
         if policy is None:
-            factory = catalog.find(settings.policy, self.problem, settings.policy_config)
-            policy = factory(self.problem, regulator, **settings.policy_config)
+            factory = catalog.find(settings.policy, problem, settings.policy_config)
+            policy = factory(problem, regulator, **settings.policy_config)
+            check_policy(policy, problem)
         knots = getattr(policy, "knots", 0) if settings.knots is None else settings.knots
-        return FeedForward(policy, self.problem, settings.horizon, knots) if knots else policy
+        return FeedForward(policy, problem, settings.horizon, knots) if knots else policy
 
     def _compiled(self) -> Programs:
         if self._programs is None:
-            s, regulator = self._settings, self._regulator()
+            s, regulator = self._settings, self._regulator(self._learner)
             loop = close_loop(
                 self.problem,
                 self._learner.model,
-                self._policy(regulator),
+                self._policy(regulator, self.problem),
                 regulator,
                 horizon=s.horizon,
                 rule=self._rule,
@@ -253,7 +253,6 @@ class Agent:
                 smoothness=s.smoothness,
                 exact=s.derivatives == "exact",
             )
-            self._slopes = None
             self._programs = programs = Programs(loop, derivatives=s.update != "none")
             self._update: Any = Sqp(s.trust_radius, s.pull, s.backoff, s.tolerance)
             if s.update == "paper":

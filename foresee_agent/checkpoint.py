@@ -61,3 +61,11 @@ def require_match(
                 raise FormatError(f"{path}: was saved for other prior dynamics than this agent's")
         elif key != skip and found != value:
             raise FormatError(f"{path}: was saved with {key} = {found}; this agent has {value}")
+
+
+def require_own_code(path: storage.PathLike, saved: AgentSettings, own: AgentSettings) -> None:
+    """A file must not choose which modules are imported."""
+    for key in ("policy", "sigma_points"):
+        name = getattr(saved, key)
+        if ":" in name and name != getattr(own, key):
+            raise FormatError(f"{path}: was saved with {key} = '{name}'; build the agent with it")

@@ -25,7 +25,7 @@ Rate = Annotated[Integer, Field(ge=1, le=limits.PHYSICS_RATE)]
 
 def _only(supported: Any) -> BeforeValidator:
     def check(value: Any) -> Any:
-        if value != supported:
+        if value != supported and str(value).lower() != str(supported).lower():
             shown = "null" if supported is None else supported
             raise ConfigError(
                 f"{value!r:.40} is not supported by planar_quadrotor; expected {shown}"

@@ -77,7 +77,7 @@ class Regulator:
 
     def __init__(self, problem: Problem, model: Model, horizon: int) -> None:
         self.at = linearise(problem, model)
-        self._problem, self._horizon = problem, horizon
+        self._problem, self.horizon = problem, horizon
         self._span = input_span(problem)
         lower, upper = problem.state_bounds
         error = np.minimum((upper - lower) / 2, 1.0)
@@ -96,7 +96,7 @@ class Regulator:
         # Doubling covers many horizons in a few steps and, unlike an algebraic Riccati solver,
         # also gives an answer where the linearisation is not stabilisable.
         P, power, reach = Q, A, B @ np.linalg.solve(R, B.T)
-        for _ in range(int(np.ceil(np.log2(self._horizon))) + 4):
+        for _ in range(int(np.ceil(np.log2(self.horizon))) + 4):
             solve = np.linalg.inv(np.eye(len(A)) + reach @ P)
             doubled = P + power.T @ P @ solve @ power
             if not np.abs(doubled).max() < 1e12 * (np.abs(Q).max() + 1):
@@ -115,7 +115,7 @@ class Regulator:
         K, Q, R = self.gain(self.nominal), self._problem.Q, self._problem.R
         closed = self.at.A - self.at.B @ K
         weight = np.zeros_like(Q)
-        for _ in range(4 * self._horizon):
+        for _ in range(4 * self.horizon):
             weight = K.T @ R @ K + closed.T @ (Q + weight) @ closed
         stable = np.abs(np.linalg.eigvals(closed)).max() < 1 - 1e-6
         return weight if stable else np.zeros_like(Q)

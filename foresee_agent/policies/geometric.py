@@ -68,6 +68,14 @@ def walls_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return table[:, :2], table[:, 2]
 
 
+def _matching_gains(regulator: Regulator) -> np.ndarray:
+    K = regulator.gain(regulator.nominal)
+    total, difference = K[0] + K[1], K[1] - K[0]
+    with np.errstate(all="ignore"):
+        sideways = difference[:2] / difference[4] * regulator.at.input.sum()
+    return np.r_[sideways, total[2:4], difference[4:]]
+
+
 class Geometric(eqx.Module):
     """The richer policy: six gains, x and z apart and the attitude's too.
 
@@ -81,11 +89,9 @@ class Geometric(eqx.Module):
 
     def __init__(self, problem: Problem, regulator: Regulator) -> None:
         _require_planar(problem)
-        self.trim, K = regulator.at.input, regulator.gain(regulator.nominal)
-        total, difference = K[0] + K[1], K[1] - K[0]
-        with np.errstate(all="ignore"):
-            sideways = difference[:2] / difference[4] * self.trim.sum()
-        gains = np.r_[sideways, total[2:4], difference[4:]]
+        self.trim, gains = regulator.at.input, _matching_gains(regulator)
+        if not (gains > 0).all():  # poor data can spoil a learned model's slopes
+            gains = _matching_gains(Regulator(problem, problem.dynamics, regulator.horizon))
         if not (gains > 0).all():
             message = "the geometric policy needs a model that hovers, and weights on x and z"
             raise ConfigError(message, "policy")
@@ -97,9 +103,8 @@ class Geometric(eqx.Module):
     def __call__(self, theta: Array, x: Array, context: Context) -> Array:
         hover = self.trim.sum()
         pull = -(theta[:4] * (x - context.reference)[:4]).reshape(2, 2).sum(axis=1)
-        # Asking for a downward force would turn the body over.
         lift = hover + pull[1]
         thrust = pull[0] * jnp.sin(x[4]) + lift * jnp.cos(x[4])
-        tilt = jnp.arctan2(pull[0], hover)
+        tilt = jnp.arctan2(pull[0], hover)  # not the lift: a downward one would turn the body over
         difference = theta[4] * (tilt - x[4]) - theta[5] * x[5]
         return self.trim + (thrust - hover + difference * np.array([-1.0, 1.0])) / 2

@@ -247,6 +247,7 @@ def rewritten(**changes):
         (lambda: (FIXTURES / "gp_v1.npz").read_bytes(), "found a gp file"),
         (lambda: rewritten(header={"format_version": 99}), "version 99 is newer"),
         (lambda: rewritten(header={"settings": {"risk": 7}}), "header is damaged"),
+        (lambda: rewritten(header={"settings": {"policy": "mine:make"}}), "build the agent with"),
         (lambda: rewritten(z=np.zeros(2)), "'z' has shape"),
         (lambda: rewritten(**{"gp.basis": np.zeros(3)}), "'basis' has shape"),
         (lambda: rewritten(z=np.array([{}], dtype=object)), "damaged"),

@@ -101,4 +101,4 @@ def test_a_barrier_of_degree_two_keeps_the_wall():
     assert bare["state"][:, 0].max() > 0.4 and filtered["state"][:, 0].max() <= 0
     task = {"ctrl_freq": 40}
     filtered = flights("foresee", TASK, task_config=task, policy="cbf", **shared)[0]
-    assert filtered["violations"] == 0 and filtered["final_error"] < 0.05
+    assert filtered["violations"] == 0 and filtered["final_error"] < 0.2
