@@ -9,10 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from foresee_agent import one_kernel, trace_cache
 from foresee_agent.precision import float64
-
-# At these sizes, handing a matrix product to other threads costs more than doing it.
-_OPTIONS: dict[str, Any] = {"xla_cpu_multi_thread_eigen": False}
 
 
 @dataclass(frozen=True)
@@ -62,26 +60,31 @@ def _hashable(value: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=32)
-def _executable(function: Callable[..., Any], structure: Structure, *shapes: Any) -> Any:
+def _executable(function: Callable[..., Any], structure: Structure, hot: bool, *shapes: Any) -> Any:
     def program(numbers: Any, *args: Any) -> Any:
         return function(structure.fill(numbers), *args)
 
     program.__name__ = function.__name__
     examples = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-    return jax.jit(program).lower(*examples).compile(compiler_options=_OPTIONS)
+    recipe = function, jax.tree.unflatten(structure.treedef, structure.leaves)
+    traced, fits = trace_cache.traced(program, examples, recipe, one_kernel.fits)
+    return one_kernel.compile_program(traced, examples, whole=hot and fits)
 
 
 class Compiled:
     """`function(tree, *arrays)` in float64, for arrays of the given shapes.
 
-    Trees that differ only in the values of their float arrays share one executable.
+    Trees that differ only in the values of their float arrays share one executable. A `hot`
+    function is compiled as one kernel if it can be, and must use the tree and every array.
     """
 
-    def __init__(self, function: Callable[..., Any], tree: Any, *shapes: tuple[int, ...]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], tree: Any, *shapes: tuple[int, ...], hot: bool = False
+    ) -> None:
         structure, numbers = split(tree)
         with float64():
             self._numbers = jax.device_put(numbers)
-            self._run = _executable(function, structure, numbers.shape, *shapes)
+            self._run = _executable(function, structure, hot, numbers.shape, *shapes)
 
     def __call__(self, *args: np.ndarray) -> Any:
         with float64():

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from foresee_agent.models.kernels import correlation, distances, slope
 
@@ -91,6 +90,8 @@ def fit_hyperparameters(
     z: np.ndarray, y: np.ndarray, kernel: str, floor: np.ndarray
 ) -> Hyperparameters:
     """Maximise the marginal likelihood, with each output's noise at least its `floor`."""
+    from scipy.optimize import minimize  # slow to import, and a loaded agent never needs it
+
     rows = np.unique(np.linspace(0, len(z) - 1, _HYPER_POINTS).astype(int))
     z_scale, y_scale = spread(z), np.maximum(y.std(axis=0), floor)
     inputs, outputs = z.shape[1], y.shape[1]

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array
 
 from foresee_agent.compiled import Compiled
-from foresee_agent.prediction.moments import Moments
+from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.problem import Problem, input_span
 
 Model = Callable[[Array, Array, Any], Moments]
@@ -48,8 +47,9 @@ def linearise(problem: Problem, model: Model) -> Linearisation:
         values = means(np.r_[state, u] + offsets, state)
         if not np.isfinite(values).all():
             return Linearisation(state, u, state, np.zeros((n, n)), np.zeros((n, m)))
-        jacobian = _short(values[1 : n + m + 1] - values[n + m + 1 :], problem).T / (2 * steps)
-        following = state + _short(values[0] - state, problem)
+        changes = wrap(values[1 : n + m + 1] - values[n + m + 1 :], problem.angles, np)
+        jacobian = changes.T / (2 * steps)
+        following = state + wrap(values[0] - state, problem.angles, np)
         return Linearisation(state, u, following, jacobian[:, :n], jacobian[:, n:])
 
     if problem.input_reference is not None:
@@ -60,11 +60,6 @@ def linearise(problem: Problem, model: Model) -> Linearisation:
             u + np.linalg.lstsq(here.B, state - here.following, rcond=1e-8)[0], lower, upper
         )
     return at(u)
-
-
-def _short(difference: np.ndarray, problem: Problem) -> np.ndarray:
-    turn = 2 * np.pi * np.isin(np.arange(problem.n), problem.angles)
-    return difference - turn * np.round(difference / (2 * np.pi))
 
 
 class Regulator:
@@ -122,4 +117,6 @@ class Regulator:
 
     def resting_directions(self) -> np.ndarray:
         """Columns along which the state can be moved and stay at rest: positions, as a rule."""
-        return scipy.linalg.null_space(self.at.A - np.eye(len(self.at.A)), rcond=1e-3)
+        from scipy.linalg import null_space  # slow to import, and only exploration needs it
+
+        return null_space(self.at.A - np.eye(len(self.at.A)), rcond=1e-3)

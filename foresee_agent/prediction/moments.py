@@ -35,12 +35,12 @@ class Points(NamedTuple):
     weights: Float[Array, " points"]
 
 
-def wrap(x: Array, angles: tuple[int, ...]) -> Array:
+def wrap(x: Any, angles: tuple[int, ...], xp: Any = jnp) -> Any:
     """Bring the `angles` entries of the last axis into [-pi, pi]."""
     if not angles:
         return x
     turn = np.where(np.isin(np.arange(x.shape[-1]), angles), 2 * np.pi, 0.0)
-    return x - turn.astype(x.dtype) * jnp.round(x / (2 * np.pi))
+    return x - turn.astype(x.dtype) * xp.round(x / (2 * np.pi))
 
 
 def unwrapped(points: Points, angles: tuple[int, ...]) -> Array:
@@ -93,18 +93,18 @@ def root(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "n 
 
     An indefinite cov gives NaN, for the caller to report.
     """
-    return jax.lax.linalg.cholesky(jittered(mean, cov), symmetrize_input=False)
+    n = len(mean)
+
+    # By columns: at these sizes a LAPACK call costs more, and cannot join the forecast's kernel.
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = jnp.where(jnp.arange(n) >= j, rest[:, j], 0.0) / jnp.sqrt(rest[j, j])
+        return rest - column[:, None] * column, column
+
+    return jax.lax.scan(eliminate, jittered(mean, cov), jnp.arange(n), unroll=n <= 4)[1].T
 
 
 def roots(parts: Moments) -> Float[Array, "parts n n"]:
-    """`root` of many small matrices at once, by columns: a LAPACK call for each would be slower."""
-    n = parts.mean.shape[-1]
-    rest, columns = jax.vmap(jittered)(parts.mean, parts.cov), []
-    for j in range(n):
-        column = jnp.where(jnp.arange(n) >= j, rest[:, :, j], 0.0) / jnp.sqrt(rest[:, j, j, None])
-        rest = rest - column[:, :, None] * column[:, None, :]
-        columns.append(column)
-    return jnp.stack(columns, axis=-1)
+    return jax.vmap(root)(parts.mean, parts.cov)
 
 
 def safe_sqrt(variance: Array) -> Array:

@@ -116,8 +116,9 @@ class Programs:
         n, m, self.size = loop.problem.n, loop.problem.m, len(policy.parameters.names)
         rows, path, given = steps * 2 * values, steps * (n + n * n), self.size + n + m + 2
         cone = rows * (1 + n) * loop.conic
-        self._compiled = [Compiled(evaluate, loop, (given,))]
-        self._compiled += [Compiled(differentiate, loop, (given + path,))] if derivatives else []
+        self._compiled = [Compiled(evaluate, loop, (given,), hot=True)]
+        if derivatives:
+            self._compiled.append(Compiled(differentiate, loop, (given + path,), hot=True))
         self._cuts = np.cumsum([2, rows, (steps - 1) * m, path, cone]).tolist()
         self._slope_cuts = np.cumsum([self.size, 1, rows, cone]).tolist()
         self.step_of_row = np.repeat(np.arange(steps), 2 * values)
