@@ -34,9 +34,7 @@ class Report(NamedTuple):
     mean: np.ndarray  # (horizon + 1, n)
     cov: np.ndarray  # (horizon + 1, n, n)
     cost: float
-    policy_margin: (
-        float  # the least of the policy's own margins for this action; inf if it has none
-    )
+    policy_margin: float  # the least of the policy's own, for this action; inf if it has none
 
 
 class Agent:

@@ -52,6 +52,9 @@ class SharedSettings(ProblemSettings):
         return cls.parse({key: value for key, value in config.items() if key in cls.model_fields})
 
 
+SHARED_KEYS = frozenset({*SharedSettings.model_fields, "horizon"})
+
+
 class PredictiveSettings(Section):
     """What every predictive controller here shares."""
 

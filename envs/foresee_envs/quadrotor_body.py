@@ -1,10 +1,10 @@
 """A small quadrotor in PyBullet that flies in the x-z plane."""
 
-import os
-import sys
 from typing import Any
 
 import numpy as np
+
+from foresee_agent.silence import discarding
 
 GRAVITY = 9.8
 GROUND = -0.05
@@ -14,16 +14,8 @@ _HALF_SIZE = (0.06, 0.06, 0.0125)
 
 def _pybullet() -> Any:
     """PyBullet, without the build date that it writes to standard error on import."""
-    if "pybullet" not in sys.modules:
-        kept = os.dup(2)
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-        try:
-            import pybullet
-        finally:
-            os.dup2(kept, 2)
-            os.close(kept)
-    import pybullet
+    with discarding(2):
+        import pybullet
 
     return pybullet
 

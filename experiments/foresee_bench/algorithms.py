@@ -12,6 +12,7 @@ from foresee_agent.errors import unknown
 from foresee_agent.host import registry
 from foresee_agent.settings import (
     PRESETS,
+    SHARED_KEYS,
     AgentSettings,
     FullSettings,
     ProblemSettings,
@@ -22,8 +23,6 @@ from foresee_agent.tasks import customise, with_prior
 from foresee_bench.baselines.mpc import CautiousMpc, LinearizedMpc, MpcSettings, NominalMpc
 from foresee_bench.host_algorithms import HOST_ALGORITHMS, HostAlgorithm
 from foresee_bench.plants import Plant, host_class, require_host
-
-SHARED = {*SharedSettings.model_fields, "horizon"}
 
 
 class Algorithm(Protocol):
@@ -86,7 +85,9 @@ class UserClass:
 
     def _keys(self, config: dict[str, Any]) -> dict[str, Any]:
         named = inspect.signature(self.make).parameters
-        return {key: value for key, value in config.items() if key in named or key not in SHARED}
+        return {
+            key: value for key, value in config.items() if key in named or key not in SHARED_KEYS
+        }
 
 
 _WRONG_MODEL = {"terminal_cost": False}  # one from a wrong model does these two harm

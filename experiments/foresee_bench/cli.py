@@ -56,9 +56,8 @@ def prepare_environment() -> None:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(home, "foresee-agent"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    os.environ.setdefault(
-        "OPENBLAS_NUM_THREADS", "1"
-    )  # its idle threads spin, and our matrices are small
+    # Its idle threads spin, and our matrices are small.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def _notice(message: Any, *_: Any, **__: Any) -> str:

@@ -13,7 +13,7 @@ from foresee_agent.config.merging import merged, over_defaults
 from foresee_agent.config.schema import Integer, Natural, Section
 from foresee_agent.config.yaml_text import parse_yaml, read_yaml
 from foresee_agent.errors import under
-from foresee_agent.settings import PRESETS
+from foresee_agent.settings import PRESETS, SHARED_KEYS
 from foresee_agent.storage import PathLike, check_version
 from foresee_bench import algorithms, plants
 
@@ -104,7 +104,7 @@ def resolve(layers: Sequence[Layer], from_files: bool = True) -> dict[str, Any]:
             shared = {
                 k: v
                 for k, v in defaults["algo_config"].items()
-                if run.algo in PRESETS or k in algorithms.SHARED
+                if run.algo in PRESETS or k in SHARED_KEYS
             }
             given = over_defaults(merged(shared, algorithm.preset), run.algo_config)
             algo_config = algorithm.resolve(given, plant, seed)

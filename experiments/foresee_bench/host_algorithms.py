@@ -16,7 +16,8 @@ from foresee_agent import ConfigError, Transitions
 from foresee_agent.config.merging import over_defaults
 from foresee_agent.errors import unknown
 from foresee_agent.host import faults, registry
-from foresee_agent.settings import SOLVER_KEYS, PredictiveSettings, SharedSettings
+from foresee_agent.settings import SHARED_KEYS, SOLVER_KEYS, PredictiveSettings, SharedSettings
+from foresee_agent.silence import discarding
 from foresee_agent.tasks import customise, prior_properties, with_prior
 from foresee_bench.plants import Plant, accepted_keys
 
@@ -30,19 +31,14 @@ HOST_ALGORITHMS = (
 def silenced() -> Iterator[None]:
     """Discard standard output, IPOPT's included. The host prints pages at every step."""
     sys.stdout.flush()
-    kept = os.dup(1)
     with (
+        discarding(1),
         open(os.devnull, "w") as nowhere,
         contextlib.redirect_stdout(nowhere),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")
-        os.dup2(nowhere.fileno(), 1)
-        try:
-            yield
-        finally:
-            os.dup2(kept, 1)
-            os.close(kept)
+        yield
 
 
 @dataclass(frozen=True)
@@ -55,9 +51,7 @@ class HostAlgorithm:
         shared, defaults = SharedSettings.among(given), {}
         PredictiveSettings.parse({"horizon": given.get("horizon")})
         if self.name in registry.specs():
-            known = (
-                accepted_keys(self.name) | SOLVER_KEYS | {*SharedSettings.model_fields, "horizon"}
-            )
+            known = accepted_keys(self.name) | SOLVER_KEYS | SHARED_KEYS
             for key in given.keys() - known:
                 raise ConfigError(unknown("key", key, known), key)
             defaults = registry.specs()[self.name].get_config()

@@ -56,9 +56,8 @@ def machine() -> str:
 
 def peak_memory_mb() -> float | None:
     """Of this process so far."""
-    if linux := _proc(
-        "self/status", "VmHWM"
-    ):  # unlike getrusage, this leaves out the parent's peak
+    # Unlike getrusage, this leaves out the parent's peak.
+    if linux := _proc("self/status", "VmHWM"):
         return int(linux.split()[0]) / 1024
     if sys.platform != "darwin":
         return None

@@ -39,7 +39,6 @@ class HostView(gym.Env):
     """Four values from `step`, a CasADi prior in `symbolic`, and the host's upper-case names."""
 
     GUI = False
-    QUAD_TYPE = 2  # read only by controllers that find NAME to be a quadrotor's
 
     def __init__(self, task: Any) -> None:
         self.task, problem = task, task.problem()

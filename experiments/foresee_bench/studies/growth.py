@@ -21,11 +21,8 @@ _STEPS = 30
 class Settings(Section):
     horizons: Sizes = [10, 30, 100]
     samples: Sizes = [150, 1500]
-    knots: list[Annotated[Integer, Field(ge=0, le=30)]] = [
-        0,
-        7,
-        27,
-    ]  # at horizon 30, with 6 gains and 2 inputs
+    # At horizon 30, with 6 gains and 2 inputs.
+    knots: list[Annotated[Integer, Field(ge=0, le=30)]] = [0, 7, 27]
     masses: Sizes = [1, 3, 6, 12]  # two states each
     rounds: Annotated[Integer, Field(ge=1, le=1000)] = 5
 

@@ -60,7 +60,8 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
         for _ in range(settings.rounds):
             for name, (plant, controller, _) in ready.items():
                 flights[name].append(episodes.fly(plant, controller, 0)[0])
-        shares = _profile(*ready["foresee"][:2], settings.rounds)
+        plant, agent, _ = ready["foresee"]
+        shares = _profile(plant, agent, settings.rounds)
 
     rows, ours = [], np.median([flight["step_seconds"] for flight in flights["foresee"]])
     for name, flown in flights.items():
@@ -89,11 +90,12 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
         table("speed: where foresee's time goes", shares),
     ]
     if settings.start_up:
-        chosen = [name for name in configs if name in ("foresee", "cautious_mpc", *HOSTS)]
+        with tempfile.TemporaryDirectory() as scratch:
+            agent.reset()
+            agent.save(checkpoint := Path(scratch, "agent.npz"))
+            rows = _start_ups(configs, checkpoint)
         note = "Each in a new process. 'Ready' runs from its launch to just before the first step."
-        tables.append(
-            table("speed: start-up and memory", _start_ups({n: configs[n] for n in chosen}), note)
-        )
+        tables.append(table("speed: start-up and memory", rows, note))
     return tables
 
 
@@ -134,22 +136,24 @@ def _profile(plant: Any, agent: Any, rounds: int) -> list[dict[str, Any]]:
     return [*rows, {"part": "Python around them", "share": 1 - sum(row["share"] for row in rows)}]
 
 
-def _start_ups(configs: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
-    rows = []
-    with tempfile.TemporaryDirectory() as scratch:
-        env = {
-            **os.environ,
-            "JAX_COMPILATION_CACHE_DIR": scratch,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        runs = [
-            ("foresee, empty cache", configs["foresee"]),
-            *((f"{n}, second process" if n == "foresee" else n, c) for n, c in configs.items()),
-        ]
-        for name, one in runs:
-            command = [sys.executable, "-m", "foresee_bench.studies.start_up", str(time.time())]
-            done = subprocess.run(
-                command, input=json.dumps(one), env=env, text=True, capture_output=True, check=True
-            )
-            rows.append({"algorithm": name, **json.loads(done.stdout.splitlines()[-1])})
+def _start_ups(configs: dict[str, dict[str, Any]], checkpoint: Path) -> list[dict[str, Any]]:
+    ours = configs["foresee"]
+    runs = [
+        ("foresee, empty cache", ours, None),
+        ("foresee, second process", ours, None),
+        ("foresee, second process, from a checkpoint", ours, str(checkpoint)),
+        *((name, configs[name], None) for name in ("cautious_mpc", *HOSTS) if name in configs),
+    ]
+    env = {
+        **os.environ,
+        "JAX_COMPILATION_CACHE_DIR": str(checkpoint.with_name("cache")),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    command, rows = [sys.executable, "-m", "foresee_bench.studies.start_up"], []
+    for name, *given in runs:
+        text = json.dumps([time.time(), *given])
+        done = subprocess.run(
+            command, input=text, env=env, text=True, capture_output=True, check=True
+        )
+        rows.append({"algorithm": name, **json.loads(done.stdout.splitlines()[-1])})
     return rows

@@ -3,14 +3,33 @@
 import json
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from typing import Any
 
-from foresee_bench import episodes, provenance, runner
+from foresee_bench import algorithms, episodes, provenance, runner
+from foresee_bench.plants import Plant
+
+
+def _from_checkpoint(
+    config: dict[str, Any], path: str, stack: ExitStack
+) -> tuple[Plant, Any, dict[str, float]]:
+    began = time.perf_counter()
+    plant = stack.enter_context(closing(Plant(config["task"], config["task_config"])))
+    agent = algorithms.find(config["algo"]).build(config["algo_config"], plant, config["seed"])
+    agent.load(path)
+    agent.reset()
+    return plant, agent, {"compile_seconds": time.perf_counter() - began}
+
 
 if __name__ == "__main__":
-    launched, imported = float(sys.argv[1]), time.time()
+    imported = time.time()
+    launched, config, checkpoint = json.load(sys.stdin)
     with ExitStack() as stack:
-        plant, controller, seconds = runner.prepare(json.load(sys.stdin), stack)
+        plant, controller, seconds = (
+            _from_checkpoint(config, checkpoint, stack)
+            if checkpoint
+            else runner.prepare(config, stack)
+        )
         ready = time.time()
         episodes.fly(plant, controller, 0)
     stages = {
