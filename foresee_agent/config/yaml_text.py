@@ -1,6 +1,7 @@
 """The one place that turns YAML, as people save it, into plain Python values."""
 
 import codecs
+import contextlib
 import re
 from pathlib import Path
 from typing import Any
@@ -55,6 +56,7 @@ def read_yaml(path: PathLike) -> dict[str, Any]:
 def parse_yaml(text: str, source: str) -> Any:
     """One YAML value, checked for duplicate keys and runaway aliases before it is built."""
     try:
+        _skim(text, source)
         loader = _Loader(text)
         node = loader.get_single_node()
         if node is None:
@@ -88,6 +90,22 @@ def _decode(raw: bytes) -> str:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     # A legacy code page does no harm in comments; `_inspect` refuses it in values.
     return raw.decode(encoding or "utf-8-sig", errors="replace")
+
+
+def _skim(text: str, source: str) -> None:
+    """Count the values with the C parser, since the one that builds them would take a minute."""
+    count = depth = 0
+    with contextlib.suppress(yaml.YAMLError):  # the other one reports mistakes
+        for event in yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)):
+            count += isinstance(event, yaml.NodeEvent)
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            depth -= isinstance(event, yaml.CollectionEndEvent)
+            if depth > limits.YAML_DEPTH + 1:
+                raise ConfigError(f"is nested over {limits.YAML_DEPTH} deep", source=source)
+            if count > limits.YAML_VALUES:
+                raise ConfigError(
+                    f"is over the limit of {limits.YAML_VALUES} values", source=source
+                )
 
 
 def _inspect(node: yaml.Node, key: str, depth: int, sizes: dict[int, int], source: str) -> int:

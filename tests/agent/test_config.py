@@ -51,6 +51,7 @@ def bomb():
         pytest.param(bomb(), "expands to over the limit", id="aliases"),
         pytest.param("a: " + "[" * 5000, "nested over", id="depth"),
         pytest.param("#" * 1_000_001, "over the limit of 1000000 bytes", id="size"),
+        pytest.param("a: [" + "1," * 400_000 + "]", "is over the limit of 200000", id="values"),
     ],
 )
 def test_a_bad_file_is_named(content, message, tmp_path):
