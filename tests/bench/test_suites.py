@@ -264,7 +264,7 @@ def test_damaged_results_get_a_message(name, damage, message, tmp_path, capsys):
     assert foresee("report", tmp_path / "copy") == 2 and message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", ["paper", "leaderboard", "risk", "speed", "growth"])
+@pytest.mark.parametrize("name", ["paper", "leaderboard", "risk", "speed", "growth", "memory"])
 def test_the_built_in_suites_are_valid(name):
     suite = suites.load(name)
     assert len({job.folder() for job in suite.jobs}) == len(suite.jobs) > 0
