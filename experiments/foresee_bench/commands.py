@@ -15,7 +15,7 @@ from foresee_bench.plants import require_host
 
 def _progress() -> Progress:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    return Progress(*columns, TimeElapsedColumn(), console=Console(stderr=True), transient=True)
+    return Progress(*columns, TimeElapsedColumn(), console=Console(file=sys.stderr), transient=True)
 
 
 def _folder(path: str | Path) -> Path:

@@ -29,12 +29,13 @@ HOST_ALGORITHMS = (
 
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
-    """Discard standard output, IPOPT's included. The host prints pages at every step."""
+    """Discard the pages that the host prints at every step, and its solvers at every failure."""
     sys.stdout.flush()
     with (
         discarding(1),
         open(os.devnull, "w") as nowhere,
         contextlib.redirect_stdout(nowhere),
+        contextlib.redirect_stderr(nowhere),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")

@@ -105,6 +105,12 @@ def test_the_hosts_other_controllers_hold_a_hover(algo):
     assert flown["failure"] is None and flown["final_error"] < 0.05
 
 
+def test_a_failing_host_solver_prints_nothing(capfd):
+    (flown,) = flights("linear_mpc", "quadrotor")
+    said = capfd.readouterr()
+    assert flown["failure"] and "qpsol" not in said.out + said.err
+
+
 @pytest.mark.filterwarnings("ignore:ignoring keys")
 @pytest.mark.parametrize("goal", ["stab", "track"])
 @pytest.mark.parametrize("system", ["cartpole", "quadrotor_2D", "quadrotor_3D"])
