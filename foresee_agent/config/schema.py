@@ -43,7 +43,9 @@ Indices = Annotated[list[Natural], BeforeValidator(_listed), Field(min_length=1)
 class Section(pydantic.BaseModel):
     """A mapping of known keys, in which `null` asks for the default."""
 
-    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", validate_default=True)
+    model_config = pydantic.ConfigDict(
+        frozen=True, extra="forbid", validate_default=True, defer_build=True
+    )
 
     @pydantic.model_validator(mode="before")
     @classmethod

@@ -60,13 +60,12 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
         for _ in range(settings.rounds):
             for name, (plant, controller, _) in ready.items():
                 flights[name].append(episodes.fly(plant, controller, 0)[0])
-        plant, agent, _ = ready["foresee"]
-        shares = _profile(plant, agent, settings.rounds)
+        shares = _profile(*ready["foresee"][:2], settings.rounds)
 
     rows, ours = [], np.median([flight["step_seconds"] for flight in flights["foresee"]])
     for name, flown in flights.items():
         steps = np.concatenate([flight["step_seconds"] for flight in flown])
-        later = np.concatenate([flight["step_seconds"][1:] for flight in flown])
+        later = np.array([flight["step_seconds"][1:] for flight in flown])
         rows.append(
             {
                 "algorithm": name,
@@ -77,12 +76,16 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
                 "mean ms": 1e3 * steps.mean(),
                 "p99 ms": 1e3 * np.percentile(later, 99),
                 "p99 / median": np.percentile(later, 99) / np.median(steps),
+                "heaviest / median": np.median(later, axis=0).max() / np.median(steps),
                 "first ms": 1e3 * max(flight["step_seconds"][0] for flight in flown),
                 "fit s": round(ready[name][2]["learn_seconds"], 2),
             }
         )
     note = f"{settings.rounds} interleaved episodes each. "
-    note += "p99 leaves out first steps; 'first' is the slowest of them."
+    note += "p99 leaves out first steps; 'first' is the slowest of them. 'Heaviest' is the later "
+    note += (
+        "step with the largest median over the episodes, which the machine's jitter hardly moves."
+    )
     if not registry.available():
         note += f" safe-control-gym {registry.trouble()}, so its rows are missing."
     tables = [
@@ -91,9 +94,7 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
     ]
     if settings.start_up:
         with tempfile.TemporaryDirectory() as scratch:
-            agent.reset()
-            agent.save(checkpoint := Path(scratch, "agent.npz"))
-            rows = _start_ups(configs, checkpoint)
+            rows = _start_ups(configs, Path(scratch))
         note = "Each in a new process. 'Ready' runs from its launch to just before the first step."
         tables.append(table("speed: start-up and memory", rows, note))
     return tables
@@ -136,17 +137,17 @@ def _profile(plant: Any, agent: Any, rounds: int) -> list[dict[str, Any]]:
     return [*rows, {"part": "Python around them", "share": 1 - sum(row["share"] for row in rows)}]
 
 
-def _start_ups(configs: dict[str, dict[str, Any]], checkpoint: Path) -> list[dict[str, Any]]:
-    ours = configs["foresee"]
+def _start_ups(configs: dict[str, dict[str, Any]], scratch: Path) -> list[dict[str, Any]]:
+    ours, checkpoint = configs["foresee"], str(scratch / "agent.npz")
     runs = [
-        ("foresee, empty cache", ours, None),
-        ("foresee, second process", ours, None),
-        ("foresee, second process, from a checkpoint", ours, str(checkpoint)),
-        *((name, configs[name], None) for name in ("cautious_mpc", *HOSTS) if name in configs),
+        ("foresee, empty cache", ours, {"save": checkpoint}),
+        ("foresee, second process", ours, {}),
+        ("foresee, second process, from a checkpoint", ours, {"load": checkpoint}),
+        *((name, configs[name], {}) for name in ("cautious_mpc", *HOSTS) if name in configs),
     ]
     env = {
         **os.environ,
-        "JAX_COMPILATION_CACHE_DIR": str(checkpoint.with_name("cache")),
+        "JAX_COMPILATION_CACHE_DIR": str(scratch / "cache"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     command, rows = [sys.executable, "-m", "foresee_bench.studies.start_up"], []
@@ -156,4 +157,9 @@ def _start_ups(configs: dict[str, dict[str, Any]], checkpoint: Path) -> list[dic
             command, input=text, env=env, text=True, capture_output=True, check=True
         )
         rows.append({"algorithm": name, **json.loads(done.stdout.splitlines()[-1])})
-    return rows
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-c", "import jax"], check=True)
+    return [
+        *rows,
+        {"algorithm": "Python importing JAX alone", "import s": time.perf_counter() - began},
+    ]

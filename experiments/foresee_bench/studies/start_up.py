@@ -26,11 +26,13 @@ if __name__ == "__main__":
     launched, config, checkpoint = json.load(sys.stdin)
     with ExitStack() as stack:
         plant, controller, seconds = (
-            _from_checkpoint(config, checkpoint, stack)
-            if checkpoint
+            _from_checkpoint(config, checkpoint["load"], stack)
+            if "load" in checkpoint
             else runner.prepare(config, stack)
         )
         ready = time.time()
+        if "save" in checkpoint:
+            controller.save(checkpoint["save"])
         episodes.fly(plant, controller, 0)
     stages = {
         f"{key.removesuffix('_seconds')} s": round(value, 2) for key, value in seconds.items()
