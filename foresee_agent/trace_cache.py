@@ -29,14 +29,19 @@ class _ForeignError(Exception):
     """Something whose effect on a trace does not follow from its description."""
 
 
-def _digest(package: str) -> str | None:
+def source_digest(package: str, skip: str = "") -> str | None:
+    """A hash of a package's source, less the subfolder `skip`; None if it has no source."""
     spec = importlib.util.find_spec(package)
-    paths = sorted(Path(spec.origin).parent.rglob("*.py")) if spec and spec.origin else []
+    if spec is None or spec.origin is None:
+        return None
+    root = Path(spec.origin).parent
+    found = sorted(root.rglob("[!.]*.py"))  # an editor's lock file is hidden, and leads nowhere
+    paths = [path for path in found if path.relative_to(root).parts[0] != skip]
     return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest() if paths else None
 
 
 # Read now, so that a file edited while we run is not taken for the code that was traced.
-_SOURCES = {package: _digest(package) for package in ("foresee_agent", "foresee_envs")}
+_SOURCES = {package: source_digest(package) for package in ("foresee_agent", "foresee_envs")}
 
 
 def _name(code: Any) -> str:

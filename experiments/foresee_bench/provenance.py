@@ -9,9 +9,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-import foresee_agent
-import foresee_bench
-import foresee_envs
+from foresee_agent.trace_cache import source_digest
 
 _PACKAGES = (
     "foresee-agent", "jax", "numpy", "scipy", "casadi", "daqp", "cvxpy", "gymnasium", "pybullet",
@@ -22,13 +20,9 @@ _PACKAGES = (
 @functools.cache
 def code_digest() -> str:
     """A hash of the code that makes results, so that a changed method is not taken as measured."""
-    digest = hashlib.sha256()
-    for package in (foresee_agent, foresee_envs, foresee_bench):
-        root = Path(str(package.__file__)).parent
-        for path in sorted(root.rglob("*.py")):
-            if "report" not in path.relative_to(root).parts:
-                digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
+    packages = ("foresee_agent", "foresee_envs", "foresee_bench")
+    digests = [source_digest(package, skip="report") for package in packages]
+    return hashlib.sha256(repr(digests).encode()).hexdigest()[:12]
 
 
 @functools.cache

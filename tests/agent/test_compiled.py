@@ -52,6 +52,18 @@ def test_one_kernel_agrees_with_numpy():
     np.testing.assert_allclose(program(x), everyday(matrix, x, np), rtol=1e-12)
 
 
+@needs_kernel
+def test_one_kernel_holds_a_users_loops():
+    def halved(limit, x):
+        def once(x, _):
+            return jax.lax.while_loop(lambda v: v.max() > limit[0], lambda v: v / 2, 3 * x), None
+
+        return jax.lax.scan(once, x, length=2)[0]
+
+    program = compiled.Compiled(halved, np.ones(1), (2,), hot=True)
+    assert is_one_kernel(program) and program(np.array([1.0, 2.0])).tolist() == [9 / 32, 9 / 16]
+
+
 @pytest.mark.parametrize(
     "function",
     [

@@ -82,10 +82,8 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
             }
         )
     note = f"{settings.rounds} interleaved episodes each. "
-    note += "p99 leaves out first steps; 'first' is the slowest of them. 'Heaviest' is the later "
-    note += (
-        "step with the largest median over the episodes, which the machine's jitter hardly moves."
-    )
+    note += "p99 leaves out first steps; 'first' is the slowest of them. "
+    note += "'Heaviest' is the later step with the largest median over the episodes."
     if not registry.available():
         note += f" safe-control-gym {registry.trouble()}, so its rows are missing."
     tables = [
