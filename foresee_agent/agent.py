@@ -172,7 +172,7 @@ class Agent:
         """Become the saved agent, whose problem and own policy or model this one must share."""
         saved, before = checkpoint.read(path), dict(vars(self))
         try:
-            checkpoint.require_match(path, saved.identity, self._identity(), skip="parameters")
+            checkpoint.require_match(path, saved.identity, self._system())
             checkpoint.require_own_code(path, saved.settings, self._settings)
             self._settings = saved.settings
             if saved.identity["sigma_points"] != "custom":
@@ -192,7 +192,8 @@ class Agent:
             z, present = np.split(saved.anchor, [programs.size])
             self._slopes = programs.differentiate(programs.evaluate(z, present), present)
 
-    def _identity(self) -> dict[str, Any]:
+    def _system(self) -> dict[str, Any]:
+        """What a checkpoint must match before its settings are taken over."""
         problem = self.problem
         return {
             "states": problem.n,
@@ -201,10 +202,11 @@ class Agent:
             "prior": self._learner.fingerprint(),
             "policy": "named" if self._own_policy is None else "custom",
             "sigma_points": "named" if self._rule in RULES.values() else "custom",
-            "parameters": list(
-                self._policy(self._regulator(self._learner), problem).parameters.names
-            ),
         }
+
+    def _identity(self) -> dict[str, Any]:
+        policy = self._policy(self._regulator(self._learner), self.problem)
+        return self._system() | {"parameters": list(policy.parameters.names)}
 
     def _start_episode(self) -> None:
         self._step = 0

@@ -51,15 +51,13 @@ def read(path: storage.PathLike) -> Checkpoint:
     )
 
 
-def require_match(
-    path: storage.PathLike, saved: dict[str, Any], own: dict[str, Any], skip: str = ""
-) -> None:
+def require_match(path: storage.PathLike, saved: dict[str, Any], own: dict[str, Any]) -> None:
     for key, value in own.items():
         found = saved.get(key)
         if key == "prior":
             if np.shape(found) != np.shape(value) or not np.allclose(found, value, 1e-6, 1e-9):  # type: ignore[arg-type]
                 raise FormatError(f"{path}: was saved for other prior dynamics than this agent's")
-        elif key != skip and found != value:
+        elif found != value:
             raise FormatError(f"{path}: was saved with {key} = {found}; this agent has {value}")
 
 

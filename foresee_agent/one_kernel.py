@@ -50,8 +50,11 @@ def fits(program: Callable[..., Any], examples: Sequence[Any]) -> bool:
 def compile_program(program: Callable[..., Any], examples: Sequence[Any], whole: bool) -> Any:
     """The executable, which is one kernel if `whole`. XLA aborts on such a kernel if it leaves
     an argument unused."""
-    if not whole:
-        return jax.jit(program).lower(*examples).compile(compiler_options=_OPTIONS)
+    function = _as_one_kernel(program, examples) if whole else program
+    return jax.jit(function).lower(*examples).compile(compiler_options=_OPTIONS)
+
+
+def _as_one_kernel(program: Callable[..., Any], examples: Sequence[Any]) -> Callable[..., Any]:
     traced, shapes = jax.make_jaxpr(jax.jit(program), return_shape=True)(*examples)
 
     def kernel(*args: Any) -> Any:
@@ -59,4 +62,4 @@ def compile_program(program: Callable[..., Any], examples: Sequence[Any], whole:
             results = core.jaxpr_as_fun(traced)(*args)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return jax.jit(kernel).lower(*examples).compile(compiler_options=_OPTIONS)
+    return kernel
