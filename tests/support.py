@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from foresee_agent import Constraint, Problem
+from foresee_agent import Constraint, Parameters, Problem
 from foresee_bench import cli, config, episodes, runner
 
 ROOT = Path(__file__).parents[1]
@@ -41,6 +41,14 @@ def cart(**changes):
         "constraints": [Constraint.linear([1.0, 0.0], upper=1.02)],
     }
     return Problem(**{**given, **changes})
+
+
+class Gains:
+    def __init__(self, initial):
+        self.parameters = Parameters(initial, lower=0.0, names=["kp", "kd"])
+
+    def __call__(self, theta, x, context):
+        return -(theta @ (x - context.reference))[None]
 
 
 def drive(controller, x, steps, plant=cart_step):

@@ -2,11 +2,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from foresee_agent import Constraint, Parameters, Planner, Status
+from foresee_agent import Constraint, Planner, Status
 from foresee_agent.tuning.chance import beta
 from foresee_bench.studies import trajectory
 from foresee_envs import Unicycle
-from support import NOISE, A, B, cart
+from support import NOISE, A, B, Gains, cart
 
 
 @pytest.mark.parametrize(
@@ -41,13 +41,7 @@ def test_infeasibility_is_reported():
 
 
 def test_policy_parameters_can_be_planned():
-    class Gains:
-        parameters = Parameters([4.0, 0.5], lower=0.0)
-
-        def __call__(self, theta, x, context):
-            return -(theta @ (x - context.reference))[None]
-
-    planner = Planner(cart(input_bounds=([-50], [50])), 20, policy=Gains())
+    planner = Planner(cart(input_bounds=([-50], [50])), 20, policy=Gains([4.0, 0.5]))
     plan = planner.solve([0, 0])
     assert (
         plan.status == Status.FEASIBLE and plan.parameters[1] > 2 and plan.mean[:, 0].max() < 1.02

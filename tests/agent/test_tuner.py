@@ -13,7 +13,7 @@ from foresee_agent.tuning import chance, sqp
 from foresee_agent.tuning.programs import Cones
 from foresee_agent.tuning.result import Budget
 from foresee_agent.tuning.subproblem import Elastic, Subproblem, solve, solve_conic
-from support import NOISE, A, B, cart, drive, slopes
+from support import NOISE, A, B, Gains, cart, drive, slopes
 
 SEEDS = st.integers(0, 10_000)
 
@@ -81,14 +81,7 @@ def test_each_chance_form_has_its_multiplier():
     np.testing.assert_allclose(found, [1.95996, 2.71620, 6.24500, 0], atol=1e-5)
 
 
-class Gains:
-    parameters = Parameters([2.0, 2.0], lower=0.0, names=["kp", "kd"])
-
-    def __call__(self, theta, x, context):
-        return -(theta @ (x - context.reference))[None]
-
-
-GAINS = Gains()
+GAINS = Gains([2.0, 2.0])
 
 
 @functools.cache
