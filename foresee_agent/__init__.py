@@ -3,19 +3,19 @@
 The names in `__all__` are the public interface. Submodules are internal.
 """
 
-from foresee_agent.agent import Agent, Report
-from foresee_agent.casadi_bridge import from_casadi
-from foresee_agent.constraints import Constraint
+from foresee_agent.control.agent import Agent, Report
 from foresee_agent.errors import ConfigError, FormatError
 from foresee_agent.host.registry import register_controller as _register_controller
-from foresee_agent.models.exploration import collect
-from foresee_agent.models.gp import GaussianProcess
-from foresee_agent.models.transitions import Transitions
+from foresee_agent.learning.exploration import collect
+from foresee_agent.learning.gp import GaussianProcess
+from foresee_agent.learning.transitions import Transitions
 from foresee_agent.policies.base import Context, Parameters
 from foresee_agent.policies.cbf import CbfClfQp
 from foresee_agent.prediction.front import Prediction, predict
 from foresee_agent.prediction.moments import Moments, Points
-from foresee_agent.problem import Problem
+from foresee_agent.problem.casadi_bridge import from_casadi
+from foresee_agent.problem.constraints import Constraint
+from foresee_agent.problem.problem import Problem
 from foresee_agent.tuning.planner import Plan, Planner
 from foresee_agent.tuning.result import Status
 

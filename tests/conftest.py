@@ -11,7 +11,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the host's PyTorch crawls on a 
 import pytest
 from hypothesis import settings
 
-from foresee_agent.precision import float64
+from foresee_agent.backends.precision import float64
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -8,11 +8,11 @@ import gymnasium as gym
 import numpy as np
 
 from foresee_agent import ConfigError, Problem, from_casadi
-from foresee_agent.casadi_bridge import rk4
 from foresee_agent.config.randomness import perturbed
 from foresee_agent.config.schema import vector
-from foresee_agent.constraints import fold_into_bounds, from_specs
 from foresee_agent.errors import under
+from foresee_agent.problem.casadi_bridge import rk4
+from foresee_agent.problem.constraints import fold_into_bounds, from_specs
 from foresee_envs.base import Task, believed, unbounded
 from foresee_envs.disturbances import Disturbances
 from foresee_envs.quadrotor_barriers import BarrierFactory

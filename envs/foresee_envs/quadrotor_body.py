@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from foresee_agent.silence import discarding
+from foresee_agent.config.silence import discarding
 
 GRAVITY = 9.8
 GROUND = -0.05

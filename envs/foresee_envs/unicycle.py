@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from foresee_agent import Constraint, Problem, from_casadi
-from foresee_agent.compiled import call
+from foresee_agent.backends.compiled import call
 from foresee_agent.config.schema import NonNegative, Number, Positive
 from foresee_envs.base import Task, TaskSettings, believed, unbounded
 from foresee_envs.references import Pair

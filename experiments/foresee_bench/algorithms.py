@@ -8,9 +8,7 @@ from typing import Any, Protocol
 from foresee_agent import Agent, ConfigError, Problem
 from foresee_agent.config.plugins import load_object
 from foresee_agent.config.schema import Section
-from foresee_agent.errors import unknown
-from foresee_agent.host import registry
-from foresee_agent.settings import (
+from foresee_agent.control.settings import (
     PRESETS,
     SHARED_KEYS,
     AgentSettings,
@@ -19,7 +17,9 @@ from foresee_agent.settings import (
     SharedSettings,
     without_solver_keys,
 )
-from foresee_agent.tasks import customise, with_prior
+from foresee_agent.control.tasks import customise, with_prior
+from foresee_agent.errors import unknown
+from foresee_agent.host import registry
 from foresee_bench.baselines.mpc import CautiousMpc, LinearizedMpc, MpcSettings, NominalMpc
 from foresee_bench.host_algorithms import HOST_ALGORITHMS, HostAlgorithm
 from foresee_bench.plants import Plant, host_class, require_host

@@ -11,10 +11,10 @@ from foresee_agent import ConfigError
 from foresee_agent.config import limits
 from foresee_agent.config.merging import merged, over_defaults
 from foresee_agent.config.schema import Integer, Natural, Section
+from foresee_agent.config.storage import PathLike, check_version
 from foresee_agent.config.yaml_text import parse_yaml, read_yaml
+from foresee_agent.control.settings import PRESETS, SHARED_KEYS
 from foresee_agent.errors import under
-from foresee_agent.settings import PRESETS, SHARED_KEYS
-from foresee_agent.storage import PathLike, check_version
 from foresee_bench import algorithms, plants
 
 FORMAT_VERSION = 1

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from foresee_agent import ConfigError, FormatError, storage
+from foresee_agent import ConfigError, FormatError
+from foresee_agent.config import storage
 from foresee_agent.config.yaml_text import read_yaml
 
 FORMAT_VERSION = 1

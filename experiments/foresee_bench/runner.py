@@ -14,11 +14,11 @@ import jax
 import numpy as np
 
 from foresee_agent import Problem, Transitions, collect
-from foresee_agent.compiled import call
+from foresee_agent.backends.compiled import call
+from foresee_agent.config.storage import write_atomic
 from foresee_agent.config.yaml_text import dump_yaml
-from foresee_agent.settings import SharedSettings
-from foresee_agent.storage import write_atomic
-from foresee_agent.tasks import with_prior
+from foresee_agent.control.settings import SharedSettings
+from foresee_agent.control.tasks import with_prior
 from foresee_bench import algorithms, episodes, provenance, records
 from foresee_bench.host_algorithms import HostController
 from foresee_bench.plants import Plant, without_events

@@ -1,1 +1,1 @@
-"""Reading and checking configuration."""
+"""Reading and checking configuration, and stored files."""

@@ -9,8 +9,8 @@ from typing import Any
 import yaml
 
 from foresee_agent.config import limits
+from foresee_agent.config.storage import PathLike
 from foresee_agent.errors import ConfigError
-from foresee_agent.storage import PathLike
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from safe_control_gym.controllers.base_controller import BaseController
 
-from foresee_agent.agent import Agent, Report
+from foresee_agent.control.agent import Agent, Report
+from foresee_agent.control.settings import AgentSettings, FullSettings, without_solver_keys
+from foresee_agent.control.tasks import customise, with_prior
 from foresee_agent.host.faults import undamped
 from foresee_agent.host.reading import GymView, read_problem
-from foresee_agent.models.exploration import collect
-from foresee_agent.settings import AgentSettings, FullSettings, without_solver_keys
-from foresee_agent.tasks import customise, with_prior
+from foresee_agent.learning.exploration import collect
 
 _BASE_KEYS = ("training", "checkpoint_path", "output_dir", "use_gpu", "seed")
 

@@ -8,11 +8,11 @@ import numpy as np
 from safe_control_gym.envs import constraints as forms
 from safe_control_gym.envs import disturbances
 
-from foresee_agent.casadi_bridge import from_casadi, rk4
 from foresee_agent.config.schema import interval
-from foresee_agent.constraints import Constraint, fold_into_bounds
 from foresee_agent.errors import ConfigError, unknown
-from foresee_agent.problem import Problem
+from foresee_agent.problem.casadi_bridge import from_casadi, rk4
+from foresee_agent.problem.constraints import Constraint, fold_into_bounds
+from foresee_agent.problem.problem import Problem
 
 _PLANAR = ["x", "x_dot", "z", "z_dot", "theta", "theta_dot"]
 

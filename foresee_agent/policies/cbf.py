@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.compiled import call
+from foresee_agent.backends.compiled import call
+from foresee_agent.backends.precision import in_best_precision
+from foresee_agent.backends.shapes import expect, name_of, trace
 from foresee_agent.config.schema import interval, vector
 from foresee_agent.errors import ConfigError
 from foresee_agent.policies.base import Context, Parameters
 from foresee_agent.policies.elastic_qp import solve_elastic
-from foresee_agent.precision import in_best_precision
 from foresee_agent.prediction.moments import safe_sqrt
-from foresee_agent.tracing import expect, name_of, takes_time, trace
+from foresee_agent.problem.tracing import takes_time
 
 Scalar = Callable[[Array], Array]
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.policies.base import Context, Parameters, Policy
-from foresee_agent.problem import Problem, input_span
+from foresee_agent.problem.problem import Problem, input_span
 
 
 def knot_steps(horizon: int, count: int) -> np.ndarray:

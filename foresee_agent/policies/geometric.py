@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.constraints import Linear
 from foresee_agent.errors import ConfigError
-from foresee_agent.models.regulator import Regulator
+from foresee_agent.learning.regulator import Regulator
 from foresee_agent.policies.base import Context, Parameters
-from foresee_agent.problem import Problem
+from foresee_agent.problem.constraints import Linear
+from foresee_agent.problem.problem import Problem
 
 
 def _require_planar(problem: Problem) -> None:

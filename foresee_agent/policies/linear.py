@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.models.regulator import Regulator
+from foresee_agent.learning.regulator import Regulator
 from foresee_agent.policies.base import Context, Parameters
 from foresee_agent.prediction.moments import wrap
-from foresee_agent.problem import Problem
+from foresee_agent.problem.problem import Problem
 
 _GRID = np.linspace(-3.0, 3.0, 13)  # logarithms of the firmness
 

@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array
 from pydantic import Field
 
+from foresee_agent.backends.precision import float64, holds_tracers, in_best_precision, is_traced
+from foresee_agent.backends.shapes import expect, moment_shapes, name_of, trace
 from foresee_agent.config import limits
 from foresee_agent.config.schema import (
     Integer,
@@ -22,12 +24,10 @@ from foresee_agent.config.schema import (
     vector,
 )
 from foresee_agent.errors import ConfigError, unknown
-from foresee_agent.precision import float64, holds_tracers, in_best_precision, is_traced
 from foresee_agent.prediction import baselines, mixture
 from foresee_agent.prediction.moments import Moments, Points, Step, wrap
 from foresee_agent.prediction.rollouts import Rollout
 from foresee_agent.prediction.rules import Generalised, Rule, Unscented, find_rule
-from foresee_agent.tracing import expect, moment_shapes, name_of, trace
 
 _OPTIONS = {
     "ut": {"k"},

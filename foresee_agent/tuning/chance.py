@@ -2,9 +2,8 @@
 
 import math
 from statistics import NormalDist
-from typing import Literal
 
-Form = Literal["gaussian", "conic", "distribution_free", "expectation"]
+from foresee_agent.config.fields import Form
 
 
 def beta(form: Form, risk: float) -> float:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.models.regulator import Model
+from foresee_agent.learning.regulator import Model
 from foresee_agent.policies.base import Context, Policy
 from foresee_agent.policies.feedforward import FeedForward
 from foresee_agent.prediction import ecut
 from foresee_agent.prediction.moments import Moments, Points, root, safe_sqrt
 from foresee_agent.prediction.rules import Rule
-from foresee_agent.problem import Problem
+from foresee_agent.problem.problem import Problem
 
 SLACK = 1e6  # the margin of a row that does not apply
 

@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from foresee_agent.config.fields import Form, Horizon, Iterations, Risk
 from foresee_agent.config.schema import Section
-from foresee_agent.models.learner import Learner
-from foresee_agent.models.regulator import Regulator
-from foresee_agent.observations import read_state
+from foresee_agent.learning.learner import Learner, LearningSettings
+from foresee_agent.learning.regulator import Regulator
 from foresee_agent.policies.base import Policy
 from foresee_agent.policies.feedforward import OpenLoop
 from foresee_agent.prediction.rules import Rule, find_rule
-from foresee_agent.problem import Problem
-from foresee_agent.settings import Horizon, Iterations, PredictiveSettings, Risk
-from foresee_agent.tuning.chance import Form
+from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.states import read_state
 from foresee_agent.tuning.programs import Outcome, Programs, Slopes
 from foresee_agent.tuning.result import Budget, Status
 from foresee_agent.tuning.setup import close_loop
@@ -98,7 +97,7 @@ class Planner:
         **settings: Any,
     ) -> None:
         s = _Settings.parse({**settings, "horizon": horizon})
-        believed = Learner(problem, PredictiveSettings(), model).model
+        believed = Learner(problem, LearningSettings(), model).model
         regulator = Regulator(problem, believed, s.horizon)
         loop = close_loop(
             problem,

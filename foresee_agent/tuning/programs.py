@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.compiled import Compiled, rebind
-from foresee_agent.models.regulator import Model
+from foresee_agent.backends.compiled import Compiled, rebind
+from foresee_agent.learning.regulator import Model
 from foresee_agent.policies.feedforward import FeedForward
 from foresee_agent.tuning.forecast import SLACK, Forecast, Loop, Present, forecast, gain_count
 from foresee_agent.tuning.sensitivity import linearised_forecast

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from foresee_agent.backends.shapes import expect, name_of, shapes, trace
 from foresee_agent.errors import ConfigError
-from foresee_agent.models.regulator import Model, Regulator
+from foresee_agent.learning.regulator import Model, Regulator
 from foresee_agent.policies.base import Context, Parameters, Policy
 from foresee_agent.prediction.ecut import initial
 from foresee_agent.prediction.moments import Points
 from foresee_agent.prediction.rules import Rule
-from foresee_agent.problem import Problem, allowed_reference, input_span
-from foresee_agent.tracing import expect, name_of, shapes, trace
+from foresee_agent.problem.problem import Problem, allowed_reference, input_span
 from foresee_agent.tuning import chance
 from foresee_agent.tuning.forecast import Loop, Rows, plans_inputs
 

@@ -6,10 +6,11 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from foresee_agent import Problem, Status
-from foresee_agent.models.learner import Learner
-from foresee_agent.observations import read_state, read_step
-from foresee_agent.problem import input_span
-from foresee_agent.settings import PredictiveSettings
+from foresee_agent.control.observations import read_step
+from foresee_agent.control.settings import PredictiveSettings
+from foresee_agent.learning.learner import Learner
+from foresee_agent.problem.problem import input_span
+from foresee_agent.problem.states import read_state
 from foresee_agent.tuning.chance import beta
 from foresee_bench.baselines.interior_point import InteriorPoint
 from foresee_bench.baselines.real_time import RealTimeIteration

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from foresee_agent.problem import input_span
+from foresee_agent.problem.problem import input_span
 from foresee_agent.tuning.subproblem import Elastic, Subproblem, solve
 from foresee_bench.baselines.stages import Buffered, Plan, Situation, Solution, Stages
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from foresee_agent import Problem
-from foresee_agent.compiled import split
-from foresee_agent.models.gp import LearnedModel
-from foresee_agent.models.regulator import Model, Regulator
-from foresee_agent.problem import allowed_reference
-from foresee_agent.to_casadi import to_casadi
+from foresee_agent.backends.compiled import split
+from foresee_agent.learning.gp import LearnedModel
+from foresee_agent.learning.regulator import Model, Regulator
+from foresee_agent.problem.problem import allowed_reference
+from foresee_agent.problem.to_casadi import to_casadi
 from foresee_agent.tuning.setup import rows_of, square_root
 
 _DRIFTING = ("offset", "weights", "basis", "explained", "noise_cov")  # what online learning moves

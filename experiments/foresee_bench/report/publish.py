@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jinja2
 from rich.console import Console
 
+from foresee_agent.config.storage import write_atomic
 from foresee_agent.config.yaml_text import dump_yaml
-from foresee_agent.storage import write_atomic
 from foresee_bench.records import Record, slug
 from foresee_bench.report import leaderboard, tables
 from foresee_bench.report.figures import figures

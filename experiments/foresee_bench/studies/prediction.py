@@ -8,8 +8,8 @@ from pydantic import Field
 
 from foresee_agent import Prediction, predict
 from foresee_agent.config.schema import Integer, Number, Section
+from foresee_agent.config.storage import write_atomic
 from foresee_agent.prediction.front import predictor
-from foresee_agent.storage import write_atomic
 from foresee_bench.studies import prediction_figures
 from foresee_bench.studies.common import Table, median_seconds, table
 from foresee_envs import Benchmark2D

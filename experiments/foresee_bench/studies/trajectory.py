@@ -9,7 +9,7 @@ from pydantic import Field
 
 from foresee_agent import Plan, Planner
 from foresee_agent.config.schema import Integer, Section
-from foresee_agent.storage import write_atomic
+from foresee_agent.config.storage import write_atomic
 from foresee_bench import drawing
 from foresee_bench.runner import scene
 from foresee_bench.studies.common import Table, median_seconds, table

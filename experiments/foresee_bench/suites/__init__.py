@@ -9,10 +9,10 @@ from pydantic import BeforeValidator, Field
 from foresee_agent import ConfigError
 from foresee_agent.config import limits
 from foresee_agent.config.schema import Integer, Positive, Section
+from foresee_agent.config.storage import check_version
 from foresee_agent.config.yaml_text import read_yaml
 from foresee_agent.errors import under, unknown
 from foresee_agent.host import registry
-from foresee_agent.storage import check_version
 from foresee_bench import config
 from foresee_bench.runner import Job
 

@@ -1,0 +1,1 @@
+"""Running a pure function: precision, compiling, and the caches."""

@@ -1,0 +1,1 @@
+"""The stateful shells around the pure core: the agent, its settings and its checkpoints."""

@@ -1,0 +1,115 @@
+"""The keys of `algo_config`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from foresee_agent.config import limits
+from foresee_agent.config.constraint_specs import ConstraintSpec
+from foresee_agent.config.fields import Form, Horizon, Iterations, Risk, Samples
+from foresee_agent.config.schema import (
+    Natural,
+    NonNegative,
+    Positive,
+    Section,
+    Weights,
+)
+from foresee_agent.learning.learner import LearningSettings
+
+
+class PriorInfo(Section):
+    prior_prop: dict[str, Positive] = Field(default_factory=dict)
+    randomize_prior_prop: bool = False
+    prior_prop_rand_info: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+
+class ProblemSettings(Section):
+    """What shapes the Problem. The keys mean what they mean to safe-control-gym's MPCs."""
+
+    q_mpc: Weights | None = None
+    r_mpc: Weights | None = None
+    prior_info: PriorInfo = PriorInfo()
+    prior_param_coeff: Positive = 1.0
+    additional_constraints: list[ConstraintSpec] = Field(default_factory=list)
+
+
+class SharedSettings(ProblemSettings):
+    """What a fair comparison gives every algorithm alike: the Problem and the training data."""
+
+    train_samples: Samples = 150
+
+    @classmethod
+    def among(cls, config: Mapping[str, Any]) -> "SharedSettings":
+        return cls.parse({key: value for key, value in config.items() if key in cls.model_fields})
+
+
+SHARED_KEYS = frozenset({*SharedSettings.model_fields, "horizon"})
+
+
+class PredictiveSettings(LearningSettings):
+    """What every predictive controller here shares."""
+
+    horizon: Horizon = 10
+    risk: Risk = 0.025
+    chance: Form = "gaussian"
+    backoff: NonNegative = 1e-3
+    terminal_cost: bool = True
+
+
+class AgentSettings(PredictiveSettings):
+    """The arguments of an Agent."""
+
+    policy: str = "default"
+    policy_config: dict[str, Any] = Field(default_factory=dict)
+    knots: Annotated[Natural, Field(le=limits.HORIZON)] | None = None
+    sigma_points: str = "ut"
+    update: Literal["sqp", "paper", "none"] = "sqp"
+    derivatives: Literal["linearised", "exact"] = "linearised"
+    iterations: Iterations = 3
+    first_iterations: Iterations = 20
+    tune_every: Iterations = 1
+    relinearise_every: Iterations = 4
+    deadline: Positive | None = None
+    trust_radius: Positive = 1.0
+    tolerance: NonNegative = 4e-3
+    pull: NonNegative = 0.01
+    smoothness: NonNegative = 0.03
+
+
+class FullSettings(AgentSettings, ProblemSettings):
+    """All of `algo_config` for `foresee`."""
+
+
+# Keys of the host's MPC files that concern only its solvers, GP code or scripts.
+SOLVER_KEYS = frozenset(
+    """constraint_tol deque_size eval_batch_size gp_approx gp_model_path inducing_point_selection_method
+    initial_rollout_std input_mask kernel learing_rate learning_rate n_ind_points
+    normalize_training_data optimization_itarations optimization_iterations overwrite_saved_data
+    parallel prob recalc_inducing_points_at_every_step soft_constraints soft_penalty solver sparse_gp
+    target_mask terminate_run_on_done test_data_ratio train_iterations use_RTI
+    use_lqr_gain_and_terminal_cost use_prev_start warmstart""".split()  # noqa: SIM905
+)
+
+
+def without_solver_keys(config: Mapping[str, Any], section: type[Section]) -> dict[str, Any]:
+    """`config` less the keys that only the host's MPCs know, which get one notice."""
+    ignored = sorted(config.keys() & SOLVER_KEYS - section.model_fields.keys())
+    if ignored:
+        names = ", ".join(ignored)
+        warnings.warn(
+            f"ignoring keys that concern only the host's MPC solvers: {names}", stacklevel=2
+        )
+    return {key: value for key, value in config.items() if key not in ignored}
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "foresee": {},
+    "foresee_paper": {
+        "policy": "paper", "knots": 0, "update": "paper", "iterations": 10,
+        "first_iterations": 200, "trust_radius": 0.05, "terminal_cost": False, "smoothness": 0.0,
+        "derivatives": "exact",
+    },
+    "fixed": {"policy": "paper", "knots": 0, "update": "none"},
+}  # fmt: skip

@@ -1,0 +1,74 @@
+"""Collecting training transitions from a Gymnasium env."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from foresee_agent.config import limits
+from foresee_agent.errors import ConfigError
+from foresee_agent.learning.regulator import Regulator
+from foresee_agent.learning.transitions import Transitions
+from foresee_agent.problem.problem import Problem, input_span
+
+_STEPS_PER_TARGET = 10
+
+
+def collect(env: Any, problem: Problem, samples: int = 150, seed: int = 0) -> Transitions:
+    """Fly the prior's gentle LQR, with noise, toward random targets, and record what happens.
+
+    `env` takes physical actions and its observations begin with the state. Exploration ignores the
+    problem's constraints, so it belongs in a simulator. Steps at the edge of the arena, where
+    there may be contact, are used only if there are too few others.
+    """
+    if not 1 <= samples <= limits.TRAINING_POINTS:
+        raise ConfigError(f"expected 1 to {limits.TRAINING_POINTS}, got {samples}", "samples")
+    # A stream of its own, so that training never replays an evaluation episode's noise.
+    rng = np.random.default_rng([seed, 1])
+    regulator = Regulator(problem, problem.dynamics, _STEPS_PER_TARGET)
+    gain, at = regulator.gain(regulator.nominal), regulator.at
+
+    # Shake hardest along the inputs that upset the system least.
+    shake = np.linalg.cholesky(np.linalg.inv(regulator.curvature(regulator.nominal)[1]))
+    shake *= 0.2 / np.max(np.linalg.norm(shake, axis=1) / input_span(problem))
+
+    lower, upper = problem.state_bounds
+    walled = np.isfinite(lower) & np.isfinite(upper)
+    width = np.where(walled, upper - lower, 4.0)
+    resting = regulator.resting_directions()
+
+    def inside(x: np.ndarray, share: float) -> np.ndarray:
+        return np.clip(x, lower + share * width, upper - share * width)
+
+    rows: list[tuple[Any, ...]] = []
+    at_edge: list[tuple[Any, ...]] = []
+    x, step, target = None, 0, at.state
+    for _ in range(5 * samples + 100):
+        if x is None:
+            observation, _ = env.reset(seed=int(rng.integers(2**31)))
+            x, step = np.array(observation, dtype=float)[: problem.n], 0
+        if step % _STEPS_PER_TARGET == 0:
+            offset = rng.uniform(-0.25, 0.25, problem.n) * np.minimum(width, 4.0)
+            target = at.state + resting @ (resting.T @ (inside(at.state + offset, 0.2) - at.state))
+        u = at.input - gain @ (x - target) + shake @ rng.standard_normal(problem.m)
+        u = np.clip(u, *problem.input_bounds)
+        observation, _, terminated, truncated, _ = env.step(u)
+        following = np.array(observation, dtype=float)[: problem.n]
+        if not np.isfinite(following).all():
+            raise RuntimeError(
+                f"exploration observed {following.tolist()} after the action {u.tolist()}"
+            )
+        clear = all((inside(state, 0.04) == state).all() for state in (x, following))
+        (rows if clear else at_edge).append((x, u, following, step * problem.dt))
+        if len(rows) == samples:
+            break
+        x, step = (None if terminated or truncated else following), step + 1
+    else:
+        warnings.warn(
+            f"only {len(rows)} of {samples} training transitions are clear of the state bounds, since "
+            "the episodes are too short or the prior's LQR cannot hold this system",
+            stacklevel=2,
+        )
+    return Transitions(
+        *(np.array(column) for column in zip(*(rows + at_edge)[:samples], strict=True))
+    )

@@ -1,0 +1,1 @@
+"""What is to be controlled: dynamics, cost, constraints, and reading and writing CasADi."""

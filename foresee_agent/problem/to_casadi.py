@@ -1,0 +1,177 @@
+"""JAX functions as CasADi functions, so that CasADi solvers can take any Problem."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import casadi as ca
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from foresee_agent.backends.precision import float64
+from foresee_agent.errors import ConfigError
+
+
+class _Array(NamedTuple):
+    """The entries of an array in row-major order, and their numbers if these are known."""
+
+    flat: ca.SX
+    shape: tuple[int, ...]
+    known: np.ndarray | None = None
+
+    def ids(self) -> np.ndarray:
+        return np.arange(self.flat.numel()).reshape(self.shape)
+
+    def take(self, ids: np.ndarray) -> "_Array":
+        flat = self.flat[np.ravel(ids).tolist(), 0] if np.size(ids) else ca.SX(0, 1)
+        return _Array(flat, np.shape(ids), None if self.known is None else self.known.ravel()[ids])
+
+
+def _constant(value: Any) -> _Array:
+    array = np.asarray(value)
+    return _Array(ca.SX(ca.DM(array.astype(float).reshape(-1, 1))), array.shape, array)
+
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "add": operator.add, "add_any": operator.add, "sub": operator.sub, "mul": operator.mul,
+    "div": operator.truediv, "neg": operator.neg, "pow": operator.pow, "square": lambda a: a**2,
+    "rsqrt": lambda a: 1 / ca.sqrt(a), "logistic": lambda a: 1 / (1 + ca.exp(-a)),
+    "abs": ca.fabs, "max": ca.fmax, "min": ca.fmin, "rem": ca.fmod,
+    "round": lambda a: ca.floor(a + 0.5), "is_finite": lambda a: ca.fabs(a) < np.inf,
+    "clamp": lambda low, a, high: ca.fmin(ca.fmax(a, low), high),
+    "lt": ca.lt, "le": ca.le, "gt": ca.gt, "ge": ca.ge, "eq": ca.eq, "ne": ca.ne,
+    "and": ca.logic_and, "or": ca.logic_or, "not": ca.logic_not,
+    "select_n": lambda which, no, yes: ca.if_else(which, yes, no),
+    **{name: getattr(ca, name) for name in (
+        "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh",
+        "acosh", "atanh", "exp", "expm1", "log", "log1p", "sqrt", "sign", "floor", "ceil", "erf",
+    )},
+}  # fmt: skip
+_REDUCTIONS = {
+    "reduce_sum": operator.add,
+    "reduce_prod": operator.mul,
+    "reduce_max": ca.fmax,
+    "reduce_min": ca.fmin,
+}
+_UNCHANGED = {"convert_element_type", "copy", "copy_p", "stop_gradient", "device_put"}
+# Operations that only move entries about, and which of their arguments are data, not indices.
+_MOVES: dict[str, Callable[[int], bool]] = {
+    **dict.fromkeys(("concatenate", "pad", "rev", "split", "stack", "unstack", "tile"), lambda i: True),
+    "gather": lambda i: i == 0, "dynamic_slice": lambda i: i == 0,
+    "dynamic_update_slice": lambda i: i < 2, "scatter": lambda i: i != 1,
+}  # fmt: skip
+
+
+def to_casadi(function: Callable[..., Any], *sizes: int) -> ca.Function:
+    """`function` of vectors of the given sizes. Each result is flattened in row-major order."""
+    symbols = [ca.SX.sym("v", size) for size in sizes]
+    with float64():
+        traced = jax.make_jaxpr(lambda *args: function(*args))(*(np.zeros(size) for size in sizes))
+        results = _run(traced, [_Array(s, (size,)) for s, size in zip(symbols, sizes, strict=True)])
+    return ca.Function("converted", symbols, [result.flat for result in results], {"cse": True})
+
+
+def _run(closed: Any, args: list[_Array]) -> list[_Array]:
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    values = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*map(_constant, consts), *args], strict=True)
+    )
+
+    def read(variable: Any) -> _Array:
+        return _constant(variable.val) if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, [read(variable) for variable in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _apply(equation: Any, args: list[_Array]) -> list[_Array]:
+    name, params = equation.primitive.name, equation.params
+    shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
+    if name in ("pjit", "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"):
+        return _run(params.get("jaxpr") or params["call_jaxpr"], args)
+    if name == "cond" and args[0].known is not None:
+        return _run(params["branches"][int(args[0].known)], args[1:])
+    if name == "cond":
+        branches = zip(*(_run(branch, args[1:]) for branch in params["branches"]), strict=True)
+        return [
+            _Array(
+                sum(ca.if_else(args[0].flat == i, a.flat, 0) for i, a in enumerate(options)),
+                options[0].shape,
+            )
+            for options in branches
+        ]
+    if (ids := _rearranged(name, params, args, shape)) is not None:
+        return [args[0].take(ids)]
+    if (dtype.kind != "f" and all(arg.known is not None for arg in args)) or name == "iota":
+        return [_constant(result) for result in _bind(equation, [arg.known for arg in args])]
+    if name in _UNCHANGED:
+        return args
+    if name == "integer_pow":
+        return [_Array(args[0].flat ** params["y"], shape)]
+    if name in _ELEMENTWISE:
+        flats = [arg.take(np.broadcast_to(arg.ids(), shape)).flat for arg in args]
+        return [_Array(_ELEMENTWISE[name](*flats), shape)]
+    if name in _REDUCTIONS:
+        ids = np.moveaxis(args[0].ids(), params["axes"], range(len(params["axes"])))
+        rows = [args[0].take(row).flat for row in ids.reshape(-1, int(np.prod(shape)))]
+        empty = ca.SX.zeros(int(np.prod(shape)))
+        return [_Array(functools.reduce(_REDUCTIONS[name], rows) if rows else empty, shape)]
+    if name == "dot_general":
+        return [_Array(_dot(*args, *params["dimension_numbers"]), shape)]
+    if name in _MOVES and all(_MOVES[name](i) or a.known is not None for i, a in enumerate(args)):
+        return _moved(equation, args, _MOVES[name])
+    raise ConfigError(
+        f"the JAX operation '{name}' has no CasADi form; CasADi solvers cannot take this problem"
+    )
+
+
+def _rearranged(name: str, params: Any, args: list[_Array], shape: Any) -> np.ndarray | None:
+    """The commonest moves, in NumPy: asking JAX to do one costs a compilation."""
+    if name in ("reshape", "squeeze") and (name == "squeeze" or params["dimensions"] is None):
+        return args[0].ids().reshape(shape)
+    if name == "transpose":
+        return args[0].ids().transpose(params["permutation"])
+    if name == "slice":
+        strides = params["strides"] or [1] * len(shape)
+        return args[0].ids()[
+            tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
+        ]
+    if name == "broadcast_in_dim":
+        sizes = dict(zip(params["broadcast_dimensions"], args[0].shape, strict=True))
+        return np.broadcast_to(
+            args[0].ids().reshape([sizes.get(i, 1) for i in range(len(shape))]), shape
+        )
+    return None
+
+
+def _bind(equation: Any, args: list[Any]) -> list[np.ndarray]:
+    results = equation.primitive.bind(*map(jnp.asarray, args), **equation.params)
+    return [np.asarray(r) for r in (results if equation.primitive.multiple_results else [results])]
+
+
+def _moved(equation: Any, args: list[_Array], is_data: Callable[[int], bool]) -> list[_Array]:
+    """Run the operation on the entries' numbers, to see where each ends up."""
+    pool, given = ca.SX(0, 1), []
+    for i, arg in enumerate(args):
+        given.append(pool.numel() + arg.ids().astype(float) if is_data(i) else arg.known)
+        pool = ca.vertcat(pool, arg.flat) if is_data(i) else pool
+    return [_Array(pool, (pool.numel(),)).take(ids.astype(int)) for ids in _bind(equation, given)]
+
+
+def _dot(a: _Array, b: _Array, summed: Any, batched: Any) -> ca.SX:
+    def matrices(array: _Array, side: int) -> list[ca.SX]:
+        batch, inner = list(batched[side]), list(summed[side])
+        free = [i for i in range(len(array.shape)) if i not in batch + inner]
+        sizes = [int(np.prod([array.shape[i] for i in axes])) for axes in (batch, free, inner)]
+        blocks = array.ids().transpose(batch + free + inner).reshape(sizes)
+        return [ca.reshape(array.take(block).flat, sizes[2], sizes[1]) for block in blocks]
+
+    products = [
+        ca.vec(right.T @ left) for left, right in zip(matrices(a, 0), matrices(b, 1), strict=True)
+    ]
+    return ca.densify(ca.vertcat(*products))
