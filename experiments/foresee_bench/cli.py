@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from foresee_bench.environment import prepare_environment
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -49,15 +51,6 @@ def _parser() -> argparse.ArgumentParser:
     host.add_argument("script")
     host.add_argument("args", nargs=argparse.REMAINDER)
     return parser
-
-
-def prepare_environment() -> None:
-    """Defaults that must be set before JAX and NumPy are imported. The user's own win."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(home, "foresee-agent"))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # Its idle threads spin, and our matrices are small.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def _notice(message: Any, *_: Any, **__: Any) -> str:

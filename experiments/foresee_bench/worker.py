@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO
 
 from foresee_bench import runner
-from foresee_bench.cli import prepare_environment
+from foresee_bench.environment import prepare_environment
 
 
 class Worker:
