@@ -1,5 +1,6 @@
 """Disturbances, with the kinds and keys of safe-control-gym's `disturbances`."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
@@ -45,6 +46,11 @@ class Disturbance:
         self.kind, given = spec.disturbance_func, spec.model_dump(exclude_none=True)
         for key in given.keys() - _KEYS[self.kind] - {"disturbance_func", "mask"}:
             raise ConfigError(f"does not apply to a {self.kind} disturbance", key)
+        if self.kind == "periodic" and given.pop("mask", None) is not None:
+            warnings.warn(
+                "ignoring the mask of a periodic disturbance, as safe-control-gym does",
+                stacklevel=2,
+            )
         self._mask, self._std, self._magnitude, self._scale = (
             vector(given.get(key, 1.0), size, key) for key in ("mask", "std", "magnitude", "scale")
         )
@@ -73,8 +79,15 @@ class Disturbance:
                 value = value * (distance < half) * self._given.get("decay_rate", 1) ** distance
         return self._mask * value
 
+    def mean(self) -> np.ndarray:
+        """At every step. A push that comes or goes in flight is an event, and declares none."""
+        if self.kind == "uniform":
+            return self._mask * (self._range[0] + self._range[1]) / 2
+        lasting = self.kind == "step" and self._given.get("step_offset") == 0
+        return self._mask * self._magnitude * lasting
+
     def variance(self) -> np.ndarray:
-        """Of the noise at one step. Pushes are events, and declare none."""
+        """Of the noise at one step."""
         kinds = {
             "white_noise": self._std**2,
             "uniform": (self._range[1] - self._range[0]) ** 2 / 12,
@@ -98,6 +111,9 @@ class Disturbances:
 
     def draw(self, rng: np.random.Generator, step: int, time: float) -> np.ndarray:
         return sum((part.draw(rng, step, time) for part in self._parts), self._zero)
+
+    def mean(self) -> np.ndarray:
+        return sum((part.mean() for part in self._parts), self._zero)
 
     def variance(self) -> np.ndarray:
         return sum((part.variance() for part in self._parts), self._zero)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
+import equinox as eqx
 import gymnasium as gym
 import numpy as np
 
@@ -12,7 +13,8 @@ from foresee_agent.config.randomness import perturbed
 from foresee_agent.config.schema import vector
 from foresee_agent.errors import under
 from foresee_agent.problem.casadi_bridge import rk4
-from foresee_agent.problem.constraints import fold_into_bounds, from_specs
+from foresee_agent.problem.constraints import checked_bounds, fold_into_bounds, from_specs
+from foresee_agent.problem.declared import Declared, unless_zero
 from foresee_envs.base import Task, believed, unbounded
 from foresee_envs.disturbances import Disturbances
 from foresee_envs.quadrotor_barriers import BarrierFactory
@@ -24,6 +26,15 @@ PRIOR_ARM = 0.0397 / np.sqrt(2)
 THRUST = np.full(2, 0.05632337), np.full(2, 0.29668289)  # what a pair of motors can give, in N
 _HIGH = np.array([2.0, 30.0, 2.0, 30.0, np.radians(85), np.radians(500)])
 ARENA = np.where(np.arange(6) == 2, GROUND, -_HIGH), _HIGH
+
+
+class _Steady(eqx.Module):
+    """What the mean force adds to each step. Its spread is in the problem's `process_cov`."""
+
+    shift: np.ndarray
+
+    def __call__(self, x: Any, u: Any) -> tuple[Any, Any]:
+        return self.shift, 0.0
 
 
 class PlanarQuadrotor(Task):
@@ -48,7 +59,9 @@ class PlanarQuadrotor(Task):
         self._mse = vector(s.info_mse_metric_state_weight, 6, "info_mse_metric_state_weight")
         self._hover = s.inertial_prop.M * GRAVITY / 2
         self._constraints = from_specs(s.constraints, ARENA, THRUST, "constraints")
-        self._rows, self._input_bounds = fold_into_bounds(self._constraints, THRUST, "constraints")
+        rows = from_specs(s.constraints, ARENA, THRUST, "constraints", of_env=True)
+        self._rows, self._input_bounds = fold_into_bounds(rows, THRUST, "constraints")
+        self._checked_bounds = checked_bounds(rows, 2)
         self._noise = {
             place: Disturbances(getattr(s.disturbances, place), size, f"disturbances.{place}")
             for place, size in (("observation", 6), ("action", 2), ("dynamics", 2))
@@ -79,7 +92,7 @@ class PlanarQuadrotor(Task):
     def problem(self, prior_prop: Mapping[str, float] | None = None) -> Problem:
         mass = believed(self.settings.inertial_prop.model_dump(), prior_prop)["M"]
         by_force = np.kron(np.eye(3, 2), [[self.dt**2 / 2], [self.dt]]) / mass
-        action = self._noise["action"].variance()
+        wind = by_force @ self._noise["dynamics"].mean()
         return Problem(
             rk4(self.rates(prior_prop), self.dt),
             dt=self.dt,
@@ -90,13 +103,20 @@ class PlanarQuadrotor(Task):
             constraints=self._rows,
             state_bounds=ARENA,
             observation_cov=self._noise["observation"].variance(),
-            input_cov=action if action.any() else None,
+            input_cov=unless_zero(self._noise["action"].variance()),
             process_cov=by_force * self._noise["dynamics"].variance() @ by_force.T,
             policies={
                 "default": "geometric",
                 "paper": "geometric_paper",
                 "cbf": BarrierFactory(from_casadi(self.rates(prior_prop))),
             },
+            _declared=Declared(
+                observation_mean=unless_zero(self._noise["observation"].mean()),
+                input_mean=unless_zero(self._noise["action"].mean()),
+                push=_Steady(wind) if wind.any() else None,
+                checked_bounds=self._checked_bounds,
+                actuator_bounds=THRUST,
+            ),
         )
 
     def to_physical(self, action: np.ndarray) -> np.ndarray:
@@ -125,7 +145,8 @@ class PlanarQuadrotor(Task):
 
     def observe(self, step: int) -> np.ndarray:
         goals = [self._goal(step + 1 + i) for i in range(self._goals)]
-        return np.concatenate([self.state + self._draw("observation", step), *goals])
+        # As in the host, an observation is disturbed as of the step that led to it.
+        return np.concatenate([self.state + self._draw("observation", max(step - 1, 0)), *goals])
 
     def advance(self, action: np.ndarray, step: int) -> tuple[float, bool, dict[str, Any]]:
         s = self.settings

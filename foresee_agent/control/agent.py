@@ -18,7 +18,9 @@ from foresee_agent.policies.base import Policy
 from foresee_agent.policies.feedforward import FeedForward
 from foresee_agent.prediction.rules import RULES, Rule, find_rule
 from foresee_agent.problem.problem import Problem
-from foresee_agent.problem.states import read_state
+from foresee_agent.problem.rows import aimed
+from foresee_agent.problem.states import read_state, unbiased
+from foresee_agent.tuning.chance import beta
 from foresee_agent.tuning.programs import Programs, Slopes
 from foresee_agent.tuning.result import Budget, Status, Tuned, conclude
 from foresee_agent.tuning.setup import check_policy, check_rule, close_loop
@@ -115,7 +117,7 @@ class Agent:
         `info["current_step"]` indexes the reference; without it the agent counts its own steps.
         """
         began, settings, problem = time.perf_counter(), self._settings, self.problem
-        x, step = read_state(obs, problem.n), read_step(info, self._step)
+        x, step = unbiased(problem, read_state(obs, problem.n)), read_step(info, self._step)
         programs = self._compiled()
         if self._learner.observe(x, step):
             programs = self._programs = programs.with_model(self._learner.model)
@@ -138,7 +140,8 @@ class Agent:
         action, failed = tuned.outcome.inputs[0], tuned.status is Status.MODEL_FAILED
         if failed and not np.isfinite(action).all():
             action = present[problem.n : -2]
-        action = np.minimum(np.maximum(action, problem.input_bounds[0]), problem.input_bounds[1])
+        lower, upper = programs.loop.problem.input_bounds
+        action = np.minimum(np.maximum(action, lower), upper)
         self._z, self._last_action, self._step = tuned.outcome.z, action, step + 1
         self._tuned = programs, tuned
         self._learner.acted(x, action, step)
@@ -233,7 +236,8 @@ class Agent:
         settings, policy = self._settings, self._own_policy
         if policy is None:
             factory = catalog.find(settings.policy, problem, settings.policy_config)
-            policy = factory(problem, regulator, **settings.policy_config)
+            within = aimed(problem, beta(settings.chance, settings.risk), settings.backoff)
+            policy = factory(within, regulator, **settings.policy_config)
             check_policy(policy, problem)
         knots = getattr(policy, "knots", 0) if settings.knots is None else settings.knots
         return FeedForward(policy, problem, settings.horizon, knots) if knots else policy
@@ -250,6 +254,7 @@ class Agent:
                 rule=self._rule,
                 form=s.chance,
                 risk=s.risk,
+                backoff=s.backoff,
                 terminal_cost=s.terminal_cost,
                 smoothness=s.smoothness,
                 exact=s.derivatives == "exact",

@@ -6,12 +6,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from safe_control_gym.envs import constraints as forms
-from safe_control_gym.envs import disturbances
 
 from foresee_agent.config.schema import interval
 from foresee_agent.errors import ConfigError, unknown
+from foresee_agent.host.forces import read_push
+from foresee_agent.host.noise import declared_noise
 from foresee_agent.problem.casadi_bridge import from_casadi, rk4
-from foresee_agent.problem.constraints import Constraint, fold_into_bounds
+from foresee_agent.problem.constraints import (
+    Constraint,
+    as_checked,
+    checked_bounds,
+    fold_into_bounds,
+)
+from foresee_agent.problem.declared import Declared, unless_zero
 from foresee_agent.problem.problem import Problem
 
 _PLANAR = ["x", "x_dot", "z", "z_dot", "theta", "theta_dot"]
@@ -49,13 +56,11 @@ def read_problem(env: Any, prior_prop: Mapping[str, float]) -> Problem:
     box = getattr(env, "physical_action_bounds", None)
     box = (env.action_space.low, env.action_space.high) if box is None else box
     listed = env.constraints.constraints if env.constraints is not None else []
-    constraints, bounds = fold_into_bounds(
-        [_constraint(c, n, m) for c in listed],
-        interval(box[0], box[1], m, "input bounds"),
-        "constraints",
-    )
+    actuators = interval(box[0], box[1], m, "input bounds")
+    rows = [as_checked(_constraint(c, n, m), c.strict, c.decimals) for c in listed]
+    constraints, bounds = fold_into_bounds(rows, actuators, "constraints")
     arena = getattr(env, "state_space", env.observation_space)
-    action_noise = _variance(env, "action", m)
+    sensors, motors = declared_noise(env, "observation", n), declared_noise(env, "action", m)
     planar = list(getattr(env, "STATE_LABELS", ())) == _PLANAR and m == 2
     return Problem(
         rk4(model.fc_func, model.dt),
@@ -69,9 +74,16 @@ def read_problem(env: Any, prior_prop: Mapping[str, float]) -> Problem:
         angles=[i for i, unit in enumerate(getattr(env, "STATE_UNITS", ())) if unit == "rad"]
         if getattr(env, "obs_wrap_angle", False)
         else (),
-        observation_cov=_variance(env, "observation", n),
-        input_cov=action_noise if action_noise.any() else None,
+        observation_cov=sensors.variance,
+        input_cov=unless_zero(motors.variance),
         policies={"paper": "geometric_paper"} if planar else None,
+        _declared=Declared(
+            observation_mean=unless_zero(sensors.mean),
+            input_mean=unless_zero(motors.mean),
+            push=read_push(env),
+            checked_bounds=checked_bounds(rows, m),
+            actuator_bounds=actuators,
+        ),
     )
 
 
@@ -94,22 +106,6 @@ def _constraint(c: Any, n: int, m: int) -> Constraint:
     v = ca.MX.sym("v", {"state": n, "input": m}.get(on, n + m))
     function = ca.Function(type(c).__name__.strip("_"), [v], [c.get_symbolic_model()(v)])
     return Constraint(from_casadi(function), upper=0.0, on=on)
-
-
-def _variance(env: Any, mode: str, size: int) -> np.ndarray:
-    """Of the noise declared in one place. Pushes are events, and declare none."""
-    total, listed = np.zeros(size), getattr(env, "disturbances", {}).get(mode)
-    for d in listed.disturbances if listed else ():
-        if isinstance(d, disturbances.WhiteNoise):
-            variance = np.square(d.std)
-        elif isinstance(d, disturbances.UniformNoise):
-            variance = np.square(d.high - d.low) / 12
-        elif isinstance(d, disturbances.PeriodicNoise):
-            variance = np.full(d.dim, d.scale**2 / 2)
-        else:
-            continue
-        total += (variance * (1.0 if d.mask is None else np.square(d.mask)))[:size]
-    return total
 
 
 class GymView:

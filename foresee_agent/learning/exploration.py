@@ -10,6 +10,7 @@ from foresee_agent.errors import ConfigError
 from foresee_agent.learning.regulator import Regulator
 from foresee_agent.learning.transitions import Transitions
 from foresee_agent.problem.problem import Problem, input_span
+from foresee_agent.problem.states import unbiased
 
 _STEPS_PER_TARGET = 10
 
@@ -40,20 +41,23 @@ def collect(env: Any, problem: Problem, samples: int = 150, seed: int = 0) -> Tr
     def inside(x: np.ndarray, share: float) -> np.ndarray:
         return np.clip(x, lower + share * width, upper - share * width)
 
+    def seen(observation: Any) -> np.ndarray:
+        return unbiased(problem, np.array(observation, dtype=float)[: problem.n])
+
     rows: list[tuple[Any, ...]] = []
     at_edge: list[tuple[Any, ...]] = []
     x, step, target = None, 0, at.state
     for _ in range(5 * samples + 100):
         if x is None:
             observation, _ = env.reset(seed=int(rng.integers(2**31)))
-            x, step = np.array(observation, dtype=float)[: problem.n], 0
+            x, step = seen(observation), 0
         if step % _STEPS_PER_TARGET == 0:
             offset = rng.uniform(-0.25, 0.25, problem.n) * np.minimum(width, 4.0)
             target = at.state + resting @ (resting.T @ (inside(at.state + offset, 0.2) - at.state))
         u = at.input - gain @ (x - target) + shake @ rng.standard_normal(problem.m)
         u = np.clip(u, *problem.input_bounds)
         observation, _, terminated, truncated, _ = env.step(u)
-        following = np.array(observation, dtype=float)[: problem.n]
+        following = seen(observation)
         if not np.isfinite(following).all():
             raise RuntimeError(
                 f"exploration observed {following.tolist()} after the action {u.tolist()}"

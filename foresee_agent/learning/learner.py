@@ -1,6 +1,7 @@
 """A controller's model through its life: the prior, then the fitted GP, then updates in flight."""
 
 import copy
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -145,7 +146,11 @@ class Learner:
     def _adopt(self, problem: Problem) -> None:
         self.problem = self._believed = problem
         if self._own is not None:
-            self._believed = problem.replace(dynamics=self._own, input_cov=None, process_cov=0.0)
+            # A user's model tells the whole of a step, its disturbances included.
+            declared = dataclasses.replace(problem.declared, input_mean=None, push=None)
+            self._believed = problem.replace(
+                dynamics=self._own, input_cov=None, process_cov=0.0, _declared=declared
+            )
         if self.gp is not None:
             self.gp.model(problem)  # refuses a GP of other sizes
             self._warm_up()

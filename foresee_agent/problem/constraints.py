@@ -83,8 +83,26 @@ class Constraint(eqx.Module):
         return np.ones(len(self.lower))
 
 
+class Checked(Constraint):
+    """A row as an env checks it: on the state after the step, and the input plus its noise."""
+
+
+def as_checked(constraint: Constraint, strict: bool = False, decimals: int = 8) -> Constraint:
+    """An env's row. A `strict` one is violated on its bound, as rounded to `decimals`.
+
+    A row on the state alone stays ordinary, since holding at every later state is the same thing.
+    """
+    kind = Constraint if constraint.on == "state" else Checked
+    room = np.minimum(
+        strict * 10.0**-decimals, np.nan_to_num(constraint.upper - constraint.lower) / 2
+    )
+    return kind(
+        constraint.function, constraint.lower + room, constraint.upper - room, constraint.on
+    )
+
+
 def from_specs(
-    specs: Sequence[ConstraintSpec], states: Box, inputs: Box, key: str
+    specs: Sequence[ConstraintSpec], states: Box, inputs: Box, key: str, of_env: bool = False
 ) -> list[Constraint]:
     """The constraints of a YAML list, for a system with the given state and input bounds."""
     constraints = []
@@ -92,7 +110,8 @@ def from_specs(
         with under(f"{key}.{i}"):
             kind, matrix, lower, upper = spec.resolve(states, inputs)
         function = Linear(matrix) if kind == "linear" else Quadratic(matrix)
-        constraints.append(Constraint(function, lower, upper, spec.constrained_variable))
+        made = Constraint(function, lower, upper, spec.constrained_variable)
+        constraints.append(as_checked(made, spec.strict, spec.decimals) if of_env else made)
     return constraints
 
 
@@ -112,5 +131,11 @@ def fold_into_bounds(
             low, high = sorted((c.lower[row] / A[row, j], c.upper[row] / A[row, j]))
             lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
         if not single.all():
-            rest.append(Constraint.linear(A[~single], c.lower[~single], c.upper[~single], "input"))
+            rest.append(type(c)(Linear(A[~single]), c.lower[~single], c.upper[~single], "input"))
     return rest, interval(lower, upper, len(lower), key)
+
+
+def checked_bounds(constraints: Sequence[Constraint], inputs: int) -> Box:
+    """The limits that an env's rows put on single inputs; infinite where there are none."""
+    free = np.full(inputs, np.inf)
+    return fold_into_bounds(constraints, (-free, free), "constraints")[1]

@@ -16,7 +16,8 @@ from foresee_agent.config.schema import distinct_indices, interval, numbers, psd
 from foresee_agent.errors import ConfigError
 from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.problem.casadi_bridge import from_casadi
-from foresee_agent.problem.constraints import Constraint, Linear
+from foresee_agent.problem.constraints import Checked, Constraint, Linear
+from foresee_agent.problem.declared import Declared
 from foresee_agent.problem.tracing import takes_time
 
 
@@ -83,6 +84,7 @@ class Problem(eqx.Module):
     input_cov: np.ndarray | None
     process_cov: np.ndarray
     policies: dict[str, str | Callable[..., Any]]
+    declared: Declared  # internal: only an env's reader gives it
 
     def __init__(
         self,
@@ -102,6 +104,7 @@ class Problem(eqx.Module):
         input_cov: Any = None,
         process_cov: Any = 0.0,
         policies: Mapping[str, str | Callable[..., Any]] | None = None,
+        _declared: Declared | None = None,
     ) -> None:
         self.reference = np.atleast_2d(numbers(reference, "reference"))
         if self.reference.ndim != 2 or self.reference.size == 0:
@@ -135,6 +138,7 @@ class Problem(eqx.Module):
                 raise ConfigError(message, "residual")
         self.residual = residual
         self.policies = dict(policies or {})
+        self.declared = _declared or Declared()
 
     @property
     def n(self) -> int:
@@ -149,16 +153,22 @@ class Problem(eqx.Module):
     def replace(self, **changes: Any) -> "Problem":
         """A checked copy with some arguments changed."""
         current = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        current["_declared"] = current.pop("declared")
         return Problem(**{**current, **changes})
 
     def prior(self, x: Array, u: Array, t: Any = 0.0) -> Moments:
         """The next state's moments: the dynamics with the declared noise."""
+        u = self.declared.received(u)
         moments = self.dynamics(x, u, t)
+        shift: Any = 0.0
         noise: Any = self.process_cov
+        if self.declared.push is not None:
+            shift, spread = self.declared.push(x, u)
+            noise = noise + spread
         if self.input_cov is not None:
             gain = jax.jacfwd(lambda v: self.dynamics(x, v, t).mean)(u)
             noise = noise + gain @ self.input_cov @ gain.T
-        return add_noise(moments, 0.0, noise)
+        return add_noise(moments, shift, noise)
 
     def error(self, x: Array, reference: Array) -> Array:
         """x - reference, with angles taken the short way round."""
@@ -209,4 +219,5 @@ def _sized(constraint: Constraint, n: int, m: int, key: str) -> Constraint:
         name = name_of(constraint.function)
         raise ConfigError(f"'{name}' returns shape {shape}; expected a number or a vector", key)
     lower, upper = interval(constraint.lower, constraint.upper, shape[0], key)
-    return Constraint(constraint.function, lower, upper, constraint.on)
+    kind = Checked if isinstance(constraint, Checked) else Constraint
+    return kind(constraint.function, lower, upper, constraint.on)

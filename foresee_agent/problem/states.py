@@ -1,8 +1,10 @@
-"""Checking a state that a caller gives."""
+"""From what a caller or an env gives to a state."""
 
 from typing import Any
 
 import numpy as np
+
+from foresee_agent.problem.problem import Problem
 
 
 def read_state(obs: Any, n: int) -> np.ndarray:
@@ -18,3 +20,9 @@ def read_state(obs: Any, n: int) -> np.ndarray:
             f"observation: expected finite numbers, got NaN or infinity in {x.tolist()}"
         )
     return x
+
+
+def unbiased(problem: Problem, observation: np.ndarray) -> np.ndarray:
+    """An observed state, less the mean that the env declares for its observation noise."""
+    mean = problem.declared.observation_mean
+    return observation if mean is None else observation - mean

@@ -16,6 +16,7 @@ from foresee_agent.prediction import ecut
 from foresee_agent.prediction.moments import Moments, Points, root, safe_sqrt
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.rows import has_checked_rows, row_moments
 
 SLACK = 1e6  # the margin of a row that does not apply
 
@@ -70,7 +71,7 @@ class Forecast(NamedTuple):
     residual: Array
     noise: Array
     centre: Array  # (horizon + 1, 2 * values): lower bounds, then upper bounds, in row units
-    spread: Array  # (horizon + 1, 2 * values, 1), or (..., n) for the conic form
+    spread: Array  # (horizon + 1, 2 * values, 1), or (..., n + 1) for the conic form
     inputs: Array  # (horizon, m), mean inputs before clipping
     mean: Array  # (horizon + 1, n)
     cov: Array  # (horizon + 1, n, n)
@@ -166,18 +167,21 @@ def summarise(
     problem, policy, m = loop.problem, loop.policy, loop.problem.m
     context, count = contexts(loop, present.step), len(loop.rows.units)
 
-    def constrained(x: Array, asked: Array, at: Context) -> Array:
+    def constrained(x: Array, asked: Array, at: Context) -> tuple[Array, Array]:
+        """The rows' means and variances, given the state."""
         u = applied(loop, asked)
-        values = [constraint(x, u) for constraint in problem.constraints]
-        if hasattr(policy, "margins"):
-            values.append(policy.margins(theta, x, at))
-        return jnp.concatenate([jnp.zeros(0), *values, u[: loop.rows.input_rows]])
+        values, variance = row_moments(problem, loop.model, x, u, at.time)
+        own = [policy.margins(theta, x, at)] if hasattr(policy, "margins") else []
+        values = jnp.concatenate([values, *own, u[: loop.rows.input_rows]])
+        return values, jnp.pad(variance, (0, count - len(variance)))
 
     def watched(x: Array, asked: Array, at: Context) -> Array:
         u, extra = applied(loop, asked), [problem.residual(x)] if problem.residual else []
-        return jnp.concatenate([constrained(x, asked, at), asked, u, loop.input_root @ u, *extra])
+        values, variance = constrained(x, asked, at)
+        return jnp.concatenate([values, asked, u, loop.input_root @ u, variance[:varying], *extra])
 
-    cuts = np.cumsum([count, m, m, m])
+    varying = count if has_checked_rows(problem) else 0
+    cuts = np.cumsum([count, m, m, m, varying])
     means, variances = (jnp.split(part, cuts, axis=1) for part in statistics(watched))
     asked, u = means[1][:-1], means[2][:-1]
 
@@ -192,23 +196,24 @@ def summarise(
         loop.final_root @ problem.error(mean[-1], jnp.asarray(loop.final_reference)[end]),
         (u - loop.trim) @ loop.input_root.T,
         counted * changes @ loop.change_root.T,
-        means[4][1:],
+        means[5][1:],
     ]
     if not plans_inputs(policy):  # last, for the tuner to find its way out of saturation
         residuals.append((asked - applied(loop, asked)) @ loop.saturation_root.T)
     noise = jnp.vdot(cov[1:].sum(axis=0), problem.Q) + variances[3][:-1].sum()
-    noise += jnp.vdot(cov[-1], loop.final_root.T @ loop.final_root) + variances[4][1:].sum()
+    noise += jnp.vdot(cov[-1], loop.final_root.T @ loop.final_root) + variances[5][1:].sum()
 
     def cone(x: Array, cov: Array, at: Context) -> tuple[Array, Array]:
-        value, slope = jax.linearize(
-            lambda x: constrained(x, act(loop, theta, present, x, at), at), x
+        value, slope, variance = jax.linearize(
+            lambda x: constrained(x, act(loop, theta, present, x, at), at), x, has_aux=True
         )
-        return value, jax.vmap(slope, 1, 1)(root(x, cov))
+        return value, jnp.column_stack([jax.vmap(slope, 1, 1)(root(x, cov)), safe_sqrt(variance)])
 
     if loop.conic:
         centre, spread = jax.vmap(cone)(mean, cov, context)
     else:
-        centre, spread = means[0], safe_sqrt(variances[0])[..., None]
+        total = variances[0] + means[4] if varying else variances[0]  # the law of total variance
+        centre, spread = means[0], safe_sqrt(total)[..., None]
     residual = jnp.concatenate([part.ravel() for part in residuals])
     return Forecast(residual, noise, *_two_sided(loop, centre, spread), asked, mean, cov)
 

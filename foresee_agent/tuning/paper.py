@@ -18,17 +18,17 @@ class PaperRule:
 
     def __init__(self, programs: Programs, radius: float, backoff: float) -> None:
         self._radius, self._backoff = radius, backoff
-        size, rows, n = programs.size, len(programs.step_of_row), programs.loop.problem.n
+        size, rows, width = programs.size, len(programs.step_of_row), programs.loop.problem.n + 1
         self._d = cp.Variable(size)
         shapes = {"slope": size, "lower": size, "upper": size}
         if rows:
             shapes |= {"room": rows, "jacobian": (rows, size)}  # type: ignore[dict-item]
         if rows and programs.loop.conic:
-            shapes |= {"spread": rows * n, "spread_slope": (rows * n, size)}  # type: ignore[dict-item]
+            shapes |= {"spread": rows * width, "spread_slope": (rows * width, size)}  # type: ignore[dict-item]
         p = self._given = {name: cp.Parameter(shape) for name, shape in shapes.items()}
         constraints = [self._d >= p["lower"], self._d <= p["upper"]]
         if "spread" in p:
-            spread = cp.reshape(p["spread"] + p["spread_slope"] @ self._d, (rows, n), order="C")
+            spread = cp.reshape(p["spread"] + p["spread_slope"] @ self._d, (rows, width), order="C")
             constraints.append(p["room"] + p["jacobian"] @ self._d >= cp.norm(spread, axis=1))
         elif rows:
             constraints.append(p["room"] + p["jacobian"] @ self._d >= 0)

@@ -13,7 +13,9 @@ from foresee_agent.policies.base import Policy
 from foresee_agent.policies.feedforward import OpenLoop
 from foresee_agent.prediction.rules import Rule, find_rule
 from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.rows import aimed
 from foresee_agent.problem.states import read_state
+from foresee_agent.tuning.chance import beta
 from foresee_agent.tuning.programs import Outcome, Programs, Slopes
 from foresee_agent.tuning.result import Budget, Status
 from foresee_agent.tuning.setup import close_loop
@@ -102,7 +104,8 @@ class Planner:
         loop = close_loop(
             problem,
             believed,
-            policy or OpenLoop(problem, s.horizon, regulator.at.input),
+            policy
+            or OpenLoop(aimed(problem, beta(s.chance, s.risk), 0.0), s.horizon, regulator.at.input),
             regulator,
             horizon=s.horizon,
             form=s.chance,

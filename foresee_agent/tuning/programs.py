@@ -115,7 +115,7 @@ class Programs:
         self.loop, policy, (steps, values) = loop, loop.policy, loop.rows.applies.shape
         n, m, self.size = loop.problem.n, loop.problem.m, len(policy.parameters.names)
         rows, path, given = steps * 2 * values, steps * (n + n * n), self.size + n + m + 2
-        cone = rows * (1 + n) * loop.conic
+        cone = rows * (2 + n) * loop.conic
         self._compiled = [Compiled(evaluate, loop, (given,), hot=True)]
         if derivatives:
             self._compiled.append(Compiled(differentiate, loop, (given + path,), hot=True))

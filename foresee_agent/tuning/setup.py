@@ -12,6 +12,7 @@ from foresee_agent.prediction.ecut import initial
 from foresee_agent.prediction.moments import Points
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.problem import Problem, allowed_reference, input_span
+from foresee_agent.problem.rows import aimed
 from foresee_agent.tuning import chance
 from foresee_agent.tuning.forecast import Loop, Rows, plans_inputs
 
@@ -82,7 +83,10 @@ def close_loop(
     terminal_cost: bool,
     smoothness: float,
     exact: bool,
+    backoff: float = 0.0,
 ) -> Loop:
+    """The loop's problem has the bounds to aim within as its input bounds."""
+    problem = aimed(problem, chance.beta(form, risk), backoff)
     rows = rows_of(problem, horizon, check_policy(policy, problem), plans_inputs(policy))
     final = regulator.terminal_weight() if terminal_cost else np.zeros_like(problem.Q)
     # Input changes are priced against what an input error costs the LQR, which has no units.

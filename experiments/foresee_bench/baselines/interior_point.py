@@ -22,12 +22,12 @@ class InteriorPoint:
 
         variables, constraints, equality, cost = [], [], [], 0
         for k in range(H + 1):
-            x, u = X[:, k], U[:, min(k, H - 1)]
+            x, u, t = X[:, k], U[:, min(k, H - 1)], times[min(k, H - 1)]
             variables += [x, u, S[k]] if k < H else [x, S[k]]
-            equal = [X[:, k + 1] - stages.mean(x, u, times[k], w)] if k < H else []
+            equal = [X[:, k + 1] - stages.mean(x, u, t, w)] if k < H else []
             equal += [x - start] if k == 0 else []
             kept = np.flatnonzero(stages.applies[k]).tolist()
-            unequal = [(stages.margins(x, u) - room[:, k] + S[k])[kept, 0]] if kept else []
+            unequal = [(stages.margins(x, u, t, w) - room[:, k] + S[k])[kept, 0]] if kept else []
             constraints += equal + unequal
             equality += [True] * n * len(equal) + [False] * len(kept)
             cost += _PRICE * S[k]

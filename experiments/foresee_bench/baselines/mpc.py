@@ -10,7 +10,8 @@ from foresee_agent.control.observations import read_step
 from foresee_agent.control.settings import PredictiveSettings
 from foresee_agent.learning.learner import Learner
 from foresee_agent.problem.problem import input_span
-from foresee_agent.problem.states import read_state
+from foresee_agent.problem.rows import aimed_bounds
+from foresee_agent.problem.states import read_state, unbiased
 from foresee_agent.tuning.chance import beta
 from foresee_bench.baselines.interior_point import InteriorPoint
 from foresee_bench.baselines.real_time import RealTimeIteration
@@ -52,7 +53,10 @@ class NominalMpc:
         self._built()
 
     def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
-        x, step = read_state(obs, self.problem.n), read_step(info, self._step)
+        x, step = (
+            unbiased(self.problem, read_state(obs, self.problem.n)),
+            read_step(info, self._step),
+        )
         stages = self._built()
         if self._learner.observe(x, step) or self._plan is None:
             self._numbers = drifting_numbers(self._learner.model) if stages.numbers else np.zeros(0)
@@ -81,7 +85,7 @@ class NominalMpc:
             self.report = MpcReport(
                 status, solution.status, solution.iterations, plan.states.copy(), cov
             )
-        action = np.clip(plan.inputs[0], *self.problem.input_bounds)
+        action = np.clip(plan.inputs[0], *self._bounds)
         self._plan, self._step = plan, step + 1
         self._learner.acted(x, action, step)
         return action
@@ -92,14 +96,16 @@ class NominalMpc:
                 self._settings,
                 self._settings.online_learning and self._learner.gp is not None,
             )
-            stages = Stages(self.problem, self._learner.model, s.horizon, s.terminal_cost, online)
-            if self.linear:
-                stages.linearise()
+            stages = Stages(
+                self.problem, self._learner.model, s.horizon, s.terminal_cost, online, self.linear
+            )
             self._solver = (
                 RealTimeIteration(stages) if s.solver == "rti" else InteriorPoint(stages, s.solver)
             )
             self._tighten = Tightening(stages) if self.cautious else None
-            self._beta, self._span = beta(s.chance, s.risk), input_span(self.problem)
+            self._beta = beta(s.chance, s.risk)
+            self._bounds = aimed_bounds(self.problem, self._beta, s.backoff)
+            self._span = np.minimum(input_span(self.problem), self._bounds[1] - self._bounds[0])
             self._stages, self._mean = stages, Buffered(stages.mean)
         return self._stages
 
@@ -123,10 +129,10 @@ class NominalMpc:
             np.full(stages.applies.shape, self._settings.backoff),
             np.zeros_like(plan.inputs),
         )
+        lower, upper = self._bounds
         if self._tighten is not None:
             cov, rows, inputs = self._tighten(plan, times, self._numbers)
             room, inset = room + self._beta * rows, np.fmin(self._beta * inputs, 0.4 * self._span)
-        lower, upper = problem.input_bounds
         inset = inset * (upper > lower)
         now = Situation(
             plan.states[0], references, times, self._numbers, room, lower + inset, upper - inset

@@ -24,7 +24,9 @@ class RealTimeIteration:
 
         self._dynamics = mapped([x, u, t, w], [stages.mean(x, u, t, w)], H)
         self._outputs = mapped(
-            [x, u, reference], [stages.errors(x, reference), stages.margins(x, u)], H + 1
+            [x, u, t, w, reference],
+            [stages.errors(x, reference), stages.margins(x, u, t, w)],
+            H + 1,
         )
         self._final = mapped([x, u, reference], [stages.final_errors(x, reference)], 1)
         self._stages, self._span = stages, np.tile(input_span(stages.problem), H)
@@ -46,7 +48,10 @@ class RealTimeIteration:
         lift[0, :n, -1] = now.state - X[0]
         for k in range(H):
             lift[k + 1, :n] = steps[k] @ lift[k]
-        errors, margins = self._outputs(X, np.concatenate((U, U[-1:])), now.references[:-1])
+        inputs, times = (np.concatenate((a, a[-1:])) for a in (U, now.times))
+        errors, margins = self._outputs(
+            X, inputs, times, np.tile(now.numbers, H + 1), now.references[:-1]
+        )
         errors = errors.reshape(H + 1, -1, width)
         final = self._final(X[-1], U[-1], now.references[-1])[0].reshape(-1, width) @ lift[-1]
         efforts = np.column_stack(

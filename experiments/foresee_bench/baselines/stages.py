@@ -10,8 +10,10 @@ import numpy as np
 from foresee_agent import Problem
 from foresee_agent.backends.compiled import split
 from foresee_agent.learning.gp import LearnedModel
-from foresee_agent.learning.regulator import Model, Regulator
+from foresee_agent.learning.regulator import Linearisation, Model, Regulator
+from foresee_agent.prediction.moments import Moments
 from foresee_agent.problem.problem import allowed_reference
+from foresee_agent.problem.rows import row_moments
 from foresee_agent.problem.to_casadi import to_casadi
 from foresee_agent.tuning.setup import rows_of, square_root
 
@@ -23,30 +25,49 @@ def drifting_numbers(model: Model) -> np.ndarray:
     return split([getattr(model.posterior, name) for name in _DRIFTING])[1]
 
 
+def _affine(at: Linearisation) -> Model:
+    def model(x: Any, u: Any, t: Any) -> Moments:
+        mean = at.following + at.A @ (x - at.state) + at.B @ (u - at.input)
+        return Moments(mean, jnp.zeros_like(at.A))
+
+    return model
+
+
 class Stages:
-    """`mean`, `cov`: (x, u, t, w) to the next state's moments, where w is empty unless the GP learns
-    in flight. `margins`: (x, u) to rows that are safe at >= 0. `errors`, `final_errors`:
-    (x, reference) to r with cost ½ |r|².
+    """Functions of (x, u, t, w), where w is empty unless the GP learns in flight: `mean` and `cov`
+    of the next state, `margins` that are safe at >= 0, and their `variances` given x and u.
+    `errors` and `final_errors` take (x, reference) to r with cost ½ |r|².
+
+    If `linear`, the model is replaced by its linearisation at the trim point.
     """
 
     def __init__(
-        self, problem: Problem, model: Model, horizon: int, terminal_cost: bool, online: bool
+        self,
+        problem: Problem,
+        model: Model,
+        horizon: int,
+        terminal_cost: bool,
+        online: bool,
+        linear: bool,
     ) -> None:
         n, m = self.n, self.m = problem.n, problem.m
         self.problem, self.horizon = problem, horizon
         self.regulator = Regulator(problem, model, horizon)
         self.trim, self.input_root = self.regulator.at.input, square_root(problem.R)
         self.numbers = len(drifting_numbers(model)) if online else 0
+        model = _affine(self.regulator.at) if linear else model
+
+        def current(w: Any) -> Model:
+            if not (online and isinstance(model, LearnedModel)):
+                return model
+            arrays = split([getattr(model.posterior, name) for name in _DRIFTING])[0].fill(w)
+            posterior = dataclasses.replace(
+                model.posterior, **dict(zip(_DRIFTING, arrays, strict=True))
+            )
+            return dataclasses.replace(model, posterior=posterior)
 
         def moments(x: Any, u: Any, t: Any, w: Any) -> Any:
-            current = model
-            if online and isinstance(model, LearnedModel):
-                arrays = split([getattr(model.posterior, name) for name in _DRIFTING])[0].fill(w)
-                posterior = dataclasses.replace(
-                    model.posterior, **dict(zip(_DRIFTING, arrays, strict=True))
-                )
-                current = dataclasses.replace(model, posterior=posterior)
-            return current(x, u, t[0])[:2]
+            return current(w)(x, u, t[0])[:2]
 
         both = to_casadi(moments, n, m, 1, self.numbers)
         args = both.sx_in()
@@ -61,24 +82,23 @@ class Stages:
         sign = np.where(finite < len(rows.units), 1.0, -1.0)
         self.applies = rows.applies[:, index] > 0
 
-        def margins(x: Any, u: Any) -> Any:
-            values = jnp.concatenate([jnp.zeros(0), *(c(x, u) for c in problem.constraints)])
-            return (np.eye(len(values))[index] @ values * sign - bounds[finite]) / rows.units[index]
+        def margins(x: Any, u: Any, t: Any, w: Any) -> Any:
+            values, variances = row_moments(problem, current(w), x, u, t[0])
+            pick, units = np.eye(len(values))[index], rows.units[index]
+            return (pick @ values * sign - bounds[finite]) / units, pick @ variances / units**2
+
+        room, variances = to_casadi(margins, n, m, 1, self.numbers)(*args)
+        self.margins = ca.Function("margins", args, [room])
+        self.variances = ca.Function("variances", args, [variances])
 
         def errors(x: Any, reference: Any) -> Any:
             extra = [problem.residual(x)] if problem.residual else []
             return jnp.concatenate([square_root(problem.Q) @ problem.error(x, reference), *extra])
 
         final_root = terminal_cost * square_root(self.regulator.terminal_weight())
-        self.margins, self.errors = to_casadi(margins, n, m), to_casadi(errors, n, n)
+        self.errors = to_casadi(errors, n, n)
         self.final_errors = to_casadi(lambda x, target: final_root @ problem.error(x, target), n, n)
         self.final_reference = allowed_reference(problem)
-
-    def linearise(self) -> None:
-        """Replace the dynamics by their linearisation at the trim point."""
-        at, (x, u, t, w) = self.regulator.at, self.mean.sx_in()
-        mean = at.following + ca.DM(at.A) @ (x - at.state) + ca.DM(at.B) @ (u - at.input)
-        self.mean = ca.Function("mean", [x, u, t, w], [mean])
 
 
 class Plan(NamedTuple):

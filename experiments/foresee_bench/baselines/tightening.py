@@ -18,12 +18,13 @@ class Tightening:
         def closed(values: ca.SX) -> ca.SX:
             return ca.jacobian(values, x) + ca.jacobian(values, u) @ K
 
-        def sd(slope: ca.SX) -> ca.SX:
-            return ca.densify(ca.sqrt(ca.fmax(ca.sum2((slope @ cov) * slope), 0)))
+        def sd(slope: ca.SX, own: ca.SX | float = 0.0) -> ca.SX:
+            return ca.densify(ca.sqrt(ca.fmax(ca.sum2((slope @ cov) * slope) + own, 0)))
 
         A = closed(stages.mean(x, u, t, w))
         following = ca.densify(A @ cov @ A.T + stages.cov(x, u, t, w))
-        results = [following, sd(closed(stages.margins(x, u))), sd(K)]
+        rows = sd(closed(stages.margins(x, u, t, w)), stages.variances(x, u, t, w))
+        results = [following, rows, sd(K)]
         stage = ca.Function("stage", [cov, x, u, t, w, feedback], results, {"cse": True})
         self._steps, self._start = stages.horizon + 1, stages.problem.observation_cov
         self._run = Buffered(stage.mapaccum(self._steps))
