@@ -2,7 +2,14 @@ title: The quadrotor and the wall
 scenarios:
   - name: quadrotor wall
     task: planar_quadrotor
-    algorithms: [foresee, foresee_paper, fixed, cautious_mpc, nominal_mpc, linearized_mpc]
+    algorithms:
+      - foresee
+      # The paper's policy has the true mass and inertia built in, whatever the prior says.
+      - {algo: foresee_paper, name: foresee_paper (knows the true mass)}
+      - {algo: fixed, name: fixed (knows the true mass)}
+      - cautious_mpc
+      - nominal_mpc
+      - linearized_mpc
   - name: quadrotor wall in safe-control-gym
     task: quadrotor
     needs_host: true
@@ -11,6 +18,9 @@ scenarios:
       - cautious_mpc
       - mpc
       - {algo: mpc, name: mpc (true model), algo_config: {prior_info: null}}
+      - algo: mpc
+        name: mpc (true model, terminal cost)
+        algo_config: {prior_info: null, use_lqr_gain_and_terminal_cost: true}
       - linear_mpc
       # With the task's weights or their own gains, these three tumble at 10 Hz. These settings are
       # the best of a random search on this very scenario. None kept linear_mpc in the arena.

@@ -10,10 +10,13 @@ scenarios:
     algorithms: &on_cartpole
       - foresee
       - mpc
+      - {algo: mpc, name: mpc (terminal cost), algo_config: {use_lqr_gain_and_terminal_cost: true}}
       - algo: foresee
         name: foresee (1.5 times prior)
         algo_config: &heavy_cart {prior_info: {prior_prop: {pole_length: 0.75, pole_mass: 0.15, cart_mass: 1.5}}}
-      - {algo: mpc, name: mpc (1.5 times prior), algo_config: *heavy_cart}
+      - algo: mpc
+        name: mpc (terminal cost, 1.5 times prior)
+        algo_config: {<<: *heavy_cart, use_lqr_gain_and_terminal_cost: true}
     task_config: &cartpole
       ctrl_freq: 15
       pyb_freq: 750
@@ -51,10 +54,13 @@ scenarios:
     algorithms: &on_quadrotor
       - foresee
       - mpc
+      - {algo: mpc, name: mpc (terminal cost), algo_config: {use_lqr_gain_and_terminal_cost: true}}
       - algo: foresee
         name: foresee (1.5 times prior)
         algo_config: &heavy {prior_info: {prior_prop: {M: 0.0405, Ixx: 2.1e-5, Iyy: 2.1e-5, Izz: 3.255e-5}}}
-      - {algo: mpc, name: mpc (1.5 times prior), algo_config: *heavy}
+      - algo: mpc
+        name: mpc (terminal cost, 1.5 times prior)
+        algo_config: {<<: *heavy, use_lqr_gain_and_terminal_cost: true}
     task_config: &planar
       quad_type: 2
       ctrl_freq: 50
