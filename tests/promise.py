@@ -96,8 +96,13 @@ def assert_predicted(problem, calm_problem, x, u, steps, calm_step):
     errors = np.array([unbiased(problem, obs) - state for obs, state, _ in steps])
     size = np.abs(moved) + spread
     assert size.max() > 1e-4 or np.abs(steps[0][0] - steps[0][1]).max() > 1e-4
-    # Sampling error, and what the simulator's own integration leaves over.
-    slack = 0.06 * size + 1e-3 * np.median(size) + 1e-7
+    # What the simulator and the prior differ by, which does not cancel where the states' moves do.
+    _, still, same = calm_step
+    moves = np.diag(np.mean([step[1] for step in steps], axis=0) - still)
+    parts = sum(
+        abs(measured(problem, still + d, same) - measured(problem, still, same)) for d in moves
+    )
+    slack = 0.06 * size + 0.005 * parts + 1e-7
     np.testing.assert_array_less(np.abs(expected - moved), 4 * spread / len(steps) ** 0.5 + slack)
     np.testing.assert_array_less(np.abs(sd - spread), 0.15 * spread + slack)
     sensor = np.sqrt(np.diag(problem.observation_cov))

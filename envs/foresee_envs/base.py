@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from importlib import resources
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import casadi as ca
 import gymnasium as gym
 import numpy as np
+from pydantic import BeforeValidator
 
 from foresee_agent import ConfigError, Problem
 from foresee_agent.config import limits
@@ -16,9 +17,23 @@ from foresee_agent.config.yaml_text import parse_yaml
 from foresee_agent.errors import unknown
 
 
+def only(supported: Any) -> BeforeValidator:
+    """For a key of the host's that has one value here."""
+
+    def check(value: Any) -> Any:
+        if value != supported and str(value).lower() != str(supported).lower():
+            shown = "null" if supported is None else supported
+            raise ConfigError(f"{value!r:.40} is not supported by this task; expected {shown}")
+        return supported
+
+    return BeforeValidator(check)
+
+
 class TaskSettings(Section):
     seed: Natural | None = None
     episode_len_sec: Positive
+    gui: Annotated[bool, only(False)] = False
+    verbose: Annotated[bool, only(False)] = False
 
 
 class Task(gym.Env):

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from foresee_agent.config import limits
+from foresee_agent.config.choices import as_the_host_reads
 from foresee_agent.config.constraint_specs import ConstraintSpec
 from foresee_agent.config.schema import (
     Integer,
@@ -16,23 +17,11 @@ from foresee_agent.config.schema import (
     Weights,
 )
 from foresee_agent.errors import ConfigError
-from foresee_envs.base import TaskSettings
+from foresee_envs.base import TaskSettings, only
 from foresee_envs.disturbances import DisturbanceSpecs
 from foresee_envs.references import TaskInfo
 
 Rate = Annotated[Integer, Field(ge=1, le=limits.PHYSICS_RATE)]
-
-
-def _only(supported: Any) -> BeforeValidator:
-    def check(value: Any) -> Any:
-        if value != supported and str(value).lower() != str(supported).lower():
-            shown = "null" if supported is None else supported
-            raise ConfigError(
-                f"{value!r:.40} is not supported by planar_quadrotor; expected {shown}"
-            )
-        return supported
-
-    return BeforeValidator(check)
 
 
 def _in_order(section: type[Section]) -> BeforeValidator:
@@ -114,10 +103,10 @@ class QuadrotorSettings(TaskSettings):
     obs_goal_horizon: Annotated[Natural, Field(le=limits.HORIZON)] = 0
 
     # Accepted at the one value that describes this env, so that the host's files serve.
-    quad_type: Annotated[int, _only(2)] = 2
-    physics: Annotated[str, _only("pyb")] = "pyb"
-    gui: Annotated[bool, _only(False)] = False
-    verbose: Annotated[bool, _only(False)] = False
-    adversary_disturbance: Annotated[None, _only(None)] = None
+    quad_type: Annotated[
+        int, only(2), BeforeValidator(lambda v: as_the_host_reads(v, "quad_type"))
+    ] = 2
+    physics: Annotated[str, only("pyb")] = "pyb"
+    adversary_disturbance: Annotated[None, only(None)] = None
     adversary_disturbance_offset: Number = 0.0
     adversary_disturbance_scale: NonNegative = 0.01

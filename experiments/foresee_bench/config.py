@@ -5,21 +5,30 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Annotated, Any, NamedTuple
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from foresee_agent import ConfigError
 from foresee_agent.config import limits
+from foresee_agent.config.choices import chosen
 from foresee_agent.config.merging import merged, over_defaults
 from foresee_agent.config.schema import Integer, Natural, Section
 from foresee_agent.config.storage import PathLike, check_version
 from foresee_agent.config.yaml_text import parse_yaml, read_yaml
 from foresee_agent.control.settings import PRESETS, SHARED_KEYS
 from foresee_agent.errors import under
+from foresee_agent.host import registry
 from foresee_bench import algorithms, plants
+from foresee_bench.host_algorithms import HOST_ALGORITHMS
+from foresee_envs import TASKS
 
 FORMAT_VERSION = 1
 Episodes = Annotated[Integer, Field(ge=1, le=limits.EPISODES)]
 Seed = Annotated[Natural, Field(lt=2**32)]
+
+
+def _no_restore(folder: Any) -> None:
+    if folder is not None:
+        raise ConfigError("is not supported; to repeat a run, pass its config.yaml to --overrides")
 
 
 class RunSettings(Section):
@@ -34,6 +43,9 @@ class RunSettings(Section):
     tag: str | None = None
     use_gpu: bool = False
     output_dir: str | None = None
+    device: str | None = None
+    hpo_config: dict[str, Any] | None = None
+    restore: Annotated[None, BeforeValidator(_no_restore)] = None
 
 
 class Layer(NamedTuple):
@@ -92,6 +104,14 @@ def resolve(layers: Sequence[Layer], from_files: bool = True) -> dict[str, Any]:
         run = RunSettings.parse(
             functools.reduce(merged, [layer.values for layer in layers] or [{}])
         )
+        ids = [
+            *algorithms.BUILT_IN,
+            *HOST_ALGORITHMS,
+            *TASKS,
+            *plants.HOST_TASKS,
+            *registry.specs(),
+        ]
+        run = run.model_copy(update={"algo": chosen(run.algo, ids), "task": chosen(run.task, ids)})
         algorithm = algorithms.find(run.algo)
         defaults = plants.defaults(run.task, from_files)
         if run.format_version is not None:  # resolved already; today's defaults must not creep in

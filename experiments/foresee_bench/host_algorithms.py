@@ -2,18 +2,21 @@
 
 import contextlib
 import copy
+import logging
 import os
 import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
 from foresee_agent import ConfigError, Transitions
 from foresee_agent.config.merging import over_defaults
+from foresee_agent.config.schema import Number, Section
 from foresee_agent.config.silence import discarding
 from foresee_agent.control.settings import (
     SHARED_KEYS,
@@ -47,6 +50,15 @@ def silenced() -> Iterator[None]:
         yield
 
 
+def _log_handlers() -> set[tuple[logging.Logger, logging.Handler]]:
+    loggers = [x for x in logging.root.manager.loggerDict.values() if isinstance(x, logging.Logger)]
+    return {(logger, handler) for logger in loggers for handler in logger.handlers}
+
+
+class _Probability(Section):
+    prob: Annotated[Number, Field(lt=1)]
+
+
 @dataclass(frozen=True)
 class HostAlgorithm:
     name: str
@@ -55,16 +67,21 @@ class HostAlgorithm:
 
     def resolve(self, given: dict[str, Any], plant: Plant, seed: int) -> dict[str, Any]:
         shared, defaults = SharedSettings.among(given), {}
-        PredictiveSettings.parse({"horizon": given.get("horizon")})
+        risk = PredictiveSettings.parse({key: given.get(key) for key in ("horizon", "risk")}).risk
         if self.name in registry.specs():
             known = accepted_keys(self.name) | SOLVER_KEYS | SHARED_KEYS
+            known |= {"risk"} if self.name == "gp_mpc" else set()
             for key in given.keys() - known:
                 raise ConfigError(unknown("key", key, known), key)
             defaults = registry.specs()[self.name].get_config()
-        if self.name == "gp_mpc":
-            defaults |= faults.gp_mpc_defaults()
-        # Its default weights know nothing of the task, which would be no fair start.
         problem = customise(with_prior(plant.problem, shared, seed), shared)
+        if self.name == "gp_mpc":
+            defaults |= faults.gp_mpc_defaults(problem.n, risk)
+            if given.get("prob") is not None:  # it takes the place of `risk`
+                risk = (1 - _Probability.parse({"prob": given["prob"]}).prob) / (2 * problem.n)
+                given = {key: value for key, value in given.items() if key != "risk"}
+            defaults["risk"] = round(risk, 12)
+        # Its default weights know nothing of the task, which would be no fair start.
         for key, weight in (("q", problem.Q), ("r", problem.R)):
             defaults |= {
                 name: np.diag(weight).tolist()
@@ -94,10 +111,14 @@ class HostController:
         torch.manual_seed(config["seed"])
         self._plant, self._scratch = plant, tempfile.TemporaryDirectory()
         self.workarounds: list[str] = []
+        # The RL agents save when they have trained, and cannot make the folder of a bare file name.
+        files = {"checkpoint_path": os.path.join(self._scratch.name, "model_latest.pt")}
+        before = _log_handlers()
         with silenced():
             self._host = algorithm.make(
-                plant.host_env, **{**config, "output_dir": self._scratch.name}
+                plant.host_env, **{**files, **config, "output_dir": self._scratch.name}
             )
+        self._handlers = _log_handlers() - before
 
     def train(self, data: Callable[[], Transitions]) -> None:
         """iLQR and the RL agents fly an env of their own. The others' `learn` does nothing."""
@@ -114,6 +135,9 @@ class HostController:
 
     def close(self) -> None:
         self._host.close()
+        # They would outlive their folder, and fail the next agent that logs in this process.
+        for logger, handler in self._handlers:
+            logger.removeHandler(handler)
         self._scratch.cleanup()
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from foresee_agent import ConfigError, Problem
 from foresee_agent.config import limits
+from foresee_agent.config.choices import as_the_host_reads
 from foresee_agent.config.constraint_specs import ConstraintSpec
 from foresee_agent.config.merging import merged
 from foresee_agent.config.schema import Positive, Section
@@ -38,17 +39,6 @@ def defaults(task: str, from_files: bool) -> dict[str, Any]:
     return (
         merged(own, PlanarQuadrotor.defaults()) if task == "quadrotor" and not from_files else own
     )
-
-
-def without_events(task_config: dict[str, Any]) -> dict[str, Any]:
-    """The task less what is scheduled to happen in mid-flight, which training must not foresee."""
-    config = {key: value for key, value in task_config.items() if key != "payload"}
-    if config.get("disturbances"):
-        config["disturbances"] = {
-            place: [spec for spec in specs if not spec.get("step_offset")]
-            for place, specs in config["disturbances"].items()
-        }
-    return config
 
 
 def host_class(name: str) -> Any:
@@ -97,7 +87,7 @@ class Plant:
         else:
             from foresee_agent.host.reading import GymView, read_problem
 
-            self.config = config
+            self.config = as_the_host_reads(config)
             self._check_host_config()
             host = self._env = self._make_checked()
             self._view, self.steps = GymView(host), int(np.ceil(host.CTRL_STEPS))

@@ -19,9 +19,10 @@ from foresee_agent.config.storage import write_atomic
 from foresee_agent.config.yaml_text import dump_yaml
 from foresee_agent.control.settings import SharedSettings
 from foresee_agent.control.tasks import with_prior
+from foresee_agent.host.events import without_events
 from foresee_bench import algorithms, episodes, provenance, records
 from foresee_bench.host_algorithms import HostController
-from foresee_bench.plants import Plant, without_events
+from foresee_bench.plants import Plant
 
 
 class Job(NamedTuple):

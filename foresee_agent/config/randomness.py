@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from foresee_agent.config.choices import chosen
 from foresee_agent.errors import ConfigError, unknown
 
 _DISTRIBUTIONS = (
@@ -24,6 +25,7 @@ def perturbed(
     for name in (name for name in values if name in info):
         options = dict(info[name])
         kind, args = options.pop("distrib", None), options.pop("args", None) or []
+        kind = chosen(kind, _DISTRIBUTIONS)
         if kind not in _DISTRIBUTIONS:
             raise ConfigError(unknown("distribution", kind, _DISTRIBUTIONS), f"{name}.distrib")
         if "size" in options:

@@ -7,6 +7,7 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field
 
+from foresee_agent.config.choices import as_annotated
 from foresee_agent.errors import ConfigError, unknown
 
 S = TypeVar("S", bound="Section")
@@ -55,7 +56,11 @@ class Section(pydantic.BaseModel):
         for key in values:
             if key not in cls.model_fields:
                 raise ConfigError(unknown("key", key, cls.model_fields), str(key))
-        return {key: plain(value) for key, value in values.items() if value is not None}
+        return {
+            key: as_annotated(plain(value), cls.model_fields[key].annotation)
+            for key, value in values.items()
+            if value is not None
+        }
 
     @classmethod
     def parse(cls: type[S], values: Any) -> S:

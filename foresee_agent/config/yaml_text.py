@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,9 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _UNDECODED = re.compile("[\ufffd]")
+_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u205f\u3000]")
+# In a line's indentation, or after its dash or its key.
+_MISPLACED = re.compile(rf"[ -]*(?:[\w.]+ *: *)?({_ODD_SPACE.pattern})")
 _EXPONENT = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
 
 
@@ -27,7 +31,10 @@ class _Loader(yaml.SafeLoader):
 
 
 class _Dumper(yaml.SafeDumper):
-    """Quotes text that `_Loader` would take for a number."""
+    """Quotes text that `_Loader` would take for a number, or for bad indentation."""
+
+    def represent_scalar(self, tag: str, value: Any, style: str | None = None) -> yaml.ScalarNode:
+        return super().represent_scalar(tag, value, '"' if _ODD_SPACE.search(value) else style)
 
     def ignore_aliases(self, data: Any) -> bool:
         return True
@@ -56,6 +63,7 @@ def read_yaml(path: PathLike) -> dict[str, Any]:
 def parse_yaml(text: str, source: str) -> Any:
     """One YAML value, checked for duplicate keys and runaway aliases before it is built."""
     try:
+        _refuse_odd_spaces(text, source)
         _skim(text, source)
         loader = _Loader(text)
         node = loader.get_single_node()
@@ -90,6 +98,16 @@ def _decode(raw: bytes) -> str:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     # A legacy code page does no harm in comments; `_inspect` refuses it in values.
     return raw.decode(encoding or "utf-8-sig", errors="replace")
+
+
+def _refuse_odd_spaces(text: str, source: str) -> None:
+    """YAML takes one for a letter, so as indentation it would silently move or rename a key."""
+    for number, line in enumerate(text.splitlines(), 1):
+        if found := _MISPLACED.match(line):
+            name = unicodedata.name(found[1]).lower()
+            raise ConfigError(
+                f"line {number}: found a {name}; YAML expects plain spaces", source=source
+            )
 
 
 def _skim(text: str, source: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from foresee_agent.config.storage import PathLike
 from foresee_agent.control import checkpoint
-from foresee_agent.control.observations import read_step
+from foresee_agent.control.observations import read_applied, read_step
 from foresee_agent.control.settings import AgentSettings
 from foresee_agent.errors import ConfigError, FormatError
 from foresee_agent.learning.learner import Learner
@@ -119,6 +119,9 @@ class Agent:
         began, settings, problem = time.perf_counter(), self._settings, self.problem
         x, step = unbiased(problem, read_state(obs, problem.n)), read_step(info, self._step)
         programs = self._compiled()
+        if self._last_action is not None and (applied := read_applied(info)) is not None:
+            self._last_action = applied
+            self._learner.amend(applied)
         if self._learner.observe(x, step):
             programs = self._programs = programs.with_model(self._learner.model)
 

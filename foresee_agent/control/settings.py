@@ -86,16 +86,22 @@ class FullSettings(AgentSettings, ProblemSettings):
 SOLVER_KEYS = frozenset(
     """constraint_tol deque_size eval_batch_size gp_approx gp_model_path inducing_point_selection_method
     initial_rollout_std input_mask kernel learing_rate learning_rate n_ind_points
-    normalize_training_data optimization_itarations optimization_iterations overwrite_saved_data
-    parallel prob recalc_inducing_points_at_every_step soft_constraints soft_penalty solver sparse_gp
-    target_mask terminate_run_on_done test_data_ratio train_iterations use_RTI
-    use_lqr_gain_and_terminal_cost use_prev_start warmstart""".split()  # noqa: SIM905
+    normalize_training_data num_epochs num_samples num_test_episodes_per_epoch
+    num_train_episodes_per_epoch optimization_itarations optimization_iterations overwrite_saved_data
+    parallel prob rand_data_selection recalc_inducing_points_at_every_step same_test_initial_state
+    same_train_initial_state soft_constraints soft_penalty solver sparse_gp target_mask
+    terminate_run_on_done terminate_test_on_done terminate_train_on_done test_data_ratio
+    train_iterations use_RTI use_lqr_gain_and_terminal_cost use_prev_start warmstart""".split()  # noqa: SIM905
 )
+_HOST_SOLVERS = ("qpoases", "qrqp", "qrsqp", "sqpmethod")  # values of `solver` that our MPCs lack
 
 
 def without_solver_keys(config: Mapping[str, Any], section: type[Section]) -> dict[str, Any]:
     """`config` less the keys that only the host's MPCs know, which get one notice."""
-    ignored = sorted(config.keys() & SOLVER_KEYS - section.model_fields.keys())
+    known = section.model_fields.keys() - (
+        {"solver"} if config.get("solver") in _HOST_SOLVERS else set()
+    )
+    ignored = sorted(config.keys() & SOLVER_KEYS - known)
     if ignored:
         names = ", ".join(ignored)
         warnings.warn(

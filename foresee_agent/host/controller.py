@@ -7,8 +7,10 @@ import numpy as np
 from safe_control_gym.controllers.base_controller import BaseController
 
 from foresee_agent.control.agent import Agent, Report
+from foresee_agent.control.observations import APPLIED
 from foresee_agent.control.settings import AgentSettings, FullSettings, without_solver_keys
 from foresee_agent.control.tasks import customise, with_prior
+from foresee_agent.host.events import uneventful
 from foresee_agent.host.faults import undamped
 from foresee_agent.host.reading import GymView, read_problem
 from foresee_agent.learning.exploration import collect
@@ -37,12 +39,16 @@ class Foresee(BaseController):
             raise
         self._observed = self.env.observation_space.shape
         self._learned = False
+        self._flown: Any = None  # the experiment's env, and its step count when we last acted
+        self._count: int | None = None
 
     def learn(self, env: Any = None, **kwargs: Any) -> None:
         """Fit the GP to `train_samples` transitions from `env`, or from the controller's own."""
         if self._settings.train_samples:
-            plant = GymView(undamped(self.env if env is None else env))
-            self.agent.learn(collect(plant, self._task, self._settings.train_samples, self._seed))
+            env = undamped(self.env if env is None else env)
+            with uneventful(env):
+                rows = collect(GymView(env), self._task, self._settings.train_samples, self._seed)
+            self.agent.learn(rows)
         self._learned = True
 
     def reset(self) -> None:
@@ -55,17 +61,25 @@ class Foresee(BaseController):
         if not self._learned:
             self.learn()
         self.reset()
+        self._flown, self._count = getattr(env, "unwrapped", env), None
 
     def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
         if not self._learned:
             self.learn()
         extended = np.shape(obs) == self._observed  # goal states may follow the state
+        info = {**(info or {}), APPLIED: self._applied()}
         action = self.agent.select_action(obs[: self._task.n] if extended else obs, info)
         report = self.agent.report
         assert report is not None
         for name, value in report._replace(status=str(report.status))._asdict().items():  # type: ignore[arg-type]
             self.results_dict[name].append(value)
         return self.env.normalize_action(action)
+
+    def _applied(self) -> np.ndarray | None:
+        """What the env was given since we last acted, which a safety filter may have changed."""
+        before, self._count = self._count, getattr(self._flown, "ctrl_step_counter", None)
+        stepped = before is not None and self._count == before + 1
+        return getattr(self._flown, "current_physical_action", None) if stepped else None
 
     def setup_results_dict(self) -> None:
         self.results_dict: dict[str, list[Any]] = {name: [] for name in Report._fields}

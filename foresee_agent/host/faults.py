@@ -50,11 +50,15 @@ def restore_gpytorch_names() -> None:
             setattr(LinearOperator, old, forward(new))
 
 
-def gp_mpc_defaults() -> dict[str, Any]:
-    """What its default YAML lacks or misspells. No data is held out: the others get it all too."""
+def gp_mpc_defaults(states: int, risk: float) -> dict[str, Any]:
+    """What its default YAML lacks or misspells, at its fastest, and with `risk` for each row.
+
+    No data is held out, since the others get it all too. It shares 1 - `prob` among 2 n rows.
+    """
     return {
-        "kernel": "RBF", "parallel": False, "optimization_iterations": 300, "learning_rate": 0.1,
+        "kernel": "RBF", "parallel": True, "optimization_iterations": 300, "learning_rate": 0.1,
         "test_data_ratio": 0.0, "sparse_gp": True, "n_ind_points": 40,
+        "prob": round(1 - 2 * states * risk, 12),
     }  # fmt: skip
 
 

@@ -65,7 +65,7 @@ def read_problem(env: Any, prior_prop: Mapping[str, float]) -> Problem:
     return Problem(
         rk4(model.fc_func, model.dt),
         dt=model.dt,
-        reference=env.X_GOAL,
+        reference=_scored_reference(env),
         input_bounds=bounds,
         Q=_weight(env, "Q", "rew_state_weight"),
         R=_weight(env, "R", "rew_act_weight"),
@@ -85,6 +85,14 @@ def read_problem(env: Any, prior_prop: Mapping[str, float]) -> Problem:
             actuator_bounds=actuators,
         ),
     )
+
+
+def _scored_reference(env: Any) -> np.ndarray:
+    """Row k is what the state after k steps is scored against."""
+    goal = np.atleast_2d(env.X_GOAL)
+    # The cartpole's quadratic cost reads its step counter before the step is counted.
+    late = getattr(env, "NAME", "") == "cartpole" and env.COST == "quadratic" and len(goal) > 1
+    return np.vstack([goal[:1], goal]) if late else goal
 
 
 def _weight(env: Any, matrix: str, diagonal: str) -> Any:

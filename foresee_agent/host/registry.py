@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import warnings
 from typing import Any
 
 URL = "https://github.com/utiasDSL/safe-control-gym"
@@ -61,8 +62,24 @@ def __getattr__(name: str) -> dict[str, Any]:
     return _TASKS[name].defaults()["task_config"]
 
 
+# What the host's scripts and controllers pass to any env, with the values that ask nothing of a
+# task that has one start, no arena, physical actions and a cost of its own.
+_PASSED = {
+    "randomized_init": (False, True),
+    "done_on_out_of_bound": (False, True),
+    "normalized_rl_action_space": (False,),
+    "cost": ("quadratic",),
+}
+
+
 def _make(name: str, **task_config: Any) -> Any:
     from foresee_agent.host.task_view import HostView
 
     task_config.pop("output_dir", None)  # the host's scripts pass it to every env
-    return HostView(_TASKS[name](**task_config))
+    if task_config.pop("gui", False):
+        warnings.warn(f"{name} has no window, so gui is ignored", stacklevel=2)
+    task = _TASKS[name]
+    for key, harmless in _PASSED.items():
+        if key not in task.Settings.model_fields and task_config.get(key) in harmless:
+            del task_config[key]
+    return HostView(task(**task_config))

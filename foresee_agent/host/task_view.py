@@ -39,6 +39,7 @@ class HostView(gym.Env):
     """Four values from `step`, a CasADi prior in `symbolic`, and the host's upper-case names."""
 
     GUI = False
+    ctrl_step_counter = 0
 
     def __init__(self, task: Any) -> None:
         self.task, problem = task, task.problem()
@@ -71,6 +72,7 @@ class HostView(gym.Env):
         return self.task.problem(prior_prop)
 
     def reset(self, seed: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:  # type: ignore[override]
+        self.ctrl_step_counter = 0
         return self.task.reset(seed=seed)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, dict[str, Any]]:  # type: ignore[override]
@@ -78,6 +80,7 @@ class HostView(gym.Env):
         self.current_physical_action = self.denormalize_action(self.current_raw_action)
         obs, reward, terminated, truncated, info = self.task.step(self.current_raw_action)
         self.current_noisy_physical_action = self.current_clipped_action = self.task.applied
+        self.ctrl_step_counter += 1
         if truncated:
             info["TimeLimit.truncated"] = not terminated
         return obs, reward, terminated or truncated, info

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from foresee_agent.backends.compiled import call
 from foresee_agent.config import limits, storage
@@ -26,7 +26,7 @@ _FLOOR = 1e-4  # no state is trusted beyond this share of its usual change in on
 
 
 class GPSettings(Section):
-    kernel: Annotated[Literal["rbf", "matern"], BeforeValidator(lambda v: str(v).lower())] = "rbf"
+    kernel: Literal["rbf", "matern"] = "rbf"
     inducing_points: Annotated[Natural, Field(le=limits.GP_BASIS)] = 24
     inputs: Indices | None = None
     outputs: Indices | None = None

@@ -96,6 +96,11 @@ class Learner:
         if self._settings.online_learning:
             self._pending = np.concatenate((x, u, [step]))
 
+    def amend(self, u: np.ndarray) -> None:
+        """The plant was given u, not the action last noted."""
+        if self._pending is not None:
+            self._pending = np.concatenate((self._pending[: self.problem.n], u, self._pending[-1:]))
+
     def observe(self, x: np.ndarray, step: int) -> bool:
         """Take in the transition that led to x, and say whether the model changed."""
         pending, n = self._pending, len(x)

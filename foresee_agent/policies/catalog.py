@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from foresee_agent.config.choices import chosen
 from foresee_agent.config.plugins import load_object
 from foresee_agent.config.schema import Positive, Section
 from foresee_agent.errors import ConfigError, under, unknown
@@ -39,6 +40,7 @@ def find(name: str, problem: Problem, options: Mapping[str, Any]) -> Factory:
     """The factory `(problem, regulator, **options)` that `name` stands for in this problem."""
     default = problem.policies.get("default", "linear")
     offered: dict[str, Any] = {"default": default, "paper": default, **problem.policies}
+    name = chosen(name, [*offered, *BUILT_IN])
     found = offered.get(name, name)
     if isinstance(found, str):
         if ":" not in found and found not in BUILT_IN:

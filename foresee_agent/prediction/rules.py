@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from foresee_agent.config.choices import chosen
 from foresee_agent.config.plugins import load_object
 from foresee_agent.errors import ConfigError, unknown
 from foresee_agent.prediction.moments import Moments, Points, root
@@ -85,7 +86,7 @@ RULES: dict[str, Rule] = {"ut": Unscented(), "genut": Generalised()}
 def find_rule(name: str) -> Rule:
     if ":" in name:
         return load_object(name, "sigma_points")
-    if name not in RULES:
+    if (name := chosen(name, RULES)) not in RULES:
         raise ConfigError(unknown("rule", name, RULES), "sigma_points")
     return RULES[name]
 

@@ -35,16 +35,47 @@ def _constant(value: Any) -> _Array:
     return _Array(ca.SX(ca.DM(array.astype(float).reshape(-1, 1))), array.shape, array)
 
 
+def _truncate(a: ca.SX) -> ca.SX:
+    return ca.sign(a) * ca.floor(ca.fabs(a))
+
+
+def _round(a: ca.SX, to_even: bool) -> ca.SX:
+    whole = ca.floor(ca.fabs(a))
+    rest = ca.fabs(a) - whole
+    half_goes_up = ca.fmod(whole, 2) == 1 if to_even else 1
+    return ca.sign(a) * (whole + ca.logic_or(rest > 0.5, ca.logic_and(rest == 0.5, half_goes_up)))
+
+
+def _select(which: ca.SX, *cases: ca.SX) -> ca.SX:
+    chosen = cases[0]
+    for i, case in enumerate(cases[1:], 1):
+        chosen = ca.if_else(which == i, case, chosen)
+    return chosen
+
+
+def _cast(array: _Array, source: Any, target: Any) -> _Array:
+    """CasADi has only float64, so a cast keeps just its effect on the value."""
+    if array.known is not None:
+        return _constant(array.known.astype(target))
+    if target.kind == "b":
+        return _Array(ca.ne(array.flat, 0), array.shape)
+    if target.kind in "iu" and source.kind not in "biu":
+        limits = np.iinfo(target)
+        within = ca.fmin(ca.fmax(array.flat, float(limits.min)), float(limits.max))
+        return _Array(_truncate(within), array.shape)
+    return array
+
+
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "add": operator.add, "add_any": operator.add, "sub": operator.sub, "mul": operator.mul,
     "div": operator.truediv, "neg": operator.neg, "pow": operator.pow, "square": lambda a: a**2,
     "rsqrt": lambda a: 1 / ca.sqrt(a), "logistic": lambda a: 1 / (1 + ca.exp(-a)),
     "abs": ca.fabs, "max": ca.fmax, "min": ca.fmin, "rem": ca.fmod,
-    "round": lambda a: ca.floor(a + 0.5), "is_finite": lambda a: ca.fabs(a) < np.inf,
+    "is_finite": lambda a: ca.fabs(a) < np.inf,
     "clamp": lambda low, a, high: ca.fmin(ca.fmax(a, low), high),
     "lt": ca.lt, "le": ca.le, "gt": ca.gt, "ge": ca.ge, "eq": ca.eq, "ne": ca.ne,
     "and": ca.logic_and, "or": ca.logic_or, "not": ca.logic_not,
-    "select_n": lambda which, no, yes: ca.if_else(which, yes, no),
+    "select_n": _select,
     **{name: getattr(ca, name) for name in (
         "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh",
         "acosh", "atanh", "exp", "expm1", "log", "log1p", "sqrt", "sign", "floor", "ceil", "erf",
@@ -56,7 +87,8 @@ _REDUCTIONS = {
     "reduce_max": ca.fmax,
     "reduce_min": ca.fmin,
 }
-_UNCHANGED = {"convert_element_type", "copy", "copy_p", "stop_gradient", "device_put"}
+_LOGICAL = {"and", "or", "not"}  # on integers they work bit by bit, which CasADi cannot
+_UNCHANGED = {"copy", "copy_p", "stop_gradient", "device_put"}
 # Operations that only move entries about, and which of their arguments are data, not indices.
 _MOVES: dict[str, Callable[[int], bool]] = {
     **dict.fromkeys(("concatenate", "pad", "rev", "split", "stack", "unstack", "tile"), lambda i: True),
@@ -111,11 +143,19 @@ def _apply(equation: Any, args: list[_Array]) -> list[_Array]:
         return [_constant(result) for result in _bind(equation, [arg.known for arg in args])]
     if name in _UNCHANGED:
         return args
+    if name == "convert_element_type":
+        return [_cast(args[0], equation.invars[0].aval.dtype, dtype)]
+    if name == "round":
+        to_even = params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
+        return [_Array(_round(args[0].flat, to_even), shape)]
     if name == "integer_pow":
         return [_Array(args[0].flat ** params["y"], shape)]
-    if name in _ELEMENTWISE:
+    if name in _ELEMENTWISE and (name not in _LOGICAL or dtype.kind == "b"):
         flats = [arg.take(np.broadcast_to(arg.ids(), shape)).flat for arg in args]
-        return [_Array(_ELEMENTWISE[name](*flats), shape)]
+        result = _ELEMENTWISE[name](*flats)
+        return [
+            _Array(_truncate(result) if name == "div" and dtype.kind in "iu" else result, shape)
+        ]
     if name in _REDUCTIONS:
         ids = np.moveaxis(args[0].ids(), params["axes"], range(len(params["axes"])))
         rows = [args[0].take(row).flat for row in ids.reshape(-1, int(np.prod(shape)))]

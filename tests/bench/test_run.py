@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 import controllers
+from foresee_agent import Agent, ConfigError
+from foresee_agent.config.randomness import perturbed
 from foresee_agent.host import registry
 from foresee_bench import config
-from support import COMMAND, ENV, FIXTURES, flights, foresee, metrics, untimed
+from support import COMMAND, ENV, FIXTURES, cart, flights, foresee, metrics, untimed
 
 RUN = ["run", "--algo", "foresee", "--task", "planar_quadrotor"]
 
@@ -222,3 +224,41 @@ def test_help_imports_nothing_heavy():
         check=True,
     )
     assert "bench" in said.stdout and "argparse" in said.stderr and "numpy" not in said.stderr
+
+
+def test_choices_may_be_typed_in_capitals():
+    def resolved(case):
+        task = {
+            "cost": case("rl_reward"),
+            "task": case("traj_tracking"),
+            "task_info": {"trajectory_type": case("figure8"), "trajectory_plane": case("xz")},
+            "physics": case("pyb"),
+            "quad_type": 2 if case is str.lower else "TWO_D",
+            "constraints": [
+                {
+                    "constraint_form": case("default_constraint"),
+                    "constrained_variable": case("input"),
+                }
+            ],
+            "disturbances": {"action": [{"disturbance_func": case("white_noise"), "std": 1e-4}]},
+        }
+        algo = {"chance": case("conic"), "solver": case("rti"), "gp": {"kernel": case("matern")}}
+        given = {"algo": case("cautious_mpc"), "task": case("planar_quadrotor")}
+        return config.resolve(
+            [config.Layer("test", given | {"task_config": task, "algo_config": algo})]
+        )
+
+    assert resolved(str.upper) == resolved(str.lower)
+
+
+def test_a_policy_a_rule_and_a_distribution_may_be_named_in_capitals():
+    shouted = Agent(cart(), policy="LINEAR", sigma_points="UT").select_action([0.5, 0])
+    assert shouted == Agent(cart(), policy="linear").select_action([0.5, 0])
+    info = {"M": {"distrib": "UNIFORM", "low": 1, "high": 1}}
+    assert perturbed({"M": 1.0}, info, np.random.default_rng(0)) == {"M": 2.0}
+
+
+def test_a_folder_to_restore_from_is_refused():
+    layer = config.Layer("test", {"algo": "foresee", "task": "unicycle", "restore": "old"})
+    with pytest.raises(ConfigError, match="restore: is not supported"):
+        config.resolve([layer])

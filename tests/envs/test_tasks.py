@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
-from foresee_envs import Benchmark2D, LeaderFollower, Unicycle
+from foresee_agent import ConfigError
+from foresee_envs import TASKS, Benchmark2D, LeaderFollower, Unicycle
 
 
 @pytest.mark.filterwarnings("ignore:.*(Box|symmetric).*")
@@ -62,3 +63,10 @@ def test_the_picture_shows_the_field_of_view():
         assert image.dtype == np.uint8 and image.shape[2] == 3
         tinted.append(np.nonzero(image[..., 2].astype(int) - image[..., 0] > 20)[1].mean())
     assert tinted[0] > tinted[1] + 100
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_every_task_takes_the_hosts_gui_key(name):
+    assert TASKS[name](gui=False, verbose=False).settings.gui is False
+    with pytest.raises(ConfigError, match="gui: True is not supported"):
+        TASKS[name](gui=True)

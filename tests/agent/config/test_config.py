@@ -30,6 +30,10 @@ def test_yaml_as_people_save_it(content, tmp_path):
     assert FullSettings.parse(read_yaml(path)) == wanted
 
 
+def test_a_no_break_space_is_harmless_in_a_comment_or_inside_text():
+    assert parse_yaml("#\u00a0note\ntitle: 10\u00a0Hz\n", "test") == {"title": "10\u00a0Hz"}
+
+
 def bomb():
     lines = ["a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]"]
     return "\n".join(
@@ -42,6 +46,9 @@ def bomb():
     [
         ("a:\n  b: 1\n  b: 2\n", "a.b: duplicate key on line 3"),
         ("a:\n\tb: 1\n", "line 2: found a tab"),
+        ("a:\n\u00a0\u00a0b: 1\n", "line 2: found a no-break space"),
+        ("a:\r  - 1\r  -\u00a02\r", "line 3: found a no-break space"),
+        ("a:\u202f1\n", "line 1: found a narrow no-break space"),
         ("- 1\n", "found a list"),
         ("a: [1\n", "line 2"),
         ("a: !!python/object/apply:os.getcwd []", "could not determine a constructor"),
@@ -72,7 +79,7 @@ def test_null_keeps_a_single_default_and_clears_a_list():
 
 TEXT = st.text(
     st.characters(exclude_categories=["Cs"], exclude_characters="\ufffd")
-) | st.sampled_from(["1e5", "null", "no", "1_0"])
+) | st.sampled_from(["1e5", "null", "no", "1_0", "\u00a0x"])
 VALUES = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | TEXT,
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(TEXT, inner, max_size=3),

@@ -3,8 +3,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from foresee_agent import ConfigError, from_casadi
+from foresee_agent.backends.precision import float64
 from foresee_agent.problem.casadi_bridge import rk4
 from foresee_agent.problem.to_casadi import to_casadi
 
@@ -81,3 +84,54 @@ def test_jax_functions_convert_back(x64):
         np.testing.assert_allclose(found.full().ravel(), wanted.ravel(), rtol=1e-12)
     with pytest.raises(ConfigError, match="'sort' has no CasADi form"):
         to_casadi(jnp.sort, 3)
+
+
+# Each takes two floats to a float, so that any can follow any other.
+STEPS = {
+    "to integer": lambda a, b: a.astype(int) + b,
+    "to unsigned": lambda a, b: a.astype(jnp.uint8) + b,
+    "to boolean": lambda a, b: a.astype(bool) * b,
+    "round to even": lambda a, b: jnp.round(a) + b,
+    "round away": lambda a, b: jax.lax.round(a) - b,
+    "floor and ceiling": lambda a, b: jnp.floor(a) + jnp.ceil(b),
+    "truncate": lambda a, b: jnp.trunc(a) * jnp.sign(b),
+    "remainder": lambda a, b: a % 1.5 + jnp.fmod(b, 2.0),
+    "floor division": lambda a, b: a // 1.5 + b,
+    "integer division": lambda a, b: a.astype(int) // 2 + jax.lax.div(b.astype(int), 3) + 0.0,
+    "integer remainder": lambda a, b: a.astype(int) % 3 + b,
+    "logic": lambda a, b: jnp.where(a.astype(bool) & ~(b > 1) | (a == b), a, -b),
+    "count": lambda a, b: jnp.sum(jnp.stack([a, b]) > 0, axis=0) / 2,
+    "choice of three": lambda a, b: jax.lax.select_n(jnp.clip(a, 0, 2).astype(int), a, b, a - b),
+    "switch": lambda a, b: jax.lax.switch(a[0].astype(int), [jnp.abs, jnp.negative, jnp.floor], b),
+    "constants": lambda a, b: a * (jnp.arange(len(a)).astype(float) < 1.5) + b,
+    "extremes": lambda a, b: jnp.maximum(a, b) - jnp.clip(a, -1, 1).min(),
+}
+# Quarters hit every tie, and sums of them are exact however either side orders its arithmetic.
+VALUES = st.lists(st.integers(-24, 24).map(lambda i: i / 4), min_size=6, max_size=6).map(np.array)
+
+
+def assert_converts(names, a, b):
+    def function(a, b):
+        for name in names:
+            a, b = STEPS[name](a, b), a
+        return a
+
+    with float64():
+        wanted = jax.jit(function)(a, b)
+    np.testing.assert_array_equal(to_casadi(function, len(a), len(b))(a, b).full().ravel(), wanted)
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_each_stepped_operation_agrees_with_jax(name):
+    a = np.r_[np.arange(-4, 4, 0.25), 0.49999999999999994, -0.49999999999999994]
+    assert_converts([name], a, np.roll(a, 7).round(2))
+
+
+@given(st.lists(st.sampled_from(sorted(STEPS)), min_size=2, max_size=4), VALUES, VALUES)
+def test_any_chain_of_them_agrees_with_jax(names, a, b):
+    assert_converts(names, a, b)
+
+
+def test_bitwise_operations_are_refused():
+    with pytest.raises(ConfigError, match="'and' has no CasADi form"):
+        to_casadi(lambda a: a.astype(int) & 6, 1)
