@@ -1,4 +1,4 @@
-"""The tasks of the FORESEE paper, as Gymnasium envs. Importing this package registers them."""
+"""The tasks, as Gymnasium envs. Importing this package registers them."""
 
 import gymnasium as gym
 
@@ -6,13 +6,29 @@ from foresee_agent.host.registry import register_task
 from foresee_envs.base import Task
 from foresee_envs.benchmark_2d import Benchmark2D
 from foresee_envs.leader_follower import LeaderFollower
+from foresee_envs.noisy_quadrotors import ShakyQuadrotor, TurbulentQuadrotor
 from foresee_envs.planar_quadrotor import PlanarQuadrotor
 from foresee_envs.unicycle import Unicycle
 
-__all__ = ["Benchmark2D", "LeaderFollower", "PlanarQuadrotor", "Unicycle"]
+__all__ = [
+    "Benchmark2D",
+    "LeaderFollower",
+    "PlanarQuadrotor",
+    "ShakyQuadrotor",
+    "TurbulentQuadrotor",
+    "Unicycle",
+]
 
 TASKS: dict[str, type[Task]] = {
-    task.name: task for task in (PlanarQuadrotor, Unicycle, LeaderFollower, Benchmark2D)
+    task.name: task
+    for task in (
+        PlanarQuadrotor,
+        ShakyQuadrotor,
+        TurbulentQuadrotor,
+        Unicycle,
+        LeaderFollower,
+        Benchmark2D,
+    )
 }
 
 for _task in TASKS.values():

@@ -89,12 +89,23 @@ class PlanarQuadrotor(Task):
         rates = [x[1], push * ca.sin(x[4]), x[3], push * ca.cos(x[4]) - GRAVITY, x[5], twist]
         return ca.Function("planar_quadrotor", [x, u], [ca.vertcat(*rates)])
 
-    def problem(self, prior_prop: Mapping[str, float] | None = None) -> Problem:
+    def dynamics(self, prior_prop: Mapping[str, float] | None) -> ca.Function:
+        return rk4(self.rates(prior_prop), self.dt)
+
+    def by_force(self, prior_prop: Mapping[str, float] | None) -> np.ndarray:
+        """What a force in x and z, held for one step, adds to the state."""
         mass = believed(self.settings.inertial_prop.model_dump(), prior_prop)["M"]
-        by_force = np.kron(np.eye(3, 2), [[self.dt**2 / 2], [self.dt]]) / mass
+        return np.kron(np.eye(3, 2), [[self.dt**2 / 2], [self.dt]]) / mass
+
+    def loads(self, thrusts: np.ndarray, force: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The thrusts and the outside force that act on the body in this step."""
+        return thrusts, force
+
+    def problem(self, prior_prop: Mapping[str, float] | None = None) -> Problem:
+        by_force = self.by_force(prior_prop)
         wind = by_force @ self._noise["dynamics"].mean()
         return Problem(
-            rk4(self.rates(prior_prop), self.dt),
+            self.dynamics(prior_prop),
             dt=self.dt,
             reference=self._reference,
             input_bounds=self._input_bounds,
@@ -106,7 +117,8 @@ class PlanarQuadrotor(Task):
             input_cov=unless_zero(self._noise["action"].variance()),
             process_cov=by_force * self._noise["dynamics"].variance() @ by_force.T,
             policies={
-                "default": "geometric",
+                "default": "planned",
+                "parametric": "geometric",
                 "paper": "geometric_paper",
                 "cbf": BarrierFactory(from_casadi(self.rates(prior_prop))),
             },
@@ -155,8 +167,8 @@ class PlanarQuadrotor(Task):
             self._body.load(self._mass * (1 + s.payload.fraction), self._inertia)
         noisy = action + self._draw("action", step)
         self.applied = np.clip(noisy, *THRUST)
-        force = self._draw("dynamics", step)
-        x = self.state = self._body.fly(self.applied, force, s.pyb_freq // s.ctrl_freq)
+        thrusts, force = self.loads(self.applied, self._draw("dynamics", step))
+        x = self.state = self._body.fly(thrusts, force, s.pyb_freq // s.ctrl_freq)
 
         error = x - self._goal(step + 1)
         values, violated = self._check(x, noisy)
