@@ -14,14 +14,14 @@ from foresee_agent.config.merging import merged, over_defaults
 from foresee_agent.config.schema import Integer, Natural, Section
 from foresee_agent.config.storage import PathLike, check_version
 from foresee_agent.config.yaml_text import parse_yaml, read_yaml
-from foresee_agent.control.settings import PRESETS, SHARED_KEYS
+from foresee_agent.control.settings import PRESETS, SHARED_KEYS, upgraded
 from foresee_agent.errors import under
 from foresee_agent.host import registry
 from foresee_bench import algorithms, plants
 from foresee_bench.host_algorithms import HOST_ALGORITHMS
 from foresee_envs import TASKS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Episodes = Annotated[Integer, Field(ge=1, le=limits.EPISODES)]
 Seed = Annotated[Natural, Field(lt=2**32)]
 
@@ -57,6 +57,13 @@ def file_layer(path: PathLike) -> Layer:
     values = read_yaml(path)
     if values.get("format_version") is not None:
         check_version(path, values["format_version"], FORMAT_VERSION)
+        own = values.get("algo_config")
+        if (
+            values["format_version"] < 2
+            and isinstance(own, dict)
+            and values.get("algo") in [*PRESETS]
+        ):
+            values["algo_config"] = upgraded(own)
     # A section with nothing under it changes nothing.
     return Layer(str(path), {key: value for key, value in values.items() if value is not None})
 

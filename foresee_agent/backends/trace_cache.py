@@ -64,6 +64,8 @@ def _describe(value: Any) -> Any:
         return str(value.dtype), value.shape, value.tobytes()
     if type(value) in (tuple, list):
         return type(value).__name__, [_describe(item) for item in value]
+    if isinstance(value, tuple):
+        return _name(type(value)), _describe(list(value))
     if type(value) is dict:
         return "dict", _describe(list(value.items()))
     if isinstance(value, types.FunctionType):

@@ -5,50 +5,37 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from foresee_agent.config import storage
-from foresee_agent.control.settings import AgentSettings
+from foresee_agent.control.settings import AgentSettings, upgraded
 from foresee_agent.errors import ConfigError, FormatError
 
-FORMAT_VERSION = 1
-_EPISODE = ("z", "last_action", "anchor")
+FORMAT_VERSION = 2
 
 
 class Checkpoint(NamedTuple):
     settings: AgentSettings
     identity: dict[str, Any]  # what the loading agent must share
     step: int
-    z: np.ndarray | None
     last_action: np.ndarray | None
-    anchor: np.ndarray | None  # where the tuner last took its derivatives
-    learned: dict[str, Any]
+    arrays: dict[str, Any]  # the learner's and the pilot's, which each checks
 
 
 def write(path: storage.PathLike, saved: Checkpoint) -> None:
-    episode = {key: getattr(saved, key) for key in _EPISODE if getattr(saved, key) is not None}
+    last = {} if saved.last_action is None else {"last_action": saved.last_action}
     meta = {"settings": saved.settings.model_dump(), "identity": saved.identity, "step": saved.step}
-    storage.write_atomic(
-        path, storage.pack("agent", FORMAT_VERSION, saved.learned | episode, **meta)
-    )
+    storage.write_atomic(path, storage.pack("agent", FORMAT_VERSION, saved.arrays | last, **meta))
 
 
 def read(path: storage.PathLike) -> Checkpoint:
     header, arrays = storage.unpack(path, "agent", FORMAT_VERSION)
     try:
-        settings, identity = AgentSettings.parse(header["settings"]), dict(header["identity"])
-        size, n, m = len(identity["parameters"]), identity["states"], identity["inputs"]
-        shapes = dict(zip(_EPISODE, [(size,), (m,), (size + n + m + 2,)], strict=True))
-        step = int(header["step"])
+        stored = dict(header["settings"])
+        settings = AgentSettings.parse(upgraded(stored) if header["format_version"] < 2 else stored)
+        identity, step = dict(header["identity"]), int(header["step"])
+        shapes = {"last_action": (identity["inputs"],)} if "last_action" in arrays else {}
     except (ConfigError, KeyError, TypeError, ValueError) as error:
         raise FormatError(f"{path}: its header is damaged ({error})") from None
-    episode = storage.checked(arrays, {key: shapes[key] for key in shapes if key in arrays}, path)
-    return Checkpoint(
-        settings,
-        identity,
-        step,
-        episode.get("z"),
-        episode.get("last_action"),
-        episode.get("anchor"),
-        arrays,
-    )
+    last_action = storage.checked(arrays, shapes, path).get("last_action")
+    return Checkpoint(settings, identity, step, last_action, arrays)
 
 
 def require_match(path: storage.PathLike, saved: dict[str, Any], own: dict[str, Any]) -> None:
@@ -58,7 +45,8 @@ def require_match(path: storage.PathLike, saved: dict[str, Any], own: dict[str, 
             if np.shape(found) != np.shape(value) or not np.allclose(found, value, 1e-6, 1e-9):  # type: ignore[arg-type]
                 raise FormatError(f"{path}: was saved for other prior dynamics than this agent's")
         elif found != value:
-            raise FormatError(f"{path}: was saved with {key} = {found}; this agent has {value}")
+            shown = f"{key} = {found!s:.200}; this agent has {value!s:.200}"
+            raise FormatError(f"{path}: was saved with {shown}")
 
 
 def require_own_code(path: storage.PathLike, saved: AgentSettings, own: AgentSettings) -> None:

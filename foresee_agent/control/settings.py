@@ -54,7 +54,7 @@ class PredictiveSettings(LearningSettings):
     horizon: Horizon = 10
     risk: Risk = 0.025
     chance: Form = "gaussian"
-    backoff: NonNegative = 1e-3
+    backoff: NonNegative | None = None
     terminal_cost: bool = True
 
 
@@ -67,15 +67,26 @@ class AgentSettings(PredictiveSettings):
     sigma_points: str = "ut"
     update: Literal["sqp", "paper", "none"] = "sqp"
     derivatives: Literal["linearised", "exact"] = "linearised"
-    iterations: Iterations = 3
-    first_iterations: Iterations = 20
+    iterations: Iterations | None = None
+    first_iterations: Iterations | None = None
     tune_every: Iterations = 1
     relinearise_every: Iterations = 4
     deadline: Positive | None = None
     trust_radius: Positive = 1.0
-    tolerance: NonNegative = 4e-3
+    tolerance: NonNegative | None = None
     pull: NonNegative = 0.01
-    smoothness: NonNegative = 0.03
+    smoothness: NonNegative | None = None
+
+    def filled(self, defaults: Mapping[str, Any]) -> "AgentSettings":
+        """With a tuner's own `defaults` for the keys that were not given."""
+        return self.model_copy(
+            update={k: v for k, v in defaults.items() if getattr(self, k) is None}
+        )
+
+
+def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """An agent's settings from a file of version 1, where `default` meant today's `parametric`."""
+    return {**stored, **({"policy": "parametric"} if stored.get("policy") == "default" else {})}
 
 
 class FullSettings(AgentSettings, ProblemSettings):

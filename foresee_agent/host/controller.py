@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from safe_control_gym.controllers.base_controller import BaseController
 
-from foresee_agent.control.agent import Agent, Report
+from foresee_agent.control.agent import Agent
 from foresee_agent.control.observations import APPLIED
+from foresee_agent.control.pilot import Report
 from foresee_agent.control.settings import AgentSettings, FullSettings, without_solver_keys
 from foresee_agent.control.tasks import customise, with_prior
 from foresee_agent.host.events import uneventful

@@ -9,7 +9,7 @@ from foresee_agent.config import limits
 from foresee_agent.errors import ConfigError
 from foresee_agent.learning.regulator import Regulator
 from foresee_agent.learning.transitions import Transitions
-from foresee_agent.problem.problem import Problem, input_span
+from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.states import unbiased
 
 _STEPS_PER_TARGET = 10
@@ -26,12 +26,13 @@ def collect(env: Any, problem: Problem, samples: int = 150, seed: int = 0) -> Tr
         raise ConfigError(f"expected 1 to {limits.TRAINING_POINTS}, got {samples}", "samples")
     # A stream of its own, so that training never replays an evaluation episode's noise.
     rng = np.random.default_rng([seed, 1])
-    regulator = Regulator(problem, problem.dynamics, _STEPS_PER_TARGET)
+    unconstrained, middle = problem.replace(constraints=()), problem.reference.mean(axis=0)
+    regulator = Regulator(unconstrained, problem.dynamics, _STEPS_PER_TARGET, middle)
     gain, at = regulator.gain(regulator.nominal), regulator.at
 
     # Shake hardest along the inputs that upset the system least.
     shake = np.linalg.cholesky(np.linalg.inv(regulator.curvature(regulator.nominal)[1]))
-    shake *= 0.2 / np.max(np.linalg.norm(shake, axis=1) / input_span(problem))
+    shake *= 0.2 / np.max(np.linalg.norm(shake, axis=1) / regulator.span)
 
     lower, upper = problem.state_bounds
     walled = np.isfinite(lower) & np.isfinite(upper)

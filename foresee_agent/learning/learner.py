@@ -15,7 +15,7 @@ from foresee_agent.errors import ConfigError, under
 from foresee_agent.learning import online
 from foresee_agent.learning.exploration import collect
 from foresee_agent.learning.gp import GaussianProcess, GPSettings, prior_errors
-from foresee_agent.learning.regulator import Model
+from foresee_agent.learning.steady import Model
 from foresee_agent.learning.transitions import Transitions
 from foresee_agent.prediction.moments import Moments
 from foresee_agent.problem.problem import Dynamics, Problem

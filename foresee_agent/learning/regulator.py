@@ -1,26 +1,19 @@
 """A model's trim point and its linear-quadratic regulators."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from foresee_agent.backends.compiled import Compiled
-from foresee_agent.prediction.moments import Moments, wrap
-from foresee_agent.problem.problem import Problem, input_span
+from foresee_agent.learning.course import Course, chart
+from foresee_agent.learning.steady import Model, Surveyor
+from foresee_agent.problem.problem import Problem
 
-Model = Callable[[Array, Array, Any], Moments]
-
-
-def _mean(model: Model, rows: Array, states: Array) -> Array:
-    n = len(states)
-    return jax.vmap(lambda z: model(z[:n], z[n:], 0.0).mean)(rows)
+_CHORD = 0.25  # of a coordinate's size: the reach of a chord that checks a slope
 
 
 class Linearisation(NamedTuple):
-    """x⁺ ≈ following + A (x - state) + B (u - input), where `input` comes nearest to holding `state`."""
+    """x⁺ ≈ following + A (x - state) + B (u - input), about a state that can be held."""
 
     state: np.ndarray
     input: np.ndarray
@@ -29,65 +22,50 @@ class Linearisation(NamedTuple):
     B: np.ndarray
 
 
-def linearise(problem: Problem, model: Model) -> Linearisation:
-    """Trim the model at the middle of the reference, and linearise it there.
-
-    Central differences serve here: they compile in a fraction of the time of a Jacobian, and also
-    work where the model has a kink. A model that gives NaN there yields zero matrices.
-    """
-    n, m = problem.n, problem.m
-    state, (lower, upper) = problem.reference.mean(axis=0), problem.input_bounds
-    bounded = np.isfinite(lower) & np.isfinite(upper)
-    u = np.clip(np.where(bounded, lower, 0) / 2 + np.where(bounded, upper, 0) / 2, lower, upper)
-    steps = 1e-5 * np.r_[1 + np.abs(state), input_span(problem)]
-    offsets = np.vstack([np.zeros(n + m), np.diag(steps), -np.diag(steps)])
-    means = Compiled(_mean, model, offsets.shape, (n,))
-
-    def at(u: np.ndarray) -> Linearisation:
-        values = means(np.r_[state, u] + offsets, state)
-        if not np.isfinite(values).all():
-            return Linearisation(state, u, state, np.zeros((n, n)), np.zeros((n, m)))
-        changes = wrap(values[1 : n + m + 1] - values[n + m + 1 :], problem.angles, np)
-        jacobian = changes.T / (2 * steps)
-        following = state + wrap(values[0] - state, problem.angles, np)
-        return Linearisation(state, u, following, jacobian[:, :n], jacobian[:, n:])
-
-    if problem.input_reference is not None:
-        return at(problem.input_reference)
-    for _ in range(5):
-        here = at(u)
-        u = np.clip(
-            u + np.linalg.lstsq(here.B, state - here.following, rcond=1e-8)[0], lower, upper
-        )
-    return at(u)
-
-
 class Regulator:
-    """LQR gains of a linearised model, from the problem's own to gentler ones.
+    """LQR gains of a model about its steady state for `goal`, by default the reference's last row.
 
     Tasks often price inputs so low that their LQR saturates at once. A `restraint` adds that much
-    cost for an input of a full range. `nominal` is the least restraint at which a unit error in
-    any state asks for at most half of each range, or comes near to the best that can be done.
+    cost for an input of a full `span`. `nominal` is the least restraint at which an error of `size`
+    in any state asks for at most half of each span, or comes near to the best that can be done.
     """
 
-    def __init__(self, problem: Problem, model: Model, horizon: int) -> None:
-        self.at = linearise(problem, model)
-        self._problem, self.horizon = problem, horizon
-        self._span = input_span(problem)
-        lower, upper = problem.state_bounds
-        error = np.minimum((upper - lower) / 2, 1.0)
-        restraints = (np.trace(problem.Q) or 1.0) * np.logspace(-4, 2, 25)
+    def __init__(
+        self, problem: Problem, model: Model, horizon: int, goal: np.ndarray | None = None
+    ) -> None:
+        self.problem, self.horizon, n = problem, horizon, problem.n
+        self.surveyor = Surveyor(problem, model)
+        goal = problem.reference[-1] if goal is None else goal
+        stated, (lower, upper) = problem.input_reference, problem.input_bounds
+        with np.errstate(all="ignore"):
+            z = self.surveyor.hold(goal, np.r_[goal, self.surveyor.first_input()]).at.z
+            at = self.surveyor.local(z if stated is None else np.r_[z[:n], stated], reach=True)
+            sound = np.isfinite(at.drift).all() and np.isfinite(at.dynamics).all()
+            self.span, self.size = _sizes(problem, at.dynamics if sound else 0 * z[None], horizon)
+            slopes = self.surveyor.checked_slopes(at, _CHORD * np.r_[self.size, self.span])
+        # A model that gives NaN there yields zero matrices, and a pinned input has no effect.
+        drift, slopes = (at.drift, slopes) if sound else (0.0, np.zeros_like(slopes))
+        A, B = slopes[:, :n], slopes[:, n:] * (upper > lower)
+        self.at = Linearisation(at.z[:n], at.z[n:], at.z[:n] + drift, A, B)
+
+        error = np.minimum((problem.state_bounds[1] - problem.state_bounds[0]) / 2, self.size)
+        restraints = (np.diag(problem.Q) @ self.size**2 or 1.0) * np.logspace(-4, 2, 25)
         peaks = np.array(
-            [np.max(np.abs(self.gain(r)) * error / self._span[:, None]) for r in restraints]
+            [np.max(np.abs(self.gain(r)) * error / self.span[:, None]) for r in restraints]
         )
-        bounded = np.isfinite(problem.input_bounds).all()
         enough = peaks <= max(0.5, 2 * peaks.min())
-        self.nominal = float(restraints[np.argmax(enough) if bounded else 0])
+        self.nominal = float(
+            restraints[np.argmax(enough) if np.isfinite(upper - lower).all() else 0]
+        )
+
+    @functools.cached_property
+    def course(self) -> Course:
+        return chart(self.surveyor, self.at.state)
 
     def curvature(self, restraint: float) -> tuple[np.ndarray, np.ndarray]:
         """The Riccati solution P, and R + Bᵀ P B: what a departure from the LQR's input costs."""
-        A, B, Q = self.at.A, self.at.B, self._problem.Q
-        R = self._problem.R + np.diag(restraint / self._span**2)
+        A, B, Q = self.at.A, self.at.B, self.problem.Q
+        R = self.problem.R + np.diag(restraint / self.span**2)
         # Doubling covers many horizons in a few steps and, unlike an algebraic Riccati solver,
         # also gives an answer where the linearisation is not stabilisable.
         P, power, reach = Q, A, B @ np.linalg.solve(R, B.T)
@@ -107,7 +85,7 @@ class Regulator:
 
     def terminal_weight(self) -> np.ndarray:
         """The problem's cost of one more horizon under the nominal gain, as a quadratic form."""
-        K, Q, R = self.gain(self.nominal), self._problem.Q, self._problem.R
+        K, Q, R = self.gain(self.nominal), self.problem.Q, self.problem.R
         closed = self.at.A - self.at.B @ K
         weight = np.zeros_like(Q)
         for _ in range(4 * self.horizon):
@@ -120,3 +98,22 @@ class Regulator:
         from scipy.linalg import null_space  # slow to import, and only exploration needs it
 
         return null_space(self.at.A - np.eye(len(self.at.A)), rcond=1e-3)
+
+
+def _sizes(problem: Problem, slopes: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """A large change of each input, and of each state.
+
+    An input's is its range, or without one, what moves some state by 1 within the horizon. A state's
+    is 1, or less if the inputs cannot move it so far.
+    """
+    n, (lower, upper) = problem.n, problem.input_bounds
+    slopes = np.broadcast_to(slopes, (n, n + problem.m))
+    response = reach = np.zeros((n, problem.m))
+    for _ in range(max(horizon, 10)):
+        response = slopes[:, :n] @ response + slopes[:, n:]
+        reach = np.fmin(np.fmax(reach, np.abs(response)), 1e100)
+    most = reach.max(axis=0)
+    free = np.divide(1.0, most, out=np.ones_like(most), where=(most > 0) & (most < 1))
+    span = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, free)
+    moved = reach @ (span * (upper > lower))
+    return span, np.where(moved > 1e-9 * moved.max(), np.minimum(moved, 1.0), 1.0)

@@ -15,6 +15,7 @@ from foresee_agent.policies.linear import LinearFeedback
 from foresee_agent.problem.problem import Problem
 
 Factory = Callable[..., Policy]
+PLANNED = "planned"
 
 
 class _PaperBody(Section):
@@ -36,15 +37,22 @@ BUILT_IN: dict[str, Factory] = {
 }
 
 
-def find(name: str, problem: Problem, options: Mapping[str, Any]) -> Factory:
-    """The factory `(problem, regulator, **options)` that `name` stands for in this problem."""
-    default = problem.policies.get("default", "linear")
-    offered: dict[str, Any] = {"default": default, "paper": default, **problem.policies}
-    name = chosen(name, [*offered, *BUILT_IN])
+def find(
+    name: str, problem: Problem, options: Mapping[str, Any], parametric: bool = False
+) -> Factory | None:
+    """The factory `(problem, regulator, **options)` that `name` stands for in this problem, or None
+    for `planned`, which has a tuner of its own. If `parametric`, `default` never means that one."""
+    own = problem.policies.get("default", PLANNED)
+    other = problem.policies.get("parametric", "linear") if own == PLANNED else own
+    offered: dict[str, Any] = {"paper": other, **problem.policies, "parametric": other}
+    offered["default"] = other if parametric else own
+    name = chosen(name, [*offered, *BUILT_IN, PLANNED])
     found = offered.get(name, name)
     if isinstance(found, str):
+        if found == PLANNED:
+            return None
         if ":" not in found and found not in BUILT_IN:
-            raise ConfigError(unknown("policy", found, [*BUILT_IN, *offered]), "policy")
+            raise ConfigError(unknown("policy", found, [PLANNED, *BUILT_IN, *offered]), "policy")
         found = BUILT_IN.get(found) or load_object(found, "policy")
     try:
         inspect.signature(found).bind(problem, None, **options)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.learning.regulator import Regulator
 from foresee_agent.policies.base import Context, Parameters, Policy
-from foresee_agent.problem.problem import Problem, input_span
 
 
 def knot_steps(horizon: int, count: int) -> np.ndarray:
@@ -29,7 +29,8 @@ class FeedForward(eqx.Module):
     shift: np.ndarray  # moves the tuner's coordinates one step on
     split: int = eqx.field(static=True)
 
-    def __init__(self, feedback: Policy, problem: Problem, horizon: int, knots: int) -> None:
+    def __init__(self, feedback: Policy, regulator: Regulator, knots: int) -> None:
+        problem, horizon = regulator.problem, regulator.horizon
         steps = knot_steps(horizon, knots)
         self.feedback, units = feedback, np.eye(len(steps))
         self.basis = np.stack(
@@ -38,7 +39,7 @@ class FeedForward(eqx.Module):
         size = len(steps) * problem.m
         offsets = Parameters(
             np.zeros(size),
-            scale=np.tile(input_span(problem), len(steps)),
+            scale=np.tile(regulator.span, len(steps)),
             names=[f"u{i}[{step}]" for step in steps for i in range(problem.m)],
         )
         parts = [feedback.parameters, offsets]
@@ -66,13 +67,14 @@ class OpenLoop(eqx.Module):
     parameters: Parameters
     inputs: int = eqx.field(static=True)
 
-    def __init__(self, problem: Problem, horizon: int, trim: np.ndarray) -> None:
+    def __init__(self, regulator: Regulator) -> None:
+        problem, horizon = regulator.problem, regulator.horizon
         lower, upper, scale, initial = (
             np.tile(part, horizon)
             for part in (
                 *problem.input_bounds,
-                input_span(problem),
-                np.clip(trim, *problem.input_bounds),
+                regulator.span,
+                np.clip(regulator.at.input, *problem.input_bounds),
             )
         )
         names = [f"u{i}[{step}]" for step in range(horizon) for i in range(problem.m)]

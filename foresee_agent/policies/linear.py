@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.learning.course import unweighted
 from foresee_agent.learning.regulator import Regulator
 from foresee_agent.policies.base import Context, Parameters
 from foresee_agent.prediction.moments import wrap
@@ -24,7 +25,9 @@ class LinearFeedback(eqx.Module):
 
     parameters: Parameters
     gains: np.ndarray
-    trim: np.ndarray
+    trims: np.ndarray  # for each row of the reference
+    targets: np.ndarray
+    dt: float
     angles: tuple[int, ...] = eqx.field(static=True)
     knots: ClassVar[int] = 5
 
@@ -33,10 +36,13 @@ class LinearFeedback(eqx.Module):
             [1.0], lower=np.exp(_GRID[0]), upper=np.exp(_GRID[-1]), names=["firmness"], log=True
         )
         self.gains = np.stack([regulator.gain(regulator.nominal * np.exp(-2 * g)) for g in _GRID])
-        self.trim, self.angles = regulator.at.input, problem.angles
+        self.trims, self.dt, self.angles = regulator.course.trim, problem.dt, problem.angles
+        self.targets = np.where(unweighted(problem), regulator.course.centre, problem.reference)
 
     def __call__(self, theta: Array, x: Array, context: Context) -> Array:
         # A smooth blend of neighbouring gains, since the tuner needs its derivative.
         weights = jnp.exp(-(((jnp.log(theta[0]) - _GRID) / (_GRID[1] - _GRID[0])) ** 2))
         gain = jnp.tensordot(weights / weights.sum(), self.gains, 1)
-        return self.trim - gain @ wrap(x - context.reference, self.angles)
+        row = jnp.clip(jnp.round(context.time / self.dt).astype(int), 0, len(self.trims) - 1)
+        trim, target = jnp.asarray(self.trims)[row], jnp.asarray(self.targets)[row]
+        return trim - gain @ wrap(x - target, self.angles)

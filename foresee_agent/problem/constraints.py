@@ -75,10 +75,10 @@ class Constraint(eqx.Module):
     def __call__(self, x: Array, u: Array) -> Array:
         return jnp.atleast_1d(self.function(self.variable(x, u)))
 
-    def units(self) -> np.ndarray:
-        """What one unit of distance is worth in each row, so that rows can be compared."""
+    def units(self, sizes: Any = 1.0) -> np.ndarray:
+        """What a move of `sizes` in the variable is worth in each row, so that rows can be compared."""
         if isinstance(self.function, Linear):
-            norms = np.linalg.norm(self.function.matrix, axis=1)
+            norms = np.linalg.norm(self.function.matrix * sizes, axis=1)
             return np.where(norms > 0, norms, 1.0)
         return np.ones(len(self.lower))
 

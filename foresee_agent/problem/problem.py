@@ -16,7 +16,7 @@ from foresee_agent.config.schema import distinct_indices, interval, numbers, psd
 from foresee_agent.errors import ConfigError
 from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.problem.casadi_bridge import from_casadi
-from foresee_agent.problem.constraints import Checked, Constraint, Linear
+from foresee_agent.problem.constraints import Checked, Constraint
 from foresee_agent.problem.declared import Declared
 from foresee_agent.problem.tracing import takes_time
 
@@ -182,32 +182,6 @@ def add_noise(moments: Moments, mean: Any, cov: Any) -> Moments:
         added = jnp.diagonal(cov)
         fourth = fourth + 6 * jnp.diagonal(moments.cov) * added + 3 * added**2
     return Moments(moments.mean + mean, moments.cov + cov, moments.third, fourth)
-
-
-def input_span(problem: Problem) -> np.ndarray:
-    """The width of each input's range, or 1 where it has none."""
-    lower, upper = problem.input_bounds
-    return np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
-
-
-def allowed_reference(problem: Problem) -> np.ndarray:
-    """The reference, moved to where the linear state constraints hold, by alternating projections.
-
-    A terminal cost about a forbidden goal would reward ending the horizon at speed toward it, and
-    the controller would hang back for ever to take a run-up.
-    """
-    rows = [
-        row
-        for c in problem.constraints
-        if c.on == "state" and isinstance(c.function, Linear)
-        for row in zip(c.function.matrix, c.lower, c.upper, strict=True)
-        if row[0].any()
-    ]
-    moved = problem.reference.copy()
-    for a, lower, upper in rows * 10:
-        value = moved @ a
-        moved += np.outer(np.clip(value, lower, upper) - value, a / (a @ a))
-    return moved
 
 
 def _sized(constraint: Constraint, n: int, m: int, key: str) -> Constraint:

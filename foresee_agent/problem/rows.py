@@ -13,7 +13,9 @@ from jaxtyping import Array
 from foresee_agent.config.constraint_specs import Box
 from foresee_agent.prediction.moments import Moments
 from foresee_agent.problem.constraints import Checked, Constraint, Linear
-from foresee_agent.problem.problem import Problem, input_span
+from foresee_agent.problem.problem import Problem
+
+BACKOFF_SHARE = 1e-3  # of a row's extent: the least room that is kept, unless `backoff` is given
 
 
 class _Joint(NamedTuple):
@@ -93,7 +95,7 @@ def _moments(c: Constraint, v: _Joint) -> tuple[Array, Array]:
     return mean + jnp.sum(curved * np.eye(len(v.mean)), axis=(1, 2)) / 2, variance + widening / 2
 
 
-def aimed_bounds(problem: Problem, beta: float, backoff: float) -> Box:
+def aimed_bounds(problem: Problem, beta: float, backoff: float | None) -> Box:
     """The bounds within which an input plus its noise keeps the limits that the env checks.
 
     Each such limit moves in by the noise's mean, by `beta` standard deviations, and by `backoff`
@@ -104,7 +106,9 @@ def aimed_bounds(problem: Problem, beta: float, backoff: float) -> Box:
         return lower, upper
     mean = np.zeros(problem.m) if declared.input_mean is None else declared.input_mean
     sd = np.zeros(problem.m) if problem.input_cov is None else np.sqrt(np.diag(problem.input_cov))
-    noisy, room = (mean != 0) | (sd > 0), beta * sd + backoff * input_span(problem)
+    span = np.where(np.isfinite(upper - lower), upper - lower, np.abs(mean) + sd)
+    share = BACKOFF_SHARE if backoff is None else backoff
+    noisy, room = (mean != 0) | (sd > 0), beta * sd + share * span
     low = np.where(noisy, np.maximum(lower, declared.checked_bounds[0] - mean + room), lower)
     high = np.where(noisy, np.minimum(upper, declared.checked_bounds[1] - mean - room), upper)
     for j in np.flatnonzero(low > high):
@@ -117,6 +121,6 @@ def aimed_bounds(problem: Problem, beta: float, backoff: float) -> Box:
     return low, high
 
 
-def aimed(problem: Problem, beta: float, backoff: float) -> Problem:
+def aimed(problem: Problem, beta: float, backoff: float | None) -> Problem:
     """The problem with its `aimed_bounds` as its input bounds."""
     return eqx.tree_at(lambda p: p.input_bounds, problem, aimed_bounds(problem, beta, backoff))

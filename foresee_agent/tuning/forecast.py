@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.learning.regulator import Model
+from foresee_agent.learning.steady import Model
 from foresee_agent.policies.base import Context, Policy
 from foresee_agent.policies.feedforward import FeedForward
 from foresee_agent.prediction import ecut
@@ -46,8 +46,8 @@ class Loop(eqx.Module):
     rule: Rule
     rows: Rows
     beta: np.ndarray
-    trim: np.ndarray
-    final_reference: np.ndarray
+    trims: np.ndarray  # for each row of the reference
+    centres: np.ndarray  # of the terminal cost
     state_root: np.ndarray  # roots W of the weights, so that a cost is ½ |W error|²
     final_root: np.ndarray
     input_root: np.ndarray
@@ -124,9 +124,10 @@ def act(loop: Loop, theta: Array, present: Present, x: Array, at: Context) -> Ar
 
 
 def applied(loop: Loop, u: Array) -> Array:
+    lower, upper = loop.problem.input_bounds
     if plans_inputs(loop.policy):
-        return u
-    lower, upper = loop.problem.input_bounds  # unlike clip, this has slope 1 on a bound
+        return jnp.where(upper > lower, u, lower)
+    # Unlike clip, this has slope 1 on a bound.
     return jnp.where(u < lower, lower, jnp.where(u > upper, upper, u))
 
 
@@ -186,15 +187,14 @@ def summarise(
     asked, u = means[1][:-1], means[2][:-1]
 
     errors = problem.error(mean, context.reference)
-    end = jnp.minimum(
-        jnp.asarray(present.step).astype(int) + loop.horizon, len(problem.reference) - 1
-    )
+    ahead = jnp.asarray(present.step).astype(int) + np.arange(1, loop.horizon + 1)
+    ahead = jnp.clip(ahead, 0, len(problem.reference) - 1)
     changes = jnp.diff(u, axis=0, prepend=present.last_input[None])
     counted = jnp.where(np.arange(loop.horizon)[:, None] > 0, 1.0, present.has_last)
     residuals = [
         errors[1:] @ loop.state_root.T,
-        loop.final_root @ problem.error(mean[-1], jnp.asarray(loop.final_reference)[end]),
-        (u - loop.trim) @ loop.input_root.T,
+        loop.final_root @ problem.error(mean[-1], jnp.asarray(loop.centres)[ahead[-1]]),
+        (u - jnp.asarray(loop.trims)[ahead]) @ loop.input_root.T,
         counted * changes @ loop.change_root.T,
         means[5][1:],
     ]

@@ -100,14 +100,11 @@ class Planner:
     ) -> None:
         s = _Settings.parse({**settings, "horizon": horizon})
         believed = Learner(problem, LearningSettings(), model).model
-        regulator = Regulator(problem, believed, s.horizon)
+        regulator = Regulator(aimed(problem, beta(s.chance, s.risk), 0.0), believed, s.horizon)
         loop = close_loop(
-            problem,
             believed,
-            policy
-            or OpenLoop(aimed(problem, beta(s.chance, s.risk), 0.0), s.horizon, regulator.at.input),
+            policy or OpenLoop(regulator),
             regulator,
-            horizon=s.horizon,
             form=s.chance,
             risk=s.risk,
             terminal_cost=False,
@@ -128,7 +125,7 @@ class Planner:
         """The plan from `state`. `guess` is an earlier plan's `parameters`, or an input sequence."""
         programs, loop = self._programs, self._programs.loop
         parameters = loop.policy.parameters
-        self._present = np.r_[read_state(state, loop.problem.n), loop.trim, step, 0.0]
+        self._present = np.r_[read_state(state, loop.problem.n), loop.trims[0], step, 0.0]
         self._seen = self._secant = None
         outcome = self._outcome(
             np.zeros(programs.size) if guess is None else parameters.encode(guess)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.compiled import Compiled, rebind
-from foresee_agent.learning.regulator import Model
+from foresee_agent.learning.steady import Model
 from foresee_agent.policies.feedforward import FeedForward
 from foresee_agent.tuning.forecast import SLACK, Forecast, Loop, Present, forecast, gain_count
 from foresee_agent.tuning.sensitivity import linearised_forecast
@@ -129,7 +129,7 @@ class Programs:
         self.saturation = slice(0) if self.shift is not None else slice(-(steps - 1) * m, None)
 
         # A program's first call does some setting up, which must not fall in the first step.
-        present = np.r_[loop.problem.reference[0], loop.trim, 0.0, 0.0]
+        present = np.r_[loop.problem.reference[0], loop.trims[0], 0.0, 0.0]
         outcome = self.evaluate(np.zeros(self.size), present)
         if derivatives:
             self.differentiate(outcome, present)

@@ -6,13 +6,13 @@ import numpy as np
 
 from foresee_agent.backends.shapes import expect, name_of, shapes, trace
 from foresee_agent.errors import ConfigError
-from foresee_agent.learning.regulator import Model, Regulator
+from foresee_agent.learning.regulator import Regulator
+from foresee_agent.learning.steady import Model
 from foresee_agent.policies.base import Context, Parameters, Policy
 from foresee_agent.prediction.ecut import initial
 from foresee_agent.prediction.moments import Points
 from foresee_agent.prediction.rules import Rule
-from foresee_agent.problem.problem import Problem, allowed_reference, input_span
-from foresee_agent.problem.rows import aimed
+from foresee_agent.problem.problem import Problem
 from foresee_agent.tuning import chance
 from foresee_agent.tuning.forecast import Loop, Rows, plans_inputs
 
@@ -57,12 +57,26 @@ def check_rule(rule: Rule, n: int) -> None:
         raise ConfigError(message, "sigma_points")
 
 
-def rows_of(problem: Problem, horizon: int, margins: int, inputs: bool) -> Rows:
-    """The problem's constraints, then the policy's `margins`, then the `inputs` if they are rows."""
-    blocks = [(c.lower, c.upper, c.units(), c.on == "state") for c in problem.constraints]
+def rows_of(regulator: Regulator, margins: int, inputs: bool, distances: bool) -> Rows:
+    """The problem's constraints, then the policy's `margins`, then the `inputs` if they are rows.
+
+    A linear row's unit is a distance of 1 if `distances`, and else one of the states' own sizes.
+    """
+    problem, horizon = regulator.problem, regulator.horizon
+    blocks = [
+        (
+            c.lower,
+            c.upper,
+            c.units(1.0 if distances or c.on != "state" else regulator.size),
+            c.on == "state",
+        )
+        for c in problem.constraints
+    ]
     blocks.append((np.zeros(margins), np.full(margins, np.inf), np.ones(margins), False))
     if inputs:
-        blocks.append((*problem.input_bounds, input_span(problem), False))
+        low, high = problem.input_bounds  # a pinned input has no room to keep
+        sides = np.where(high > low, low, -np.inf), np.where(high > low, high, np.inf)
+        blocks.append((*sides, regulator.span, False))
     lower, upper, units = (np.concatenate([block[i] for block in blocks]) for i in range(3))
     on_state = np.concatenate([np.full(len(block[0]), block[3]) for block in blocks])
     applies = np.ones((horizon + 1, len(lower)))
@@ -71,23 +85,22 @@ def rows_of(problem: Problem, horizon: int, margins: int, inputs: bool) -> Rows:
 
 
 def close_loop(
-    problem: Problem,
     model: Model,
     policy: Policy,
     regulator: Regulator,
     *,
-    horizon: int,
     rule: Rule,
     form: chance.Form,
     risk: float,
     terminal_cost: bool,
     smoothness: float,
     exact: bool,
-    backoff: float = 0.0,
+    backoff: float | None = 0.0,
 ) -> Loop:
-    """The loop's problem has the bounds to aim within as its input bounds."""
-    problem = aimed(problem, chance.beta(form, risk), backoff)
-    rows = rows_of(problem, horizon, check_policy(policy, problem), plans_inputs(policy))
+    """The regulator's problem has the bounds to aim within as its input bounds."""
+    problem, horizon = regulator.problem, regulator.horizon
+    margins = check_policy(policy, problem)
+    rows = rows_of(regulator, margins, plans_inputs(policy), distances=backoff is not None)
     final = regulator.terminal_weight() if terminal_cost else np.zeros_like(problem.Q)
     # Input changes are priced against what an input error costs the LQR, which has no units.
     upset = square_root(regulator.curvature(regulator.nominal)[1])
@@ -98,9 +111,9 @@ def close_loop(
         rule=rule,
         rows=rows,
         beta=np.array(chance.beta(form, risk)),
-        trim=regulator.at.input,
+        trims=regulator.course.trim,
         state_root=square_root(problem.Q),
-        final_reference=allowed_reference(problem),
+        centres=regulator.course.centre,
         final_root=square_root(final),
         input_root=square_root(problem.R),
         change_root=np.sqrt(smoothness) * upset,

@@ -15,7 +15,8 @@ class InteriorPoint:
         n, m, H = stages.n, stages.m, stages.horizon
         rows = stages.applies.shape[1]
         start, w = ca.SX.sym("start", n), ca.SX.sym("w", stages.numbers)
-        references, times = ca.SX.sym("r", n, H + 2), ca.SX.sym("t", H)
+        references, times = ca.SX.sym("r", stages.problem.n, H + 1), ca.SX.sym("t", H)
+        trims, end = ca.SX.sym("trims", m, H), stages.final_errors.sx_in(1)
         room = ca.SX.sym("room", rows, H + 1)
         X, U, S = ca.SX.sym("x", n, H + 1), ca.SX.sym("u", m, H), ca.SX.sym("s", H + 1)
         weight = max(np.abs(stages.problem.Q).max(), np.abs(stages.problem.R).max()) or 1.0
@@ -33,15 +34,16 @@ class InteriorPoint:
             cost += _PRICE * S[k]
             if k < H:
                 # The small term keeps an input that nothing prices from being singular.
-                away = u - stages.trim
+                away = u - trims[:, k]
                 cost += (
-                    ca.sumsqr(ca.DM(stages.input_root) @ away) / weight + 1e-6 * ca.sumsqr(away)
+                    ca.sumsqr(ca.DM(stages.input_root) @ away) / weight
+                    + 1e-6 * ca.sumsqr(away / np.maximum(stages.regulator.span, 1.0))
                 ) / 2
             if k > 0:
                 cost += ca.sumsqr(stages.errors(x, references[:, k])) / weight / 2
-        cost += ca.sumsqr(stages.final_errors(X[:, H], references[:, H + 1])) / weight / 2
+        cost += ca.sumsqr(stages.final_errors(X[:, H], end)) / weight / 2
 
-        given = ca.vertcat(start, ca.vec(references), times, w, ca.vec(room))
+        given = ca.vertcat(start, ca.vec(references), ca.vec(trims), end, times, w, ca.vec(room))
         program = {
             "x": ca.vertcat(*variables),
             "p": given,
@@ -69,9 +71,8 @@ class InteriorPoint:
 
     def __call__(self, guess: Plan, now: Situation) -> Solution:
         n, m, H = self._sizes
-        given = np.concatenate(
-            (now.state, now.references.ravel(), now.times, now.numbers, now.room.ravel())
-        )
+        parts = now.state, now.references, now.trims, now.end, now.times, now.numbers, now.room
+        given = np.concatenate(parts, axis=None)
         lower, upper = (
             self._packed(-np.inf, now.lower, 0.0),
             self._packed(np.inf, now.upper, np.inf),

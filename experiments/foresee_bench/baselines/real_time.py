@@ -3,7 +3,6 @@
 import casadi as ca
 import numpy as np
 
-from foresee_agent.problem.problem import input_span
 from foresee_agent.tuning.subproblem import Elastic, Subproblem, solve
 from foresee_bench.baselines.stages import Buffered, Plan, Situation, Solution, Stages
 
@@ -12,7 +11,7 @@ class RealTimeIteration:
     def __init__(self, stages: Stages) -> None:
         n, m, H = stages.n, stages.m, stages.horizon
         x, u, t, w = stages.mean.sx_in()
-        reference, v = ca.SX.sym("r", n), ca.vertcat(x, u)
+        reference, end, v = stages.errors.sx_in(1), stages.final_errors.sx_in(1), ca.vertcat(x, u)
 
         def affine(values: ca.SX) -> ca.SX:
             """Rows of [d/dx, d/du, value], transposed since CasADi stores columns."""
@@ -28,8 +27,8 @@ class RealTimeIteration:
             [stages.errors(x, reference), stages.margins(x, u, t, w)],
             H + 1,
         )
-        self._final = mapped([x, u, reference], [stages.final_errors(x, reference)], 1)
-        self._stages, self._span = stages, np.tile(input_span(stages.problem), H)
+        self._final = mapped([x, u, end], [stages.final_errors(x, end)], 1)
+        self._stages, self._span = stages, np.tile(stages.regulator.span, H)
         # At each stage (dx, du, 1) as a function of (the scaled input steps, 1).
         self._lift = np.zeros((H + 1, n + m + 1, H * m + 1))
         self._lift[:-1, n:-1, :-1] = np.diag(self._span).reshape(H, m, -1)
@@ -50,12 +49,12 @@ class RealTimeIteration:
             lift[k + 1, :n] = steps[k] @ lift[k]
         inputs, times = (np.concatenate((a, a[-1:])) for a in (U, now.times))
         errors, margins = self._outputs(
-            X, inputs, times, np.tile(now.numbers, H + 1), now.references[:-1]
+            X, inputs, times, np.tile(now.numbers, H + 1), now.references
         )
         errors = errors.reshape(H + 1, -1, width)
-        final = self._final(X[-1], U[-1], now.references[-1])[0].reshape(-1, width) @ lift[-1]
+        final = self._final(X[-1], U[-1], now.end)[0].reshape(-1, width) @ lift[-1]
         efforts = np.column_stack(
-            (self._input_rows, ((U - stages.trim) @ stages.input_root.T).ravel())
+            (self._input_rows, ((U - now.trims) @ stages.input_root.T).ravel())
         )
         residuals = np.concatenate(
             ((errors[1:] @ lift[1:]).reshape(-1, lift.shape[2]), final, efforts)

@@ -10,9 +10,9 @@ import numpy as np
 from foresee_agent import Problem
 from foresee_agent.backends.compiled import split
 from foresee_agent.learning.gp import LearnedModel
-from foresee_agent.learning.regulator import Linearisation, Model, Regulator
+from foresee_agent.learning.regulator import Linearisation, Regulator
+from foresee_agent.learning.steady import Model
 from foresee_agent.prediction.moments import Moments
-from foresee_agent.problem.problem import allowed_reference
 from foresee_agent.problem.rows import row_moments
 from foresee_agent.problem.to_casadi import to_casadi
 from foresee_agent.tuning.setup import rows_of, square_root
@@ -36,7 +36,7 @@ def _affine(at: Linearisation) -> Model:
 class Stages:
     """Functions of (x, u, t, w), where w is empty unless the GP learns in flight: `mean` and `cov`
     of the next state, `margins` that are safe at >= 0, and their `variances` given x and u.
-    `errors` and `final_errors` take (x, reference) to r with cost ½ |r|².
+    `errors` takes (x, reference), and `final_errors` (x, `Situation.end`), to r with cost ½ |r|².
 
     If `linear`, the model is replaced by its linearisation at the trim point.
     """
@@ -46,14 +46,14 @@ class Stages:
         problem: Problem,
         model: Model,
         horizon: int,
-        terminal_cost: bool,
+        distances: bool,
         online: bool,
         linear: bool,
     ) -> None:
         n, m = self.n, self.m = problem.n, problem.m
         self.problem, self.horizon = problem, horizon
         self.regulator = Regulator(problem, model, horizon)
-        self.trim, self.input_root = self.regulator.at.input, square_root(problem.R)
+        self.input_root = square_root(problem.R)
         self.numbers = len(drifting_numbers(model)) if online else 0
         model = _affine(self.regulator.at) if linear else model
 
@@ -75,7 +75,7 @@ class Stages:
         self.mean = ca.Function("mean", args, [mean])
         self.cov = ca.Function("cov", args, [ca.reshape(cov, n, n)])
 
-        rows = rows_of(problem, horizon, 0, inputs=False)
+        rows = rows_of(self.regulator, 0, False, distances)
         bounds = np.r_[rows.lower, -rows.upper]
         finite = np.flatnonzero(np.isfinite(bounds))
         index = finite % max(len(rows.units), 1)
@@ -95,10 +95,12 @@ class Stages:
             extra = [problem.residual(x)] if problem.residual else []
             return jnp.concatenate([square_root(problem.Q) @ problem.error(x, reference), *extra])
 
-        final_root = terminal_cost * square_root(self.regulator.terminal_weight())
+        def final_errors(x: Any, end: Any) -> Any:
+            end = end.reshape(n + 2, n)
+            return end[2:] @ problem.error(x, end[0]) + end[1]
+
         self.errors = to_casadi(errors, n, n)
-        self.final_errors = to_casadi(lambda x, target: final_root @ problem.error(x, target), n, n)
-        self.final_reference = allowed_reference(problem)
+        self.final_errors = to_casadi(final_errors, n, (n + 2) * n)
 
 
 class Plan(NamedTuple):
@@ -113,7 +115,9 @@ class Situation(NamedTuple):
     """What changes from one solve to the next."""
 
     state: np.ndarray
-    references: np.ndarray  # (horizon + 2, n); the last is the terminal cost's
+    references: np.ndarray  # (horizon + 1, n)
+    trims: np.ndarray  # (horizon, m)
+    end: np.ndarray  # (n + 2, n): the terminal cost is ½ |end[2:] (x - end[0]) + end[1]|²
     times: np.ndarray  # (horizon,)
     numbers: np.ndarray
     room: np.ndarray  # (horizon + 1, rows): what each margin must reach

@@ -6,25 +6,29 @@ import numpy as np
 from foresee_bench.baselines.stages import Buffered, Plan, Stages
 
 
+def closed_loop(
+    stages: Stages, x: ca.SX, u: ca.SX, t: ca.SX, w: ca.SX, cov: ca.SX, feedback: ca.SX
+) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """The next covariance, the margins' variances, and the gain: a fixed LQR's, times `feedback`."""
+    K = -feedback * ca.DM(stages.regulator.gain(stages.regulator.nominal))
+
+    def closed(values: ca.SX) -> ca.SX:
+        return ca.jacobian(values, x) + ca.jacobian(values, u) @ K
+
+    A, slope = closed(stages.mean(x, u, t, w)), closed(stages.margins(x, u, t, w))
+    variances = ca.sum2((slope @ cov) * slope) + stages.variances(x, u, t, w)
+    return ca.densify(A @ cov @ A.T + stages.cov(x, u, t, w)), ca.fmax(variances, 0), K
+
+
 class Tightening:
-    """Carries the covariance through the model's Jacobian under a fixed LQR gain."""
+    """Carries the covariance through the model's Jacobian."""
 
     def __init__(self, stages: Stages) -> None:
-        n, regulator = stages.n, stages.regulator
         x, u, t, w = stages.mean.sx_in()
-        cov, feedback = ca.SX.sym("cov", n, n), ca.SX.sym("feedback")
-        K = -feedback * ca.DM(regulator.gain(regulator.nominal))
-
-        def closed(values: ca.SX) -> ca.SX:
-            return ca.jacobian(values, x) + ca.jacobian(values, u) @ K
-
-        def sd(slope: ca.SX, own: ca.SX | float = 0.0) -> ca.SX:
-            return ca.densify(ca.sqrt(ca.fmax(ca.sum2((slope @ cov) * slope) + own, 0)))
-
-        A = closed(stages.mean(x, u, t, w))
-        following = ca.densify(A @ cov @ A.T + stages.cov(x, u, t, w))
-        rows = sd(closed(stages.margins(x, u, t, w)), stages.variances(x, u, t, w))
-        results = [following, rows, sd(K)]
+        cov, feedback = ca.SX.sym("cov", stages.n, stages.n), ca.SX.sym("feedback")
+        following, variances, K = closed_loop(stages, x, u, t, w, cov, feedback)
+        inputs = ca.fmax(ca.sum2((K @ cov) * K), 0)
+        results = [following, *(ca.densify(ca.sqrt(part)) for part in (variances, inputs))]
         stage = ca.Function("stage", [cov, x, u, t, w, feedback], results, {"cse": True})
         self._steps, self._start = stages.horizon + 1, stages.problem.observation_cov
         self._run = Buffered(stage.mapaccum(self._steps))

@@ -10,9 +10,9 @@ import pytest
 
 from foresee_agent import Agent, from_casadi
 from foresee_agent.backends import compiled, one_kernel
-from foresee_agent.learning.regulator import linearise
+from foresee_agent.learning.regulator import Regulator
 from foresee_agent.problem.casadi_bridge import Converted
-from foresee_agent.problem.problem import input_span
+from foresee_agent.problem.problem import add_noise
 from support import NOISE, cart, cart_step, drive
 
 needs_kernel = pytest.mark.skipif(not one_kernel._TESTED, reason="not asked of this JAX")
@@ -95,7 +95,7 @@ def symbolic(gain):
 
 def gain_in_a_new_process(problem):
     compiled._executable.cache_clear()
-    return linearise(problem, problem.dynamics).B[0, 0]
+    return Regulator(problem, problem.dynamics, 10).at.B[0, 0]
 
 
 def test_a_stored_trace_serves_only_the_program_that_made_it(traces, monkeypatch):
@@ -122,7 +122,7 @@ def test_a_cache_that_cannot_be_written_costs_only_time(traces):
 def test_a_users_function_is_always_traced(traces):
     gain = [0.5]
 
-    @functools.wraps(input_span, assigned=("__module__", "__qualname__"), updated=())
+    @functools.wraps(add_noise, assigned=("__module__", "__qualname__"), updated=())
     def edited(x, u):  # under the name of one of ours
         return x + gain[0] * u
 

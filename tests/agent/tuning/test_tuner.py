@@ -86,7 +86,7 @@ GAINS = Gains([2.0, 2.0])
 
 @functools.cache
 def programs_of(**settings):
-    return Agent(cart(observation_cov=[1e-4, 1e-4]), **settings)._compiled()
+    return Agent(cart(observation_cov=[1e-4, 1e-4]), policy="linear", **settings)._pilot._compiled()
 
 
 PRESENT = np.array([0.6, 0.8, 0.1, 3, 1])
@@ -130,7 +130,9 @@ def test_linearised_slopes_are_near_the_exact_ones_on_a_nonlinear_system():
 
     found = []
     for derivatives in ("linearised", "exact"):
-        programs = Agent(cart(dynamics=pendulum), derivatives=derivatives)._compiled()
+        programs = Agent(
+            cart(dynamics=pendulum), policy="linear", derivatives=derivatives
+        )._pilot._compiled()
         at = programs.evaluate(np.zeros(programs.size), PRESENT)
         both = programs.differentiate(at, PRESENT)
         found.append((both.gradient(at), both.jacobian))

@@ -1,0 +1,69 @@
+"""GP-MPC that optimises through its covariance, which is the full problem of Hewing et al. (2019).
+
+The solver's state is the mean, a Cholesky root of the covariance, and whether feedback acts.
+"""
+
+import copy
+from collections.abc import Callable
+
+import casadi as ca
+import numpy as np
+
+from foresee_agent.tuning.setup import square_root
+from foresee_bench.baselines.stages import Plan, Situation, Solution, Stages
+from foresee_bench.baselines.tightening import closed_loop
+
+_JITTER, _FLOOR = (
+    1e-6,
+    1e-12,
+)  # keep the root and its slopes finite where the covariance is singular
+
+
+def _root(cov: ca.SX) -> ca.SX:
+    """The lower triangle of the root, column by column."""
+    size, columns = cov.size1(), []
+    rest = cov + ca.diag(_JITTER * ca.diag(cov) + _FLOOR)
+    for j in range(size):
+        column = rest[:, j] / ca.sqrt(ca.fmax(rest[j, j], _FLOOR))
+        rest = rest - column @ column.T
+        columns.append(column[j:])
+    return ca.vertcat(*columns)
+
+
+def _widened(stages: Stages, beta: float) -> Stages:
+    n, problem = stages.n, stages.problem
+    x, u, t, w = stages.mean.sx_in()
+    root, feedback = ca.SX.sym("root", ca.Sparsity.lower(n)), ca.SX.sym("feedback")
+    state = ca.vertcat(x, *root.nonzeros(), feedback)
+    following, variances, gain = closed_loop(stages, x, u, t, w, root @ root.T, feedback)
+    margins = stages.margins(x, u, t, w) - beta * ca.sqrt(variances + _FLOOR)
+    reference, end = stages.errors.sx_in(1), stages.final_errors.sx_in(1)
+    spread = ca.vertcat(square_root(problem.Q) @ root, stages.input_root @ gain @ root)
+    final = stages.final_errors(x, end)
+
+    wide = copy.copy(stages)
+    wide.n = state.numel()
+    mean = ca.vertcat(stages.mean(x, u, t, w), _root(following), 1)
+    wide.mean = ca.Function("mean", [state, u, t, w], [ca.densify(mean)])
+    wide.margins = ca.Function("margins", [state, u, t, w], [margins])
+    errors = ca.vertcat(stages.errors(x, reference), ca.vec(spread))
+    wide.errors = ca.Function("errors", [state, reference], [errors])
+    final = ca.vertcat(final, ca.vec(ca.jacobian(final, x) @ root))
+    wide.final_errors = ca.Function("final_errors", [state, end], [final])
+    return wide
+
+
+class ThroughCovariance:
+    """A solver whose margins and cost move with the covariance that its plan causes."""
+
+    def __init__(
+        self, stages: Stages, beta: float, solver: Callable[[Stages], Callable[..., Solution]]
+    ) -> None:
+        self._solve, cov = solver(_widened(stages, beta)), ca.SX.sym("cov", stages.n, stages.n)
+        self._roots = ca.Function("root", [cov], [_root(cov)]).map(stages.horizon + 1)
+
+    def __call__(self, guess: Plan, now: Situation, cov: np.ndarray) -> Solution:
+        roots, feedback = self._roots(np.hstack(list(cov))).full().T, np.arange(len(cov)) > 0
+        states = np.column_stack((guess.states, roots, feedback))
+        found = self._solve(Plan(states, guess.inputs), now._replace(state=states[0]))
+        return found._replace(plan=Plan(found.plan.states[:, : len(now.state)], found.plan.inputs))

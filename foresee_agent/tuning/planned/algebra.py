@@ -1,0 +1,77 @@
+"""Small pieces of linear algebra and control flow that fit in one compiled kernel."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+T = TypeVar("T")
+TINY = 1e-140  # keeps 0 / 0 away, and is below any quantity in any units
+
+
+def dot(a: Any, b: Any) -> Array:
+    """a @ b for matrices, as a sum of products, which XLA fuses with its neighbours."""
+    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
+
+
+def apply(matrix: Any, vector: Any) -> Array:
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.sum(matrix * np.eye(matrix.shape[-1]), axis=-1)
+
+
+def gram(rows: Any, weights: Any = 1.0) -> Array:
+    """Σ weightᵢ rowᵢ rowᵢᵀ."""
+    return dot(rows.mT * weights, rows)
+
+
+def inverse(matrix: Array) -> Array:
+    """Of a positive semidefinite matrix. A direction without curvature gets zero."""
+    size = len(matrix)
+    own, eye = diagonal(matrix), np.eye(size)
+    table = jnp.concatenate([matrix + 1e-12 * eye * own, eye], axis=1)
+    for i in range(size):
+        sound = table[i, i] > 1e-13 * own[i]
+        row = jnp.where(sound, table[i] / jnp.where(sound, table[i, i], 1.0), 0.0)
+        table = jnp.where(eye[i][:, None] > 0, row, table - table[:, i, None] * row)
+    return table[:, size:]
+
+
+def positive_part(matrix: Array) -> Array:
+    """A positive semidefinite matrix near a symmetric one, and equal to it if it is one already.
+
+    This is a Cholesky factorisation whose columns are cut to what the diagonal allows. Unlike a cut
+    of the eigenvalues, it does not depend on the units of the axes.
+    """
+    size = len(matrix)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        limit = jnp.sqrt(jnp.maximum(diagonal(rest), 0.0))
+        column = jnp.clip(rest[j] / (limit[j] + TINY), -limit, limit)
+        column = jnp.where((jnp.arange(size) >= j) & (limit[j] > 0), column, 0.0)
+        return rest - column[:, None] * column, column
+
+    return gram(jax.lax.scan(eliminate, matrix, jnp.arange(size))[1])
+
+
+def finite(values: Array) -> Array:
+    """The values, with zero for any that are missing."""
+    return jnp.where(jnp.isfinite(values), values, 0.0)
+
+
+def choose(condition: Any, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if the condition holds. A loop of one turn, as a kernel holds no `cond`."""
+    return jax.lax.while_loop(
+        lambda state: state[0],
+        lambda state: (jnp.array(False), change(state[1])),
+        (condition, value),
+    )[1]

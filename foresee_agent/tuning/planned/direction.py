@@ -1,0 +1,150 @@
+"""One SQP direction for a schedule: slopes, the backward pass, and the QP with elastic margins."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.policies.planned import Schedule
+from foresee_agent.tuning.planned import qp
+from foresee_agent.tuning.planned.algebra import TINY, apply, diagonal, dot, finite
+from foresee_agent.tuning.planned.backward import Duals, Quadratic, backward
+from foresee_agent.tuning.planned.forecast import Forecast, feedback, margins, padding
+from foresee_agent.tuning.planned.slopes import Slopes, slopes
+from foresee_agent.tuning.planned.system import Situation, System
+
+_PRICE = 1e4  # of missing a row by its whole range along the plan, in units of the cost
+_WALL = 1e9  # the price of an input's bound, which is as good as infinite
+
+
+class Point(NamedTuple):
+    """A forecast, and what the last direction found out about its neighbourhood."""
+
+    forecast: Forecast
+    duals: Duals
+    probe: Array  # (horizon, z), how far a step as dear as the whole cost would move each z
+
+
+class Direction(NamedTuple):
+    step: Schedule
+    duals: Duals
+    probe: Array
+    unit: Array  # of the cost
+    prices: Array  # (2 * rows,), of a shortfall in the merit
+    gain: Array  # the fall in the merit that the whole step should bring; NaN if the QP failed
+    short: Array  # whether even the QP could not keep the margins
+
+
+class Options(NamedTuple):
+    wide: Array  # take the slopes across a large step, not at the plan
+    retune: Array  # move the gains too
+    damping: Array  # a share of the curvature in each input, added to it
+    floor: Array  # a cost that counts as none
+
+
+def shortfall(system: System, now: Situation, at: Forecast) -> Array:
+    return jnp.maximum(padding(system, now, at.sd) - margins(system, at), 0.0)
+
+
+def merit(system: System, now: Situation, at: Forecast, prices: Array) -> Array:
+    return at.cost + jnp.sum(prices * shortfall(system, now, at))
+
+
+def ranges(system: System, now: Situation, at: Forecast) -> Array:
+    """The size of each row along the plan."""
+    return jnp.max(jnp.abs(at.room) + jnp.tile(at.sd, 2), axis=0) + now.backoff + TINY
+
+
+def _spreads(system: System, at: Forecast, s: Slopes, model: Quadratic, size: Array) -> Any:
+    """What the new gains add to each row's variance; and how far each z and row would move, as a
+    variance, under inputs that each cost half a unit."""
+    n = system.n
+    most = (
+        ((system.bounds[1] - system.bounds[0]) / 2) ** 2 * system.horizon * system.m / (size + TINY)
+    )
+
+    def forth(state: Any, stage: Any) -> tuple[Any, Any]:
+        (added, give), (F, rows, old, new, cov, ease) = state, stage
+        out = jnp.concatenate([F, rows])
+        before, after = (out[:, :n] + dot(out[:, n:], K) for K in (old, new))
+        share = jnp.sqrt(jnp.minimum(most / (diagonal(ease) + TINY), 1.0))
+        ease = ease * share * share[:, None]
+        terms = (dot(after, cov + added), after), (-dot(before, cov), before)
+        moves = (dot(after, give), after), (dot(out[:, n:], ease), out[:, n:])
+        z = jnp.concatenate(
+            [diagonal(give), jnp.sum(dot(new, give) * new, axis=1) + diagonal(ease)]
+        )
+        state = tuple(sum(dot(a[:n], b[:n].T) for a, b in pairs) for pairs in (terms, moves))
+        of_rows = [
+            sum(jnp.sum(a[n:] * b[n:], axis=1) for a, b in pairs) for pairs in (terms, moves)
+        ]
+        return state, (of_rows[0], jnp.maximum(z, 0.0), jnp.maximum(of_rows[1], 0.0))
+
+    stages = (
+        s.dynamics,
+        s.rows,
+        feedback(at.schedule.gains),
+        feedback(model.gains),
+        at.cov[:-1],
+        model.ease,
+    )
+    return jax.lax.scan(forth, (jnp.zeros((n, n)),) * 2, stages)[1]
+
+
+def direction(system: System, now: Situation, point: Point, options: Options) -> Direction:
+    at, n, m, H = point.forecast, system.n, system.m, system.horizon
+    s = slopes(system, now, at, point.probe, options.wide)
+    model = backward(system, now, at, s, point.duals, options.retune)
+    added, z_give, row_give = _spreads(system, at, s, model, at.size + options.floor)
+
+    # Even where the cost is nil, what it takes to mend a violation gives it a size.
+    missed, row_give = shortfall(system, now, at), jnp.tile(row_give, 2)
+    mending = finite(missed.max(axis=0) ** 2 / row_give.max(axis=0)).sum()
+    mending = jnp.where(at.size > 0, jnp.minimum(mending, 1e3 * at.size), mending)
+    unit = at.size + options.floor + mending + TINY
+
+    sd = jnp.sqrt(jnp.maximum(at.sd**2 + added, at.sd**2 / 100))
+    room = margins(system, at._replace(sd=sd)) - padding(system, now, sd)
+    widening = system.beta * finite(model.row_noise / (2 * sd[..., None]))
+    rows = jnp.concatenate([s.rows - widening, -s.rows - widening], axis=1)
+    span = ranges(system, now, at)
+
+    u, pick = at.schedule.inputs, np.broadcast_to(np.eye(m, n + m, n), (H, m, n + m))
+    free = jnp.concatenate([u - system.bounds[0], system.bounds[1] - u], axis=1)
+    free = free - jnp.tile(model.inset, 2)
+    live = jnp.concatenate(
+        [system.bounded, jnp.isfinite(free[0]) & jnp.tile(system.bounds[1] > system.bounds[0], 2)]
+    )
+    all_room = jnp.where(live, jnp.concatenate([room, free], axis=1), 1.0)
+    all_rows = jnp.where(live[:, None], jnp.concatenate([rows, pick, -pick], axis=1), 0.0)
+    give = jnp.concatenate([row_give, jnp.tile(z_give[:, n:], 2)], axis=1)
+    scale = jnp.sqrt(unit * give) + jnp.abs(all_room)
+    scale = scale + 1e-6 * scale.max(axis=0) + TINY
+    price = jnp.concatenate([_PRICE * scale[:, : len(span)] / span, jnp.full((H, 2 * m), _WALL)], 1)
+    damping = options.damping * finite(1 / diagonal(model.ease))
+    hessian = model.hessian + dot(pick.mT * damping[:, None], pick)
+    found = qp.solve(
+        qp.Program(
+            s.dynamics, hessian / unit, model.gradient / unit, all_rows / scale[..., None],
+            all_room / scale, jnp.clip(price, 1e-3, _WALL),
+        )
+    )  # fmt: skip
+
+    z, multipliers = found.z, found.multipliers * unit / scale * live
+    duals = Duals(*jnp.split(multipliers, [len(span)], axis=1))
+    prices = 2 * duals.rows.max(axis=0) + 10 * unit / span * system.bounded
+    left = jnp.maximum(-room - apply(rows, z), 0.0) * system.bounded
+    change = jnp.sum(z * (model.gradient + apply(model.hessian, z) / 2)) - model.saving
+    # The saving counts the margins' spread at the old multipliers, and the rows count it again.
+    change -= system.beta * jnp.sum(point.duals.rows * jnp.tile(sd - at.sd, 2))
+    return Direction(
+        Schedule(z[:, n:], model.gains - at.schedule.gains, z[:, :n]),
+        duals,
+        finite(jnp.sqrt(z_give * unit / (H * m))),
+        unit,
+        prices,
+        jnp.sum(prices * (missed - left)) - change,
+        jnp.any(left > padding(system, now, sd) + 1e-6 * span),
+    )

@@ -1,0 +1,149 @@
+"""The closed loop under a schedule, predicted by EC-UT: its moments, expected cost and margins."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.policies.planned import Schedule
+from foresee_agent.prediction import ecut
+from foresee_agent.prediction.moments import Moments, Points, root, safe_sqrt
+from foresee_agent.tuning.planned.algebra import apply, dot
+from foresee_agent.tuning.planned.system import Situation, System
+
+_PAD = 0.03  # standard deviations aimed beyond a margin, so that a converging plan already keeps it
+
+
+class Forecast(NamedTuple):
+    schedule: Schedule  # centred on the predicted means
+    mean: Array  # (horizon + 1, n)
+    cov: Array
+    effort: Array  # (horizon, ·), the means of the cost's residuals
+    residual: Array
+    room: Array  # (horizon, 2 * rows), from each row's mean to its bounds
+    sd: Array  # (horizon, rows)
+    stage_costs: Array  # (horizon,), of the means
+    size: Array  # the expected cost, less the terminal cost's slope, so that it is never negative
+    cost: Array  # NaN if anything in the forecast is not finite
+
+
+def margins(system: System, forecast: Forecast) -> Array:
+    """Safe at >= 0, and zero where there is no bound."""
+    return jnp.where(system.bounded, forecast.room - system.beta * jnp.tile(forecast.sd, 2), 0.0)
+
+
+def feasible(system: System, forecast: Forecast) -> Array:
+    return jnp.all(margins(system, forecast) >= 0) & jnp.isfinite(forecast.cost)
+
+
+def padding(system: System, now: Situation, sd: Array) -> Array:
+    """The margin to aim for. A spread that already gives the backoff's room needs none."""
+    sd = jnp.tile(sd, 2)
+    least = jnp.maximum(jnp.tile(system.backoff, 2), now.backoff - jnp.maximum(system.beta, 0) * sd)
+    return jnp.where(system.bounded, jnp.maximum(least, _PAD * sd), 0.0)
+
+
+def _moments(weights: Array, values: Array) -> tuple[Array, Array]:
+    """Over the points of each stage."""
+    mean = values[:, 0] + jnp.sum(weights[..., None] * (values - values[:, :1]), axis=1)
+    return mean, jnp.sum(weights[..., None] * (values - mean[:, None]) ** 2, axis=1)
+
+
+def _linearised(f: Callable[[Array], Array], mean: Array, cov: Array) -> tuple[Array, Array]:
+    """f at the mean, and its slope along each column of a root of cov."""
+    value, slope = jax.linearize(f, mean)
+    return value, jax.vmap(slope, 1, 1)(root(mean, cov))
+
+
+class _Path(NamedTuple):
+    mean: Array  # (horizon + 1, n)
+    cov: Array
+    before: Points  # of each stage
+    after: Points
+    planned: Array  # (horizon, m), the input at the mean
+    inputs: Array  # (horizon, points, m)
+
+
+def feedback(gains: Array) -> Array:
+    """The gains that act on a spread. The first input is known, whatever the true state may be."""
+    return gains * (np.arange(len(gains)) > 0)[:, None, None]
+
+
+def _roll_out(system: System, now: Situation, schedule: Schedule) -> _Path:
+    angles = system.problem.angles
+
+    def advance(moments: Moments, stage: Any) -> tuple[Moments, Any]:
+        (planned, gain, t), mean = stage, moments.mean
+        u, points = planned.act(mean, system.bounds, angles), system.rule(moments)
+        inputs = jnp.clip(u + apply(gain, points.x - mean), *system.bounds)
+        if system.unscented:
+            parts = jax.vmap(system.model, (0, 0, None))(points.x, inputs, t)
+            following = ecut.advance(parts, points.weights, system.rule, angles)
+        else:
+            value, spread = _linearised(
+                lambda x: system.model(x, u + apply(gain, x - mean), t).mean, mean, moments.cov
+            )
+            cov = dot(spread, spread.T) + system.model(mean, u, t).cov
+            following = ecut.initial(value, cov, system.rule)
+        return following, ((mean, moments.cov, points), u, inputs)
+
+    start = ecut.initial(now.state, jnp.asarray(system.problem.observation_cov), system.rule)
+    stages = schedule, feedback(schedule.gains), now.times
+    last, (steps, u, inputs) = jax.lax.scan(advance, start, stages)
+    end = last.mean, last.cov, system.rule(last)
+    mean, cov, (x, weights) = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), steps, end)
+    return _Path(mean, cov, Points(x[:-1], weights[:-1]), Points(x[1:], weights[1:]), u, inputs)
+
+
+def _rows(system: System, now: Situation, path: _Path, gains: Array) -> tuple[Array, Array]:
+    """Each row's mean and standard deviation."""
+    before, after = path.before, path.after
+    own, noise = jax.vmap(jax.vmap(system.stage_rows, (0, 0, None)))(
+        before.x, path.inputs, now.times
+    )
+
+    def linearised(x: Array, cov: Array, u: Array, gain: Array, t: Array, *following: Array) -> Any:
+        a = _linearised(lambda v: system.stage_rows(v, u + apply(gain, v - x), t)[0], x, cov)
+        b = _linearised(system.state_rows, *following)
+        return a[0] + b[0], jnp.sum(a[1] ** 2 + b[1] ** 2, axis=1)
+
+    if system.conic or not system.unscented:
+        stages = path.mean[:-1], path.cov[:-1], path.planned, feedback(gains), now.times
+        value, variance = jax.vmap(linearised)(*stages, path.mean[1:], path.cov[1:])
+    else:
+        of_state = _moments(after.weights, jax.vmap(jax.vmap(system.state_rows))(after.x))
+        value, variance = map(jnp.add, _moments(before.weights, own), of_state)
+    return value, safe_sqrt(variance + _moments(before.weights, noise)[0])
+
+
+def forecast(system: System, now: Situation, schedule: Schedule) -> Forecast:
+    """The schedule's feedback steers the mean too, and the result is centred on where that leads."""
+    problem, path = system.problem, _roll_out(system, now, schedule)
+    mean, cov, before, after, u, inputs = path
+    value, sd = _rows(system, now, path, schedule.gains)
+    efforts = apply(system.input_root, inputs - now.trims[:, None])
+    effort, effort_variance = _moments(before.weights, efforts)
+    residual, residual_variance = _moments(
+        after.weights, jax.vmap(jax.vmap(system.residual))(after.x)
+    )
+    stage_costs, final, lean = costs(system, now, mean[1:], effort, residual)
+    noise = jnp.sum(cov[1:] * problem.Q) + jnp.sum(cov[-1] * now.end.weight)
+    size = stage_costs.sum() + final + (noise + effort_variance.sum() + residual_variance.sum()) / 2
+    sound = jnp.isfinite(size + lean + value.sum() + sd.sum() + after.x.sum())
+    return Forecast(
+        Schedule(u, schedule.gains, mean[:-1]), mean, cov, effort, residual, system.room(value), sd,
+        stage_costs, size, jnp.where(sound, size + lean, jnp.nan),
+    )  # fmt: skip
+
+
+def costs(
+    system: System, now: Situation, states: Array, effort: Array, residual: Array
+) -> tuple[Array, Array, Array]:
+    """Of one path: each stage's cost, and the quadratic and linear parts of the terminal cost."""
+    errors, away = system.error(states, now.references), system.error(states[-1], now.end.centre)
+    squares = errors * apply(system.problem.Q, errors), effort**2, residual**2
+    final = jnp.sum(away * apply(now.end.weight, away))
+    return sum(part.sum(axis=1) for part in squares) / 2, final / 2, jnp.sum(now.end.slope * away)

@@ -1,0 +1,84 @@
+"""Fresh starts for the search, chosen from a batch by noise-free rollouts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.policies.planned import Schedule
+from foresee_agent.tuning.planned.algebra import TINY, apply, diagonal, finite
+from foresee_agent.tuning.planned.forecast import costs
+from foresee_agent.tuning.planned.system import Situation, System
+
+_BATCH = 12
+_PRIMES = np.sqrt([2.0, 3.0, 5.0, 7.0])  # their multiples' fractions spread evenly and never repeat
+
+
+def reach(system: System, size: Array) -> Array:
+    """How far each input could be from its trim, throughout, and cost no more than `size`."""
+    weight = diagonal(system.problem.R)
+    far = jnp.sqrt(2 * size / (system.horizon * weight))
+    width = system.bounds[1] - system.bounds[0]
+    # An input with neither a price nor bounds has no size of its own.
+    return jnp.where(jnp.isfinite(far), far, jnp.where(jnp.isfinite(width), width, 1.0))
+
+
+def _plain(system: System, now: Situation) -> Schedule:
+    """The trim alone, the goal's LQR holding the present state, and that LQR itself, over and over."""
+    kind = (np.arange(_BATCH) % 3)[:, None, None]
+    inputs = jnp.broadcast_to(now.trims, (_BATCH, *now.trims.shape))
+    gains = (kind[..., None] > 0) * jnp.broadcast_to(
+        now.end.gain, (system.horizon, *now.end.gain.shape)
+    )
+    centres = jnp.where(kind == 2, now.end.centre, now.state)
+    return Schedule(inputs, gains, jnp.broadcast_to(centres, (_BATCH, system.horizon, system.n)))
+
+
+def _waves(system: System, now: Situation, size: Array, draw: Array) -> Array:
+    """Inputs that swing up to three times in the horizon, from gently to between their bounds."""
+    index = np.arange(_BATCH * system.m).reshape(_BATCH, 1, system.m) + _BATCH * system.m * draw
+    pace, phase, strength = ((index * root + index**2 * _PRIMES[3]) % 1.0 for root in _PRIMES[:3])
+    along = np.arange(system.horizon)[:, None] / system.horizon
+    wave = jnp.clip(3 * jnp.cos(np.pi * (3 * pace * along + 2 * phase)), -1.0, 1.0)
+    trim, far = jnp.clip(now.trims, *system.bounds), reach(system, size)
+    side = jnp.clip(trim + jnp.sign(wave) * far, *system.bounds) - trim
+    return trim + side * jnp.abs(wave) * jnp.minimum(30 ** (1.5 * strength - 1), 1.0)
+
+
+def guess(system: System, now: Situation, plain: Array, size: Array, draw: Array) -> Schedule:
+    """The best of the plain guesses, or else of the batch of waves that `draw` numbers."""
+    batch = _plain(system, now)
+    batch = batch._replace(
+        inputs=jnp.where(plain, batch.inputs, _waves(system, now, size, draw)),
+        gains=plain * batch.gains,
+    )
+
+    def flown(schedule: Schedule) -> Any:
+        def advance(x: Array, stage: Any) -> tuple[Array, Any]:
+            u = stage[0].act(x, system.bounds, system.problem.angles)
+            following = system.model(x, u, stage[1]).mean
+            return following, (x, u, following)
+
+        x, u, following = jax.lax.scan(advance, now.state, (schedule, now.times))[1]
+        effort = apply(system.input_root, u - now.trims)
+        stages, final, lean = costs(
+            system, now, following, effort, jax.vmap(system.residual)(following)
+        )
+        values = (
+            jax.vmap(system.state_rows)(following) + jax.vmap(system.stage_rows)(x, u, now.times)[0]
+        )
+        return x, u, stages.sum() + final + lean, system.room(values)
+
+    x, u, cost, room = jax.vmap(flown)(batch)
+    missed = jnp.sum(
+        jnp.maximum(-room, 0.0) / (jnp.abs(room).max(axis=1, keepdims=True) + TINY), (1, 2)
+    )
+    score = cost + jnp.abs(cost) * missed / system.horizon
+    score = jnp.where(jnp.isfinite(score), score, jnp.inf)
+    # The first of equals, so that rounding never breaks a tie.
+    tied = score <= score.min() + 1e-9 * finite(jnp.abs(score.min()))
+    best = jnp.min(jnp.where(tied, np.arange(_BATCH), _BATCH - 1))
+    gains = jnp.broadcast_to(now.end.gain, batch.gains.shape[1:])
+    return Schedule(finite(u[best]), gains, finite(x[best]))

@@ -1,0 +1,131 @@
+"""The tuner's QP: linear dynamics, a quadratic cost and elastic rows, stage by stage.
+
+A primal-dual interior-point method (Mehrotra, 1992) whose Newton steps are Riccati recursions (Rao,
+Wright and Rawlings, 1998). Its work is linear in the horizon, and since it only ever runs the closed
+loop forward, it stays well conditioned on an unstable plant.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from foresee_agent.tuning.planned.algebra import apply, dot, gram, inverse
+
+_ITERATIONS = 40
+_GAP = 1e-7
+_START = 0.03  # each row's first multiplier
+_GIVE = 1e-11  # bounds a row's stiffness, which the recursion must be able to subtract again
+
+
+class Program(NamedTuple):
+    """Over zₖ = (xₖ, uₖ), with x₀ = 0 and xₖ₊₁ = dynamicsₖ zₖ, minimise
+
+        Σₖ ½ zₖᵀ hessianₖ zₖ + gradientₖ zₖ + priceₖ max(0, -roomₖ - rowsₖ zₖ).
+
+    The cost and each row should be scaled to a size of about one. States and inputs need not be.
+    """
+
+    dynamics: Float[Array, "steps n z"]
+    hessian: Float[Array, "steps z z"]
+    gradient: Float[Array, "steps z"]
+    rows: Float[Array, "steps rows z"]
+    room: Float[Array, "steps rows"]
+    price: Float[Array, "steps rows"]
+
+
+class Solution(NamedTuple):
+    z: Float[Array, "steps z"]
+    multipliers: Float[Array, "steps rows"]
+    iterations: Array
+
+
+class _Iterate(NamedTuple):
+    z: Array
+    clear: Array  # room + rows z + short, once the method has converged
+    short: Array
+    multiplier: Array  # of clear >= 0
+    spare: Array  # of short >= 0; the two add up to the price
+
+    def gap(self) -> Array:
+        return jnp.sum(self.clear * self.multiplier + self.short * self.spare)
+
+
+def _factorise(dynamics: Array, hessian: Array) -> tuple[Array, Array]:
+    """Each stage's gain, and the inverse of its curvature in the input."""
+    n = dynamics.shape[1]
+
+    def back(P: Array, stage: Any) -> tuple[Array, Any]:
+        F, H = stage
+        W = H + dot(F.T, dot(P, F))
+        ease = inverse(W[n:, n:])
+        K = -dot(ease, W[n:, :n])
+        P = W[:n, :n] + dot(W[:n, n:], K)
+        return (P + P.T) / 2, (K, ease)
+
+    return jax.lax.scan(back, jnp.zeros((n, n)), (dynamics, hessian), reverse=True)[1]
+
+
+def _minimise(dynamics: Array, factors: tuple[Array, Array], gradient: Array) -> Array:
+    n = dynamics.shape[1]
+
+    def back(p: Array, stage: Any) -> tuple[Array, Array]:
+        F, (K, ease), g = stage
+        w = g + apply(F.T, p)
+        return w[:n] + apply(K.T, w[n:]), -apply(ease, w[n:])
+
+    def forth(x: Array, stage: Any) -> tuple[Array, Array]:
+        F, K, offset = stage
+        z = jnp.concatenate([x, offset + apply(K, x)])
+        return apply(F, z), z
+
+    offsets = jax.lax.scan(back, jnp.zeros(n), (dynamics, factors, gradient), reverse=True)[1]
+    return jax.lax.scan(forth, jnp.zeros(n), (dynamics, factors[0], offsets))[1]
+
+
+def solve(qp: Program) -> Solution:
+    """The minimiser, which is NaN if the data are."""
+
+    def iterate(state: Any) -> Any:
+        at, left, count = state
+        stiffness = 1 / (at.short / at.spare + at.clear / at.multiplier + _GIVE)
+        factors = _factorise(qp.dynamics, qp.hessian + jax.vmap(gram)(qp.rows, stiffness))
+
+        def newton(last: Any, _: None) -> tuple[Any, None]:
+            """The predictor, and then the corrector of what the predictor found."""
+            d, _, target = last
+            for_clear = (target - d.clear * d.multiplier) / at.multiplier - at.clear
+            for_short = (target - d.short * d.spare) / at.spare - at.short
+            miss = qp.room + at.short - at.clear + for_short - for_clear
+            pull = apply(qp.rows.mT, at.multiplier - stiffness * miss)
+            z = _minimise(qp.dynamics, factors, qp.gradient - pull)
+            change = -stiffness * (apply(qp.rows, z) + miss)
+            d = _Iterate(
+                z - at.z,
+                for_clear - at.clear / at.multiplier * change,
+                for_short + at.short / at.spare * change,
+                change,
+                -change,
+            )
+            fastest = jnp.max(jnp.stack([-a / b for a, b in zip(d[1:], at[1:], strict=True)]))
+            length = 1 / jnp.maximum(fastest / 0.995, 1.0)
+            gap = jax.tree.map(lambda a, b: a + length * b, at, d).gap()
+            return (d, length, (gap / at.gap()) ** 2 * gap / (2 * qp.room.size)), None
+
+        still = jax.tree.map(jnp.zeros_like, at), jnp.zeros(()), jnp.zeros(())
+        d, length, _ = jax.lax.scan(newton, still, length=2)[0]
+        return jax.tree.map(lambda a, b: a + length * b, at, d), left * (1 - length), count + 1
+
+    def going(state: Any) -> Array:
+        at, left, count = state
+        penalty = jnp.sum(at.short * at.multiplier)
+        return (count < _ITERATIONS) & ((at.gap() > _GAP * (1 + penalty)) | (left > 10 * _GAP))
+
+    multiplier = jnp.minimum(_START, qp.price / 2)
+    spare = qp.price - multiplier
+    start = _Iterate(
+        jnp.zeros_like(qp.gradient), jnp.ones_like(spare), multiplier / spare, multiplier, spare
+    )
+    at, _, count = jax.lax.while_loop(going, iterate, (start, jnp.ones(()), jnp.array(0)))
+    return Solution(at.z, at.multiplier, count)

@@ -1,0 +1,86 @@
+"""One control step, as a pure function of arrays of fixed size."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.tuning.planned.algebra import choose
+from foresee_agent.tuning.planned.forecast import feasible, margins
+from foresee_agent.tuning.planned.memory import Memory
+from foresee_agent.tuning.planned.search import LAST, Search, opening, turn
+from foresee_agent.tuning.planned.system import Situation, System, extent_of, situate, trusting
+
+_PATIENCE = 32  # the most steps between fresh starts while a plan is stuck
+
+
+class Findings(NamedTuple):
+    """What is expected of the plan that is acted on. Its cost is NaN if the model failed."""
+
+    feasible: Array
+    solved: Array
+    iterations: Array
+    cost: Array
+    margins: Array  # (horizon, 2 * rows)
+    mean: Array
+    cov: Array
+
+    @staticmethod
+    def blank(horizon: int, n: int, rows: int) -> "Findings":
+        zeros: Any = np.zeros
+        truth, path = zeros((), bool), (zeros((horizon + 1, n)), zeros((horizon + 1, n, n)))
+        return Findings(truth, truth, zeros(()), zeros(()), zeros((horizon, 2 * rows)), *path)
+
+
+def step(
+    system: System, memory: Memory, state: Array, index: Array
+) -> tuple[Memory, Array, Findings]:
+    """The new memory, the action, and what is expected of it."""
+    now, memory = _begin(system, memory, state, index)
+    search = jax.lax.while_loop(
+        lambda s: s.progress.going, lambda s: turn(system, now, memory, s), opening(system, memory)
+    )
+    return _finish(system, now, memory, search)
+
+
+def one_turn(
+    system: System, memory: Memory, state: Array, index: Array, search: Search
+) -> tuple[Memory, Array, Findings, Search, Array]:
+    """`step` for a caller with a deadline: its results if it stopped after one more turn, the search
+    to pass to the next, and whether there is a next. A search of zeros starts the step."""
+    now, memory = _begin(system, memory, state, index)
+    search = turn(
+        system, now, memory, choose(search.progress.going, search, opening(system, memory))
+    )
+    return *_finish(system, now, memory, search), search, search.progress.going
+
+
+def _begin(system: System, memory: Memory, state: Array, index: Array) -> tuple[Situation, Memory]:
+    extent = jnp.maximum(memory.extent, extent_of(system, state, index))
+    final = jnp.where(memory.begun == 0, state, memory.final)
+    now = trusting(system, situate(system, state, index, extent), final)
+    return now, memory.shifted()._replace(extent=extent)
+
+
+def _finish(
+    system: System, now: Situation, memory: Memory, s: Search
+) -> tuple[Memory, Array, Findings]:
+    at, p = s.best.forecast, s.progress
+    tried, helped = p.start > LAST, (p.won > LAST) & (memory.begun > 0)
+    patience = jnp.where(helped, 1.0, jnp.clip(2 * memory.patience, 4, _PATIENCE))
+    patience = jnp.where(tried, patience, memory.patience)
+    found = Memory(
+        at.schedule, at.mean[-1], s.best.duals, s.best.probe, memory.extent,
+        jnp.maximum(memory.peak, at.size), jnp.where(tried, 0.0, p.damping / 3),
+        jnp.where(tried, patience, memory.wait - 1), patience, jnp.ones(()),
+    )  # fmt: skip
+    # Without a sound forecast, the last good plan goes on, with its feedback.
+    memory = choose(jnp.isfinite(at.cost), found, memory)
+    first = jax.tree.map(lambda a: a[0], memory.schedule)
+    action = first.act(now.state, system.bounds, system.problem.angles)
+    usable = jnp.isfinite(action).all() & (memory.begun > 0)
+    action = jnp.where(usable, action, jnp.clip(now.trims[0], *system.bounds))
+    verdict = feasible(system, at), p.solved, p.iterations
+    return memory, action, Findings(*verdict, at.cost, margins(system, at), at.mean, at.cov)

@@ -1,0 +1,157 @@
+"""All that the tuner is given, and what it reads from it for one control step."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.config.constraint_specs import Box
+from foresee_agent.config.schema import Section
+from foresee_agent.learning.course import Course, trust
+from foresee_agent.learning.steady import Model
+from foresee_agent.prediction.moments import wrap
+from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.rows import row_moments
+from foresee_agent.tuning.planned.algebra import finite
+
+
+class Design(Section):
+    """The `policy_config` of `planned`. Each switch takes one part out, for an ablation."""
+
+    tuned_gains: bool = True
+    noise_aware: bool = True
+    unscented: bool = True
+
+
+class System(eqx.Module):
+    """The problem as the tuner sees it.
+
+    Stage k leads from xₖ under uₖ to xₖ₊₁. It has one row for each constrained value: those of the
+    state are about xₖ₊₁, and the others about (xₖ, uₖ).
+    """
+
+    problem: Problem
+    model: Model
+    rule: Rule
+    course: Course
+    lower: np.ndarray  # of the rows
+    upper: np.ndarray
+    backoff: np.ndarray  # in each row's own units
+    backoff_share: np.ndarray  # of the row's extent
+    beta: np.ndarray
+    input_root: np.ndarray  # an input costs ½ |input_root (u - trim)|²
+    terminal: np.ndarray  # 1 with a terminal cost, else 0
+    tolerance: np.ndarray
+    first_iterations: np.ndarray
+    iterations: np.ndarray
+    tune_every: np.ndarray
+    horizon: int = eqx.field(static=True)
+    conic: bool = eqx.field(static=True)
+    tuned_gains: bool = eqx.field(static=True)
+    noise_aware: bool = eqx.field(static=True)
+    unscented: bool = eqx.field(static=True)
+
+    @property
+    def n(self) -> int:
+        return self.problem.n
+
+    @property
+    def m(self) -> int:
+        return self.problem.m
+
+    def error(self, x: Array, other: Array) -> Array:
+        return wrap(x - other, self.problem.angles)
+
+    @property
+    def bounds(self) -> Box:
+        return self.problem.input_bounds
+
+    @property
+    def on_state(self) -> np.ndarray:
+        """Which rows are of the state alone."""
+        return np.array([c.on == "state" for c in self.problem.constraints for _ in c.lower], bool)
+
+    def state_rows(self, x: Array) -> Array:
+        """The rows of the state, and zero for the others."""
+        parts = [
+            c(x, jnp.zeros(self.m)) if c.on == "state" else jnp.zeros(len(c.lower))
+            for c in self.problem.constraints
+        ]
+        return jnp.concatenate([jnp.zeros(0), *parts])
+
+    def stage_rows(self, x: Array, u: Array, t: Array) -> tuple[Array, Array]:
+        """The mean and variance of the other rows, and zero for those of the state."""
+        if self.on_state.all():
+            return jnp.zeros(len(self.lower)), jnp.zeros(len(self.lower))
+        mean, variance = row_moments(self.problem, self.model, x, u, t)
+        return jnp.where(self.on_state, 0.0, mean), jnp.where(self.on_state, 0.0, variance)
+
+    def residual(self, x: Array) -> Array:
+        return self.problem.residual(x) if self.problem.residual else jnp.zeros(0)
+
+    def room(self, values: Array) -> Array:
+        """From the values to their lower bounds, then to their upper ones; zero where there is none."""
+        return jnp.where(
+            self.bounded, jnp.concatenate([values - self.lower, self.upper - values], -1), 0.0
+        )
+
+    @property
+    def bounded(self) -> Array:
+        return jnp.isfinite(jnp.concatenate([self.lower, self.upper]))
+
+
+class Situation(NamedTuple):
+    """One control step's state, and what lies ahead of it."""
+
+    state: Array
+    step: Array
+    times: Array  # (horizon,)
+    references: Array  # (horizon, n), for the state after each stage
+    trims: Array  # (horizon, m)
+    end: Course  # the row at the end of the horizon, with the terminal cost as it counts now
+    backoff: Array  # (2 * rows,), the least room to aim for
+
+
+def _rows(table: Any, step: Array, ahead: Any) -> Array:
+    return jnp.asarray(table)[jnp.clip(step.astype(int) + ahead, 0, len(table) - 1)]
+
+
+def situate(system: System, state: Array, step: Array, extent: Array) -> Situation:
+    ahead = np.arange(system.horizon)
+    return Situation(
+        state,
+        step,
+        (step + ahead) * system.problem.dt,
+        _rows(system.problem.reference, step, ahead + 1),
+        _rows(system.course.trim, step, ahead + 1),
+        jax.tree.map(lambda table: _rows(table, step, system.horizon), system.course),
+        system.backoff_share * extent,
+    )
+
+
+def extent_of(system: System, state: Array, step: Array) -> Array:
+    """How far each bound is from the present or from the goal: a size in the row's own units."""
+    here, t = (
+        jax.tree.map(lambda table: _rows(table, step, 0), system.course),
+        step * system.problem.dt,
+    )
+    u = jnp.clip(here.trim, *system.bounds)
+    values = jax.vmap(lambda x: system.state_rows(x) + system.stage_rows(x, u, t)[0])(
+        jnp.stack([state, here.centre])
+    )
+    return jnp.max(finite(jnp.abs(system.room(values))), axis=0)
+
+
+def trusting(system: System, now: Situation, final: Array) -> Situation:
+    """`now`, with its terminal cost faded by how far it can be trusted at the state `final`."""
+    end, t = now.end, now.times[-1] + system.problem.dt
+
+    def probe(u: Array) -> tuple[Array, Array]:
+        return system.model(final, u, t).mean, jnp.sum(system.residual(final) ** 2)
+
+    share = system.terminal * trust(system.problem, end, final, probe, jnp)
+    return now._replace(end=end._replace(weight=share * end.weight, slope=share * end.slope))
