@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--algo", help="foresee, foresee_paper, fixed, cautious_mpc, nominal_mpc, "
                      "linearized_mpc, an id of the host's, or module:Class")  # fmt: skip
     run.add_argument("--task", help="planar_quadrotor, unicycle, leader_follower, benchmark_2d, "
-                     "or an id of the host's")  # fmt: skip
+                     "an id of the host's, or module:factory")  # fmt: skip
     run.add_argument("--overrides", nargs="+", action="extend", default=[], metavar="FILE",
                      help="YAML files, later ones winning")  # fmt: skip
     run.add_argument("--kv_overrides", nargs="+", action="extend", default=[], metavar="K=V",
@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     bench = commands.add_parser("bench", help="run a suite and write its leaderboard")
     bench.add_argument("suite", nargs="?", default="paper", help="a YAML file, or paper (the default), "
                        "quadrotor, prediction, unicycle, leader_follower, leaderboard, stock, risk, "
-                       "speed, growth or memory")  # fmt: skip
+                       "classics, speed, growth or memory")  # fmt: skip
     bench.add_argument("--output_dir", help="default: results/SUITE")
     where = bench.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=int, default=1, help="local processes")
@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command != "host":
         warnings.formatwarning = _notice
     if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # for module:Class
+        sys.path.append(os.getcwd())  # for module:Class and module:factory
 
     from foresee_agent import ConfigError, FormatError
     from foresee_bench import commands

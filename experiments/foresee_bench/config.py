@@ -118,8 +118,9 @@ def resolve(layers: Sequence[Layer], from_files: bool = True) -> dict[str, Any]:
             defaults = {"task_config": {}, "algo_config": {}}
         with under("task_config"):
             plant = plants.Plant(run.task, over_defaults(defaults["task_config"], run.task_config))
+        plant.check()
         with closing(plant), under("algo_config"):
-            seed = run.seed if run.seed is not None else plant.config.get("seed") or 0
+            seed = run.seed if run.seed is not None else plant.seed
             # A study's settings for our tuner mean nothing to other algorithms.
             shared = {
                 k: v

@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections import defaultdict
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from foresee_bench.host_algorithms import HostController, silenced
 from foresee_bench.plants import Plant
 
 ELLIPSE_95 = -2 * np.log(0.05)  # the squared Mahalanobis radius in a plane
+_INTERVAL_95 = NormalDist().inv_cdf(0.975) ** 2  # and on a line
 Arrays = dict[str, np.ndarray]
 
 
@@ -59,7 +61,7 @@ def fly(plant: Plant, controller: Any, seed: int) -> tuple[Arrays, str | None]:
     return arrays, f"ended early, at step {steps}" if lost else None
 
 
-def _expected(controller: Any, position: tuple[int, int]) -> dict[str, Any]:
+def _expected(controller: Any, position: tuple[int, ...]) -> dict[str, Any]:
     """What the controller's report says of this step, with predictions cut to the drawn plane."""
     report: Any = getattr(controller, "report", None)
     row: dict[str, Any] = {}
@@ -82,7 +84,7 @@ def _expected(controller: Any, position: tuple[int, int]) -> dict[str, Any]:
     return row
 
 
-def measure(arrays: Arrays, position: tuple[int, int]) -> dict[str, Any]:
+def measure(arrays: Arrays, position: tuple[int, ...]) -> dict[str, Any]:
     seconds, statuses = arrays["step_seconds"], arrays.get("status", np.array([], str))
     metrics = {
         "cost": -arrays["reward"].sum(),
@@ -109,13 +111,14 @@ def finite_or_none(value: Any) -> Any:
     return (float(value) if np.isfinite(value) else None) if isinstance(value, float) else value
 
 
-def _coverage(arrays: Arrays, position: tuple[int, int]) -> float:
+def _coverage(arrays: Arrays, position: tuple[int, ...]) -> float:
     """The share of steps that landed in the 95% ellipse predicted one step earlier.
 
     Later ellipses assume that the controller stops adapting, so no flight can check them.
     """
     miss = arrays["state"][1:, list(position)] - arrays["predicted_mean"][:, 1]
     cov = np.nan_to_num(arrays["predicted_cov"][:, 1])
-    cov = cov + (1e-9 * np.trace(cov, axis1=1, axis2=2)[:, None, None] + 1e-20) * np.eye(2)
+    floor = 1e-9 * np.trace(cov, axis1=1, axis2=2)[:, None, None] + 1e-20
+    cov = cov + floor * np.eye(len(position))
     distance = np.sum(miss * np.linalg.solve(cov, miss[..., None])[..., 0], axis=1)
-    return float(np.mean(distance <= ELLIPSE_95))
+    return float(np.mean(distance <= (ELLIPSE_95 if len(position) == 2 else _INTERVAL_95)))

@@ -27,7 +27,7 @@ from foresee_agent.control.settings import (
 from foresee_agent.control.tasks import customise, prior_properties, with_prior
 from foresee_agent.errors import unknown
 from foresee_agent.host import faults, registry
-from foresee_bench.plants import Plant, accepted_keys
+from foresee_bench.plants import Plant, RegisteredPlant, accepted_keys
 
 HOST_ALGORITHMS = (
     "gp_mpc", "mpc", "linear_mpc", "mpc_acados", "lqr", "ilqr", "pid",
@@ -66,6 +66,11 @@ class HostAlgorithm:
     preset: dict[str, Any] = field(default_factory=dict)
 
     def resolve(self, given: dict[str, Any], plant: Plant, seed: int) -> dict[str, Any]:
+        if not isinstance(plant, RegisteredPlant):
+            raise ConfigError(
+                f"'{self.name}' is safe-control-gym's, and needs a task in its form, which "
+                f"'{plant.task}' is not; cautious_mpc and nominal_mpc take any task"
+            )
         shared, defaults = SharedSettings.among(given), {}
         risk = PredictiveSettings.parse({key: given.get(key) for key in ("horizon", "risk")}).risk
         if self.name in registry.specs():
@@ -97,6 +102,7 @@ class HostAlgorithm:
         return over_defaults(defaults, stated) | kept
 
     def build(self, config: dict[str, Any], plant: Plant, seed: int) -> "HostController":
+        assert isinstance(plant, RegisteredPlant)
         prior = {"prior_prop": prior_properties(SharedSettings.among(config), seed)}
         keys = copy.deepcopy(config) | {"prior_info": prior, "prior_param_coeff": 1.0, "seed": seed}
         return (GpMpc if self.name == "gp_mpc" else HostController)(self, keys, plant)
@@ -105,7 +111,9 @@ class HostAlgorithm:
 class HostController:
     """Calls a host controller as its BaseExperiment would, and returns physical actions."""
 
-    def __init__(self, algorithm: HostAlgorithm, config: dict[str, Any], plant: Plant) -> None:
+    def __init__(
+        self, algorithm: HostAlgorithm, config: dict[str, Any], plant: RegisteredPlant
+    ) -> None:
         import torch
 
         torch.manual_seed(config["seed"])

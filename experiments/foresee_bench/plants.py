@@ -1,8 +1,8 @@
-"""Any task, ours or the host's, behind one interface in physical actions."""
+"""Any task, ours, the host's or a user's, behind one interface in physical actions."""
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,14 @@ from foresee_agent.config.merging import merged
 from foresee_agent.config.schema import Positive, Section
 from foresee_agent.errors import under, unknown
 from foresee_agent.host import faults, registry
+from foresee_agent.host.events import without_events
+from foresee_agent.problem.gym_env import GymEnv
+from foresee_bench import user_tasks
+from foresee_bench.scoring import Scorer
 from foresee_envs import TASKS, PlanarQuadrotor
 
 HOST_TASKS = ("quadrotor", "cartpole")
+Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
 
 
 def require_host(what: str, key: str = "") -> None:
@@ -28,17 +33,8 @@ def require_host(what: str, key: str = "") -> None:
 
 
 def defaults(task: str, from_files: bool) -> dict[str, Any]:
-    """The task's study. Files written for the host's tasks start from the host's own defaults."""
-    if task in TASKS:
-        return TASKS[task].defaults()
-    if task in HOST_TASKS:
-        require_host(f"'{task}'", "task")
-    if task not in registry.specs():
-        raise ConfigError(unknown("task", task, [*TASKS, *HOST_TASKS]), "task")
-    own = {"task_config": registry.specs()[task].get_config(), "algo_config": {}}
-    return (
-        merged(own, PlanarQuadrotor.defaults()) if task == "quadrotor" and not from_files else own
-    )
+    """The `task_config` and `algo_config` that a run of the task starts from."""
+    return _kind(task).defaults(task, from_files)
 
 
 def host_class(name: str) -> Any:
@@ -72,39 +68,76 @@ class _HostTaskChecks(Section):
     inertial_prop: dict[str, Positive] | None = None
 
 
+def _labelled(names: Sequence[str], units: Sequence[str]) -> list[str]:
+    return [n if unit == "-" else f"{n} ({unit})" for n, unit in zip(names, units, strict=False)]
+
+
 class Plant:
-    """`reset`, `step` and `close` as in Gymnasium, `state`, and what figures need to know."""
+    """`reset`, `step` and `close` as in Gymnasium, `state`, and what figures need to know.
+
+    `Plant(task, config)` makes the subclass for that kind of task. Observations begin with the
+    state, and a step's info may hold `mse`, `constraint_violation` and `constraint_values`.
+    """
+
+    config: dict[str, Any]  # with its defaults
+    steps: int  # of a whole episode
+    position: tuple[int, ...]  # the two states to draw a path in, or one if there is no such plane
+    state_labels: list[str]
+    action_labels: list[str]
+    constraint_labels: list[str] | None = None  # if states and margins are to be drawn over time
+    padding: float | None = 1.0  # of the drawn plane; None if its scale is not known
+    _env: Any
+
+    def __new__(cls, task: str, config: dict[str, Any]) -> "Plant":
+        return super().__new__(_kind(task))
 
     def __init__(self, task: str, config: dict[str, Any]) -> None:
-        self.task, self.workarounds = task, []
-        if task in TASKS:
-            env = self._env = TASKS[task](**config)
-            self.config = env.settings.model_dump()
-            self.problem: Callable[[dict[str, float]], Problem] = env.problem
-            self.steps, self.position = env.steps, env.position
-            labels = env.state_labels, env.state_units, env.action_labels, env.action_units
-            self._view: Any = env
-        else:
-            from foresee_agent.host.reading import GymView, read_problem
+        self.task = task
+        self.workarounds: list[str] = []
+        self._open(config)
 
-            self.config = as_the_host_reads(config)
-            self._check_host_config()
-            host = self._env = self._make_checked()
-            self._view, self.steps = GymView(host), int(np.ceil(host.CTRL_STEPS))
-            self.problem = lambda prior: read_problem(host, prior)
-            n, m = host.symbolic.nx, host.symbolic.nu
-            names = list(getattr(host, "STATE_LABELS", [f"x{i}" for i in range(n)]))
-            labels = (
-                names, getattr(host, "STATE_UNITS", ["-"] * n),
-                getattr(host, "ACTION_LABELS", [f"u{i}" for i in range(m)]),
-                getattr(host, "ACTION_UNITS", ["-"] * m),
-            )  # type: ignore[assignment]  # fmt: skip
-            self.position = (0, names.index("z") if "z" in names[1:] else n // 2)
-            self.workarounds += [faults.UNDAMPED] if faults.has_damping_fault(host) else []
-        self.state_labels, self.action_labels = (
-            [name if unit == "-" else f"{name} ({unit})" for name, unit in zip(*pair, strict=False)]
-            for pair in (labels[:2], labels[2:])
-        )
+    def _open(self, config: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    @staticmethod
+    def defaults(task: str, from_files: bool) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def problem(self, prior: dict[str, float]) -> Problem:
+        """The task as a controller sees it, with the prior's properties changed as given."""
+        raise NotImplementedError
+
+    def reset(self, seed: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+        raise NotImplementedError
+
+    def step(self, action: np.ndarray) -> Step:
+        raise NotImplementedError
+
+    @property
+    def state(self) -> np.ndarray:
+        return np.array(self._env.state, dtype=float)
+
+    @property
+    def seed(self) -> int:
+        """Of a run that names none."""
+        return self.config.get("seed") or 0
+
+    def check(self) -> None:
+        """Raise a ConfigError for a mistake that shows only once the env runs."""
+
+    def for_training(self) -> "Plant":
+        """Another plant of this task, without what no controller should foresee."""
+        return Plant(self.task, without_events(self.config))
+
+    def goal_reached(self, info: dict[str, Any]) -> bool:
+        return bool(info.get("goal_reached", getattr(self._env, "goal_reached", False)))
+
+    def close(self) -> None:
+        self._env.close()
+
+
+class RegisteredPlant(Plant):
+    """A task in the host's registry, which its controllers can fly too."""
 
     def host_env(self, **changes: Any) -> Any:
         """A fresh env of this task in the host's form: the `env_func` of its controllers."""
@@ -114,25 +147,77 @@ class Plant:
             warnings.filterwarnings("ignore", ".*precision lowered")
             return faults.undamped(make(self.task, **{**merged(self.config, {}), **changes}))
 
-    @property
-    def state(self) -> np.ndarray:
-        return np.array(self._env.state, dtype=float)
+    def to_physical(self, action: np.ndarray) -> np.ndarray:
+        """From an action of the host's form of this task."""
+        raise NotImplementedError
+
+
+class _OurPlant(RegisteredPlant):
+    def _open(self, config: dict[str, Any]) -> None:
+        env = self._env = TASKS[self.task](**config)
+        self.config, self.steps, self.position = env.settings.model_dump(), env.steps, env.position
+        self.state_labels = _labelled(env.state_labels, env.state_units)
+        self.action_labels = _labelled(env.action_labels, env.action_units)
+
+    @staticmethod
+    def defaults(task: str, from_files: bool) -> dict[str, Any]:
+        return TASKS[task].defaults()
+
+    def problem(self, prior: dict[str, float]) -> Problem:
+        return self._env.problem(prior)
+
+    def reset(self, seed: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+        return self._env.reset(seed=seed)
+
+    def step(self, action: np.ndarray) -> Step:
+        return self._env.step(self._env.from_physical(action))
+
+    def to_physical(self, action: np.ndarray) -> np.ndarray:
+        return self._env.to_physical(action)
+
+
+class _HostPlant(RegisteredPlant):
+    def _open(self, config: dict[str, Any]) -> None:
+        from foresee_agent.host.reading import GymView
+
+        self.config = as_the_host_reads(config)
+        self._check_host_config()
+        host = self._env = self._make_checked()
+        self._view, self.steps = GymView(host), int(np.ceil(host.CTRL_STEPS))
+        n, m = host.symbolic.nx, host.symbolic.nu
+        names = list(getattr(host, "STATE_LABELS", [f"x{i}" for i in range(n)]))
+        self.state_labels = _labelled(names, getattr(host, "STATE_UNITS", ["-"] * n))
+        self.action_labels = _labelled(
+            getattr(host, "ACTION_LABELS", [f"u{i}" for i in range(m)]),
+            getattr(host, "ACTION_UNITS", ["-"] * m),
+        )
+        self.position = (0, names.index("z") if "z" in names[1:] else n // 2)
+        self.workarounds += [faults.UNDAMPED] if faults.has_damping_fault(host) else []
+
+    @staticmethod
+    def defaults(task: str, from_files: bool) -> dict[str, Any]:
+        """The task's study. Files written for the host's tasks start from the host's own defaults."""
+        if task in HOST_TASKS:
+            require_host(f"'{task}'", "task")
+        if task not in registry.specs():
+            raise ConfigError(unknown("task", task, [*TASKS, *HOST_TASKS]), "task")
+        own = {"task_config": registry.specs()[task].get_config(), "algo_config": {}}
+        studied = task == "quadrotor" and not from_files
+        return merged(own, PlanarQuadrotor.defaults()) if studied else own
+
+    def problem(self, prior: dict[str, float]) -> Problem:
+        from foresee_agent.host.reading import read_problem
+
+        return read_problem(self._env, prior)
 
     def reset(self, seed: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:
         return self._view.reset(seed=seed)
 
-    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        return self._view.step(self._env.from_physical(action) if self.task in TASKS else action)
-
-    def goal_reached(self, info: dict[str, Any]) -> bool:
-        return bool(info.get("goal_reached", getattr(self._env, "goal_reached", False)))
+    def step(self, action: np.ndarray) -> Step:
+        return self._view.step(action)
 
     def to_physical(self, action: np.ndarray) -> np.ndarray:
-        env: Any = self._env
-        return env.to_physical(action) if self.task in TASKS else env.denormalize_action(action)
-
-    def close(self) -> None:
-        self._env.close()
+        return self._env.denormalize_action(action)
 
     def _check_host_config(self) -> None:
         known = accepted_keys(self.task) | {"physics"}  # its own cartpole files set this one
@@ -158,3 +243,76 @@ class Plant:
             return self.host_env()
         except (AssertionError, ValueError, TypeError, KeyError, IndexError) as error:
             raise ConfigError(f"safe-control-gym refuses it: {error!r}") from None
+
+
+class _UserPlant(Plant):
+    """`module:factory`. Its state is known only through its observations."""
+
+    padding = None
+
+    def _open(self, config: dict[str, Any]) -> None:
+        self.config, self._env, problem = user_tasks.make(self.task, config)
+        with user_tasks.blamed(self.task):
+            self._view, self._problem = GymEnv(self._env, problem), problem
+            self.steps = user_tasks.time_limit(self._env)
+            self.state_labels = _labelled(*user_tasks.labels(self._env, "state", "x", problem.n))
+            self.action_labels = _labelled(*user_tasks.labels(self._env, "action", "u", problem.m))
+        self.action_space = self._view.action_space  # so that training records what is sent
+        self.position, self._scorer = user_tasks.plane(self._env, problem.n), Scorer(problem)
+        self.constraint_labels = self._scorer.labels
+
+    @staticmethod
+    def defaults(task: str, from_files: bool) -> dict[str, Any]:
+        user_tasks.factory(task)
+        return {"task_config": {}, "algo_config": {}}
+
+    def problem(self, prior: dict[str, float]) -> Problem:
+        if prior:
+            raise ConfigError("this task's prior is its factory's; change it through task_config")
+        return self._problem
+
+    def reset(self, seed: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+        self._first = self._state = self._view.reset(seed)[0]
+        self._count = 0
+        return self.state, {}
+
+    def step(self, action: np.ndarray) -> Step:
+        before, sent = self._state, np.ravel(self._view.sendable(action))
+        self._state, reward, terminated, truncated, given = self._view.step(sent)
+        self._count += 1
+        if not np.isfinite(self._state).all():
+            raise RuntimeError(f"the env's state is {self._state.tolist()} at step {self._count}")
+        if self._count >= self.steps and not (terminated or truncated):
+            raise RuntimeError(
+                f"the episode has not ended after {self.steps} steps; give it a length with "
+                "gymnasium.wrappers.TimeLimit(env, max_episode_steps)"
+            )
+        info = self._scorer.score(self._first, before, sent, self._state, self._count)
+        info |= user_tasks.reported(given)
+        return self.state, user_tasks.number(reward, "reward"), terminated, truncated, info
+
+    @property
+    def state(self) -> np.ndarray:
+        return self._state.copy()
+
+    @property
+    def seed(self) -> int:
+        return 0  # a key of that name is the factory's own affair
+
+    def check(self) -> None:
+        with user_tasks.blamed(self.task):
+            user_tasks.try_out(self._view, self._problem)
+
+    def goal_reached(self, info: dict[str, Any]) -> bool:
+        return info["goal_reached"]
+
+    def for_training(self) -> Plant:
+        return Plant(self.task, self.config)
+
+    def close(self) -> None:
+        if hasattr(self._env, "close"):
+            self._env.close()
+
+
+def _kind(task: str) -> type[Plant]:
+    return _OurPlant if task in TASKS else _UserPlant if ":" in task else _HostPlant

@@ -19,7 +19,7 @@ from foresee_agent.config.storage import write_atomic
 from foresee_agent.config.yaml_text import dump_yaml
 from foresee_agent.control.settings import SharedSettings
 from foresee_agent.control.tasks import with_prior
-from foresee_agent.host.events import without_events
+from foresee_agent.problem.constraints import Linear
 from foresee_bench import algorithms, episodes, provenance, records
 from foresee_bench.host_algorithms import HostController
 from foresee_bench.plants import Plant
@@ -30,10 +30,11 @@ class Job(NamedTuple):
     scenario: str = ""
     label: str = ""
     parallel: bool = False  # whether other jobs may share the machine
+    source: str = ""  # a hash of the file that holds a user's task
 
     def folder(self) -> Path:
         """A place that changes whenever the config or the code does."""
-        text = json.dumps([self[:3], provenance.code_digest()], sort_keys=True)
+        text = json.dumps([self[:3], provenance.code_digest() + self.source], sort_keys=True)
         name = f"{records.slug(self.label)}-{self.config.get('seed', 0)}"
         digest = hashlib.sha256(text.encode()).hexdigest()[:12]
         return Path("runs", records.slug(self.scenario), f"{name}-{digest}")
@@ -79,7 +80,7 @@ def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[
 
     def data() -> Transitions:
         began = time.perf_counter()
-        with closing(Plant(config["task"], without_events(config["task_config"]))) as practice:
+        with closing(plant.for_training()) as practice:
             problem = with_prior(practice.problem, shared, seed)  # before any controller's changes
             rows = collect(practice, problem, shared.train_samples, seed)
         seconds["collect_seconds"] = time.perf_counter() - began
@@ -114,6 +115,7 @@ def _run(
             "action_labels": plant.action_labels,
             "parameter_names": list(getattr(controller, "parameter_names", ())),
             "position": list(plant.position),
+            "constraint_labels": plant.constraint_labels,
         }
         for index in range(config["episodes"]):
             seed = episodes.episode_seed(config["seed"], index)
@@ -124,9 +126,8 @@ def _run(
             )
             if index == 0:
                 problem = algorithms.problem_of(config["algo_config"], plant, config["seed"])
-                records.write_arrays(
-                    folder / "scene.npz", "scene", scene(problem, plant.position, arrays["state"])
-                )
+                drawn = scene(problem, plant.position, arrays["state"], plant.padding)
+                records.write_arrays(folder / "scene.npz", "scene", drawn)
             tick()
 
 
@@ -148,18 +149,34 @@ def _least_margin(constraints: Any, states: jax.Array) -> jax.Array:
     return least
 
 
-def scene(problem: Problem, position: tuple[int, int], states: np.ndarray) -> dict[str, Any]:
+def _limits(problem: Problem) -> np.ndarray:
+    """Rows of (state, value), for the linear constraints on a single state."""
+    found = [
+        (j, bound / row[j])
+        for c in problem.constraints
+        if c.on == "state" and isinstance(c.function, Linear)
+        for row, *bounds in zip(c.function.matrix, c.lower, c.upper, strict=True)
+        if np.count_nonzero(row) == 1
+        for j in np.flatnonzero(row)
+        for bound in bounds
+        if np.isfinite(bound)
+    ]
+    return np.reshape(found, (-1, 2))
+
+
+def scene(
+    problem: Problem, position: tuple[int, ...], states: np.ndarray, padding: Any = 1.0
+) -> dict[str, Any]:
     """What a figure needs of the task: the reference, and the state constraints in one plane."""
+    over_time = {"reference": problem.reference, "dt": problem.dt, "limits": _limits(problem)}
+    if len(position) < 2:
+        return over_time
     drawn = np.vstack([states, problem.reference])[:, list(position)]
-    xs, ys = np.linspace(drawn.min(axis=0) - 1.0, drawn.max(axis=0) + 1.0, 80).T
+    if padding is None:
+        padding = np.where(np.ptp(drawn, axis=0) > 0, np.ptp(drawn, axis=0) / 2, 1.0)
+    xs, ys = np.linspace(drawn.min(axis=0) - padding, drawn.max(axis=0) + padding, 80).T
     grid = np.tile(problem.reference[0], (len(ys), len(xs), 1))
     grid[..., position[0]], grid[..., position[1]] = np.meshgrid(xs, ys)
     on_state = [c for c in problem.constraints if c.on == "state"]
     margin = call(_least_margin, on_state, grid.reshape(-1, problem.n)).reshape(grid.shape[:2])
-    return {
-        "xs": xs,
-        "ys": ys,
-        "margin": margin.astype(np.float32),
-        "reference": problem.reference,
-        "dt": problem.dt,
-    }
+    return {"xs": xs, "ys": ys, "margin": margin.astype(np.float32), **over_time}

@@ -1,4 +1,4 @@
-"""Finding a user's own class from its `module:name`."""
+"""Finding a user's own class or function from its `module:name`."""
 
 import importlib
 from typing import Any
@@ -13,3 +13,6 @@ def load_object(reference: str, key: str) -> Any:
         return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise ConfigError(f"cannot load '{reference}': {error}", key) from None
+    except (Exception, SystemExit) as error:  # importing runs the user's code
+        cause = f"{type(error).__name__}: {error}"
+        raise ConfigError(f"cannot load '{reference}': {cause}", key) from None

@@ -9,21 +9,26 @@ from foresee_agent.config import limits
 from foresee_agent.errors import ConfigError
 from foresee_agent.learning.regulator import Regulator
 from foresee_agent.learning.transitions import Transitions
+from foresee_agent.problem.gym_env import GymEnv
 from foresee_agent.problem.problem import Problem, input_span
-from foresee_agent.problem.states import unbiased
+from foresee_agent.problem.states import Observe, unbiased
 
 _STEPS_PER_TARGET = 10
 
 
-def collect(env: Any, problem: Problem, samples: int = 150, seed: int = 0) -> Transitions:
+def collect(
+    env: Any, problem: Problem, samples: int = 150, seed: int = 0, *, observe: Observe | None = None
+) -> Transitions:
     """Fly the prior's gentle LQR, with noise, toward random targets, and record what happens.
 
-    `env` takes physical actions and its observations begin with the state. Exploration ignores the
-    problem's constraints, so it belongs in a simulator. Steps at the edge of the arena, where
-    there may be contact, are used only if there are too few others.
+    `env` is one Gymnasium env that takes physical actions. The state is `observe(obs)`, or else
+    the first entries of an observation. Exploration ignores the problem's constraints, so it
+    belongs in a simulator. Steps at the edge of the arena, where there may be contact, are used
+    only if there are too few others.
     """
     if not 1 <= samples <= limits.TRAINING_POINTS:
         raise ConfigError(f"expected 1 to {limits.TRAINING_POINTS}, got {samples}", "samples")
+    env = GymEnv(env, problem, observe)
     # A stream of its own, so that training never replays an evaluation episode's noise.
     rng = np.random.default_rng([seed, 1])
     regulator = Regulator(problem, problem.dynamics, _STEPS_PER_TARGET)
@@ -41,23 +46,19 @@ def collect(env: Any, problem: Problem, samples: int = 150, seed: int = 0) -> Tr
     def inside(x: np.ndarray, share: float) -> np.ndarray:
         return np.clip(x, lower + share * width, upper - share * width)
 
-    def seen(observation: Any) -> np.ndarray:
-        return unbiased(problem, np.array(observation, dtype=float)[: problem.n])
-
     rows: list[tuple[Any, ...]] = []
     at_edge: list[tuple[Any, ...]] = []
     x, step, target = None, 0, at.state
     for _ in range(5 * samples + 100):
         if x is None:
-            observation, _ = env.reset(seed=int(rng.integers(2**31)))
-            x, step = seen(observation), 0
+            x, step = unbiased(problem, env.reset(int(rng.integers(2**31)))[0]), 0
         if step % _STEPS_PER_TARGET == 0:
             offset = rng.uniform(-0.25, 0.25, problem.n) * np.minimum(width, 4.0)
             target = at.state + resting @ (resting.T @ (inside(at.state + offset, 0.2) - at.state))
         u = at.input - gain @ (x - target) + shake @ rng.standard_normal(problem.m)
-        u = np.clip(u, *problem.input_bounds)
+        u = np.ravel(env.sendable(np.clip(u, *problem.input_bounds))).astype(float)
         observation, _, terminated, truncated, _ = env.step(u)
-        following = seen(observation)
+        following = unbiased(problem, observation)
         if not np.isfinite(following).all():
             raise RuntimeError(
                 f"exploration observed {following.tolist()} after the action {u.tolist()}"

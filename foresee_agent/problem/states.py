@@ -1,14 +1,19 @@
 """From what a caller or an env gives to a state."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from foresee_agent.errors import ConfigError
 from foresee_agent.problem.problem import Problem
 
+Observe = Callable[[Any], Any]  # from any observation to the state
 
-def read_state(obs: Any, n: int) -> np.ndarray:
-    """A float64 copy of an observed state."""
+
+def read_state(obs: Any, n: int, observe: Observe | None = None) -> np.ndarray:
+    """A float64 copy of an observed state, which is `obs` or else `observe(obs)`."""
+    obs = obs if observe is None else observe(obs)
     try:
         x = np.array(obs, dtype=float, ndmin=1)
     except (TypeError, ValueError):
@@ -20,6 +25,28 @@ def read_state(obs: Any, n: int) -> np.ndarray:
             f"observation: expected finite numbers, got NaN or infinity in {x.tolist()}"
         )
     return x
+
+
+def leading_state(obs: Any, n: int, observe: Observe | None = None) -> np.ndarray:
+    """The state in an env's observation: `observe(obs)`, or else its first n entries.
+
+    It may not be finite, which is the fault of the run and not of the set-up.
+    """
+    given = obs if observe is None else observe(obs)
+    try:
+        x = np.array(given, dtype=float, ndmin=1)
+        if x.ndim == 1 and (len(x) >= n if observe is None else len(x) == n):
+            return x[:n]
+        found = f"shape {x.shape}"
+    except (TypeError, ValueError):
+        found = f"a {type(given).__name__}"
+    if observe is not None:
+        raise ConfigError(f"expected it to return the state, shape {(n,)}, got {found}", "observe")
+    raise ConfigError(
+        f"expected observations that begin with the state, shape {(n,)}, got {found}; "
+        "map them to the state, for example with gymnasium.ObservationWrapper",
+        "env",
+    )
 
 
 def unbiased(problem: Problem, observation: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from foresee_bench.report.leaderboard import Entry
 from foresee_envs import TASKS
 
 _DRAWN = 50  # episodes of each entry, so that memory does not grow with the suite
+_PANELS = 30  # of states, and of constraints
 _KEPT = ("state", "action", "reward", "constraint_values", "parameters")
 
 
@@ -37,8 +38,12 @@ def figures(entries: Sequence[Entry]) -> Iterator[tuple[str, bytes]]:
                 "animation.gif",
                 _animation(task, next(iter(flown.values()))[0]["state"], float(scene["dt"])),
             )
-        else:
+        elif len(about["position"]) == 2:
             yield "flights.png", _flights(flown, scene, about)
+        if (constraints := about.get("constraint_labels")) is not None:
+            yield "states.png", _states(flown, scene, about["state_labels"])
+        if constraints:
+            yield "constraints.png", _margins(flown, float(scene["dt"]), constraints)
         barriers = getattr(task, "constraint_labels", ())
         yield "inputs.png", _signals(flown, float(scene["dt"]), about["action_labels"], barriers)
         if any(names.values()):
@@ -116,16 +121,14 @@ def _band(axes: Any, series: Sequence[np.ndarray], dt: float, colour: Any) -> An
     return axes.plot(times, middle, color=colour, lw=1.1, marker="." * (len(times) == 1))[0]
 
 
-def _signals(
-    flown: dict[str, list[Any]], dt: float, inputs: list[str], barriers: Sequence[str]
-) -> bytes:
-    signals: list[tuple[str, Any]] = [
-        (name, lambda e, i=i: e["action"][:, i]) for i, name in enumerate(inputs)
-    ]
-    signals.append(("reward", lambda e: e["reward"]))
-    signals += [
-        (name, lambda e, i=i: -e["constraint_values"][:, i]) for i, name in enumerate(barriers)
-    ]
+def _columns(key: str, names: Sequence[str], sign: float = 1.0) -> list[tuple[str, Any]]:
+    return [(name, lambda e, i=i: sign * e[key][:, i]) for i, name in enumerate(names)]
+
+
+def _over_time(
+    flown: dict[str, list[Any]], dt: float, signals: Sequence[tuple[str, Any]]
+) -> tuple[Any, list[Any], list[Any]]:
+    """A figure with a panel for each signal, its panels, and a line of each entry's colour."""
     figure, panels = drawing.panels(len(signals), 3)
     for axes, (name, read) in zip(panels, signals, strict=True):
         lines = [
@@ -133,10 +136,45 @@ def _signals(
             for i, episodes in enumerate(flown.values())
         ]
         axes.set_ylabel(name)
-        if name in barriers:
-            axes.axhline(0, color="black", lw=0.6)
-    figure.legend(lines, list(flown), loc="outside upper center", ncols=6)
+    return figure, panels, lines
+
+
+def _with_legend(figure: Any, lines: list[Any], names: list[str]) -> bytes:
+    columns = 2 * min(len(figure.axes), 3)
+    figure.legend(lines, names, loc="outside upper center", ncols=columns)
     return drawing.png(figure)
+
+
+def _signals(
+    flown: dict[str, list[Any]], dt: float, inputs: list[str], barriers: Sequence[str]
+) -> bytes:
+    signals = [*_columns("action", inputs), ("reward", lambda e: e["reward"])]
+    signals += _columns("constraint_values", barriers, -1.0)
+    figure, panels, lines = _over_time(flown, dt, signals)
+    for axes in panels[len(inputs) + 1 :]:
+        axes.axhline(0, color="black", lw=0.6)
+    return _with_legend(figure, lines, list(flown))
+
+
+def _states(flown: dict[str, list[Any]], scene: dict[str, Any], names: list[str]) -> bytes:
+    dt, reference = float(scene["dt"]), scene["reference"]
+    figure, panels, lines = _over_time(flown, dt, _columns("state", names[:_PANELS]))
+    steps = np.arange(max(len(e["state"]) for episodes in flown.values() for e in episodes))
+    marks = {}
+    for i, axes in enumerate(panels):
+        wanted = reference[np.minimum(steps, len(reference) - 1), i]
+        marks["reference"] = axes.plot(dt * steps, wanted, color="black", ls="--", lw=0.8)[0]
+        for value in scene["limits"][scene["limits"][:, 0] == i, 1]:
+            marks["limit"] = axes.axhline(value, color="0.4", ls=":", lw=1)
+    return _with_legend(figure, [*lines, *marks.values()], [*flown, *marks])
+
+
+def _margins(flown: dict[str, list[Any]], dt: float, names: list[str]) -> bytes:
+    labels = [f"margin of {name}" for name in names[:_PANELS]]
+    figure, panels, lines = _over_time(flown, dt, _columns("constraint_values", labels, -1.0))
+    for axes in panels:
+        edge = axes.axhline(0, color="0.4", ls=":", lw=1)
+    return _with_legend(figure, [*lines, edge], [*flown, "violated below"])
 
 
 def _gains(flown: dict[str, list[Any]], dt: float, names: dict[str, list[str]]) -> bytes:

@@ -13,7 +13,7 @@ from foresee_agent.config.storage import check_version
 from foresee_agent.config.yaml_text import read_yaml
 from foresee_agent.errors import under, unknown
 from foresee_agent.host import registry
-from foresee_bench import config
+from foresee_bench import config, user_tasks
 from foresee_bench.runner import Job
 
 FORMAT_VERSION = 1
@@ -160,7 +160,6 @@ def _jobs(path: Path, file: SuiteFile, skipped: list[str]) -> list[Job]:
             resolved = config.resolve(
                 layers, from_files=bool(scenario.overrides or scenario.task_config)
             )
-            jobs += [
-                Job(resolved | {"seed": seed}, name, entrant.name or entrant.algo) for seed in seeds
-            ]
+            label, source = entrant.name or entrant.algo, user_tasks.digest(resolved["task"])
+            jobs += [Job(resolved | {"seed": seed}, name, label, source=source) for seed in seeds]
     return jobs
