@@ -15,6 +15,7 @@ from foresee_agent.prediction.front import Prediction, predict
 from foresee_agent.prediction.moments import Moments, Points
 from foresee_agent.problem.casadi_bridge import from_casadi
 from foresee_agent.problem.constraints import Constraint
+from foresee_agent.problem.discretisation import discretise
 from foresee_agent.problem.problem import Problem
 from foresee_agent.tuning.planner import Plan, Planner
 from foresee_agent.tuning.result import Status
@@ -38,6 +39,7 @@ __all__ = [
     "Status",
     "Transitions",
     "collect",
+    "discretise",
     "from_casadi",
     "predict",
 ]

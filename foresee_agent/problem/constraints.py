@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import casadi as ca
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Array
 from foresee_agent.config.constraint_specs import Box, ConstraintSpec, Variable
 from foresee_agent.config.schema import interval, numbers
 from foresee_agent.errors import ConfigError, under, unknown
+from foresee_agent.problem.casadi_bridge import from_casadi
 
 
 class Linear(eqx.Module):
@@ -30,8 +32,8 @@ class Quadratic(eqx.Module):
 class Constraint(eqx.Module):
     """Safe where lower <= function(v) <= upper; by default, where function(v) >= 0.
 
-    `function` is a JAX function with one or several values. `on` says what v is: the "state", the
-    "input", or for "input_and_state" the state followed by the input.
+    `function` is a JAX or CasADi function with one or several values. `on` says what v is: the
+    "state", the "input", or for "input_and_state" the state followed by the input.
     """
 
     function: Callable[[Array], Array]
@@ -51,6 +53,7 @@ class Constraint(eqx.Module):
             raise ConfigError(unknown("variable", on, kinds), "on")
         if lower is None and upper is None:
             lower = 0.0
+        function = from_casadi(function) if isinstance(function, ca.Function) else function
         self.function, self.on = function, on
         size = max(np.size(lower), np.size(upper))
         self.lower, self.upper = interval(lower, upper, size, "constraint")

@@ -60,7 +60,7 @@ class Problem(eqx.Module):
         Q, R: Matrices, diagonals or single numbers.
         constraints: Each must hold at every step, with the controller's risk.
         input_reference: By default the input that, in the controller's model, holds the reference.
-        residual: A JAX function of the state, for costs that are not quadratic.
+        residual: A JAX or CasADi function of the state, for costs that are not quadratic.
         state_bounds: The arena, (lower, upper). It guides exploration, and is no constraint.
         angles: Indices of the states that live on the circle.
         observation_cov, input_cov, process_cov: Declared additive noise. A learned model replaces
@@ -131,6 +131,7 @@ class Problem(eqx.Module):
         self.constraints = tuple(
             _sized(constraint, n, m, f"constraints.{i}") for i, constraint in enumerate(constraints)
         )
+        residual = from_casadi(residual) if isinstance(residual, ca.Function) else residual
         if residual is not None:
             found = shapes(trace(residual, "residual", np.zeros(n)))
             if not isinstance(found, tuple) or len(found) != 1:

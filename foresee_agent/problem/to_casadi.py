@@ -12,7 +12,9 @@ import numpy as np
 from jax.extend.core import Literal
 
 from foresee_agent.backends.precision import float64
+from foresee_agent.config import limits
 from foresee_agent.errors import ConfigError
+from foresee_agent.problem.plain_forms import PLAIN_FORMS
 
 
 class _Array(NamedTuple):
@@ -60,8 +62,8 @@ def _cast(array: _Array, source: Any, target: Any) -> _Array:
     if target.kind == "b":
         return _Array(ca.ne(array.flat, 0), array.shape)
     if target.kind in "iu" and source.kind not in "biu":
-        limits = np.iinfo(target)
-        within = ca.fmin(ca.fmax(array.flat, float(limits.min)), float(limits.max))
+        ends = np.iinfo(target)
+        within = ca.fmin(ca.fmax(array.flat, float(ends.min)), float(ends.max))
         return _Array(_truncate(within), array.shape)
     return array
 
@@ -74,6 +76,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "is_finite": lambda a: ca.fabs(a) < np.inf,
     "clamp": lambda low, a, high: ca.fmin(ca.fmax(a, low), high),
     "lt": ca.lt, "le": ca.le, "gt": ca.gt, "ge": ca.ge, "eq": ca.eq, "ne": ca.ne,
+    "lt_to": ca.lt, "le_to": ca.le,  # they differ only on NaN and on the sign of zero
     "and": ca.logic_and, "or": ca.logic_or, "not": ca.logic_not,
     "select_n": _select,
     **{name: getattr(ca, name) for name in (
@@ -86,8 +89,16 @@ _REDUCTIONS = {
     "reduce_prod": operator.mul,
     "reduce_max": ca.fmax,
     "reduce_min": ca.fmin,
+    "reduce_and": ca.logic_and,
+    "reduce_or": ca.logic_or,
 }
-_LOGICAL = {"and", "or", "not"}  # on integers they work bit by bit, which CasADi cannot
+_LOGICAL = {
+    "and",
+    "or",
+    "not",
+    "reduce_and",
+    "reduce_or",
+}  # on integers they work bit by bit, which CasADi cannot
 _UNCHANGED = {"copy", "copy_p", "stop_gradient", "device_put"}
 # Operations that only move entries about, and which of their arguments are data, not indices.
 _MOVES: dict[str, Callable[[int], bool]] = {
@@ -126,6 +137,19 @@ def _apply(equation: Any, args: list[_Array]) -> list[_Array]:
     shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
     if name in ("pjit", "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"):
         return _run(params.get("jaxpr") or params["call_jaxpr"], args)
+    if name == "custom_linear_solve":
+        lengths = params["const_lengths"]
+        start = lengths.matvec + lengths.vecmat
+        return _run(
+            params["jaxprs"].solve, args[start : start + lengths.solve] + args[sum(lengths) :]
+        )
+    if name == "scan":
+        return _scan(equation, args)
+    if name == "while":
+        return _while(params, args)
+    if name in PLAIN_FORMS:
+        examples = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+        return _run(jax.make_jaxpr(functools.partial(PLAIN_FORMS[name], **params))(*examples), args)
     if name == "cond" and args[0].known is not None:
         return _run(params["branches"][int(args[0].known)], args[1:])
     if name == "cond":
@@ -150,7 +174,9 @@ def _apply(equation: Any, args: list[_Array]) -> list[_Array]:
         return [_Array(_round(args[0].flat, to_even), shape)]
     if name == "integer_pow":
         return [_Array(args[0].flat ** params["y"], shape)]
-    if name in _ELEMENTWISE and (name not in _LOGICAL or dtype.kind == "b"):
+    if name in _LOGICAL and dtype.kind != "b":
+        raise _refusal(name)
+    if name in _ELEMENTWISE:
         flats = [arg.take(np.broadcast_to(arg.ids(), shape)).flat for arg in args]
         result = _ELEMENTWISE[name](*flats)
         return [
@@ -165,9 +191,107 @@ def _apply(equation: Any, args: list[_Array]) -> list[_Array]:
         return [_Array(_dot(*args, *params["dimension_numbers"]), shape)]
     if name in _MOVES and all(_MOVES[name](i) or a.known is not None for i, a in enumerate(args)):
         return _moved(equation, args, _MOVES[name])
-    raise ConfigError(
-        f"the JAX operation '{name}' has no CasADi form; CasADi solvers cannot take this problem"
+    if name == "dynamic_slice":
+        return [_window(args[0], args[1:], params["slice_sizes"])]
+    if name == "gather":
+        return [_gather(args[0], args[1], params, shape)]
+    if name in ("scatter-add", "scatter_add") and args[1].known is not None:
+        return [_scatter_add(equation, *args)]
+    raise _refusal(name)
+
+
+def _refusal(name: str, case: str = "") -> ConfigError:
+    return ConfigError(
+        f"the JAX operation '{name}' has no CasADi form{case}; CasADi solvers cannot take this problem"
     )
+
+
+def _stacked(parts: list[_Array], shape: tuple[int, ...]) -> _Array:
+    if parts and all(part.known is not None for part in parts):
+        return _constant(np.reshape([part.known for part in parts], shape))
+    return _Array(ca.vertcat(ca.SX(0, 1), *(part.flat for part in parts)), shape)
+
+
+def _scan(equation: Any, args: list[_Array]) -> list[_Array]:
+    """Unrolled, as are all loops."""
+    params, order = equation.params, -1 if equation.params["reverse"] else 1
+    fixed, carried = params["num_consts"], params["num_carry"]
+    carry, rows = args[fixed : fixed + carried], []
+    for k in range(params["length"])[::order]:
+        slices = [array.take(array.ids()[k]) for array in args[fixed + carried :]]
+        results = _run(params["jaxpr"], args[:fixed] + carry + slices)
+        carry = results[:carried]
+        rows.append(results[carried:])
+    return carry + [
+        _stacked([row[i] for row in rows[::order]], variable.aval.shape)
+        for i, variable in enumerate(equation.outvars[carried:])
+    ]
+
+
+def _while(params: Any, args: list[_Array]) -> list[_Array]:
+    tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    carry = args[fixed:]
+    for _ in range(limits.ITERATIONS):
+        goes_on = _run(params["cond_jaxpr"], args[:tested] + carry)[0].flat
+        if not (goes_on.is_scalar() and goes_on.is_constant()):
+            break
+        if goes_on.is_zero():
+            return carry
+        carry = _run(params["body_jaxpr"], args[tested:fixed] + carry)
+    raise _refusal("while", " unless its length is fixed")
+
+
+def _window(array: _Array, starts: list[_Array], sizes: Any) -> _Array:
+    """The block of these sizes that begins at `starts`, moved to fit inside the array."""
+    for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+        array = _bisect(array, axis, start, size, 0, array.shape[axis] - size)
+    return array
+
+
+def _bisect(array: _Array, axis: int, start: _Array, size: int, low: int, high: int) -> _Array:
+    if start.known is not None:
+        low = high = int(np.clip(start.known, low, high))
+    if low == high:
+        return array.take(array.ids().take(range(low, low + size), axis))
+    middle = (low + high) // 2
+    left = _bisect(array, axis, start, size, low, middle)
+    right = _bisect(array, axis, start, size, middle + 1, high)
+    return _Array(ca.if_else(start.flat <= middle, left.flat, right.flat), left.shape)
+
+
+def _gather(array: _Array, indices: _Array, params: Any, shape: tuple[int, ...]) -> _Array:
+    """One window for each vector of indices."""
+    axes, sizes, windows = params["dimension_numbers"], params["slice_sizes"], []
+    paired = zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True)
+    batched, ids = dict(paired), indices.ids()
+    for place in np.ndindex(indices.shape[:-1]):
+        starts = [_constant(place[batched[i]] if i in batched else 0) for i in range(len(sizes))]
+        inside = ca.SX(1)
+        for i, entry in zip(axes.start_index_map, ids[place], strict=True):
+            start = starts[i] = indices.take(entry)
+            inside *= (start.flat >= 0) * (start.flat <= array.shape[i] - sizes[i])
+        window = _window(array, starts, sizes)
+        if params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP:
+            window = _Array(ca.if_else(inside, window.flat, float(params["fill_value"])), sizes)
+        windows.append(window)
+    result = _stacked(windows, (*indices.shape[:-1], *(shape[i] for i in axes.offset_dims)))
+    last = range(len(indices.shape) - 1, len(shape))
+    return result.take(np.moveaxis(result.ids(), last, axes.offset_dims))
+
+
+def _scatter_add(equation: Any, array: _Array, indices: _Array, updates: _Array) -> _Array:
+    """It is linear in the updates, so its transpose tells where each one goes."""
+
+    def added(values: Any) -> Any:
+        zeros = jnp.zeros(array.shape)
+        return equation.primitive.bind(zeros, jnp.asarray(indices.known), values, **equation.params)
+
+    (places,) = jax.vjp(added, jnp.zeros(updates.shape))[1](array.ids() + 1.0)
+    flat = ca.SX(array.flat)
+    for source, place in enumerate(np.ravel(places).astype(int).tolist()):
+        if place:  # else it is out of bounds, and dropped
+            flat[place - 1] += updates.flat[source]
+    return _Array(flat, array.shape)
 
 
 def _rearranged(name: str, params: Any, args: list[_Array], shape: Any) -> np.ndarray | None:

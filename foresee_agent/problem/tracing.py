@@ -4,17 +4,41 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from foresee_agent.backends.shapes import name_of
+from foresee_agent.errors import ConfigError
 from foresee_agent.problem.casadi_bridge import Converted
 
 
-def takes_time(function: Callable[..., Any]) -> bool:
-    """Whether `function(x, u, t)` has a third argument, which is required or is named t."""
-    if isinstance(function, Converted):
-        return len(function.sizes) == 3
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
-        parameters = list(inspect.signature(function).parameters.values())
+        return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
+        return []
+
+
+def takes_constants(function: Callable[..., Any]) -> bool:
+    """Whether `function` has an argument, or in CasADi an input, named `constants`.
+
+    It is then called with the keyword `constants=`.
+    """
+    if isinstance(function, Converted):
+        return "constants" in function.names
+    return any(
+        p.name == "constants" and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+        for p in _parameters(function)
+    )
+
+
+def takes_time(function: Callable[..., Any], after: int = 2) -> bool:
+    """Whether an argument that is required, or is named t, follows the first `after`.
+
+    `constants` does not count, so the call is `function(x, u, t, constants=...)`.
+    """
+    if isinstance(function, Converted):
+        return len(function.sizes) - takes_constants(function) == after + 1
+    rest = _parameters(function)[after:]
+    if len(rest) > 1 and rest[0].name == "constants" and rest[1].name == "t":
+        raise ConfigError(f"'{name_of(function)}' must take t before constants")
+    if not rest or rest[0].kind > rest[0].POSITIONAL_OR_KEYWORD or rest[0].name == "constants":
         return False
-    if len(parameters) < 3 or parameters[2].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
-        return False
-    return parameters[2].default is inspect.Parameter.empty or parameters[2].name == "t"
+    return rest[0].default is rest[0].empty or rest[0].name == "t"

@@ -1,3 +1,5 @@
+import itertools
+
 import casadi as ca
 import jax
 import jax.numpy as jnp
@@ -51,9 +53,6 @@ def test_unsupported_operations_are_refused_by_name():
     x = ca.SX.sym("x")
     with pytest.raises(ConfigError, match="'erfinv' is not supported"):
         from_casadi(ca.Function("f", [x], [ca.erfinv(x)]))
-    y, table = ca.MX.sym("y"), ca.interpolant("table", "linear", [[0, 1, 2]], [0, 1, 4])
-    with pytest.raises(ConfigError, match=r"(?i)call|interpolant"):
-        from_casadi(ca.Function("f", [y], [table(y)]))
 
 
 def test_rk4_follows_the_exponential():
@@ -84,6 +83,67 @@ def test_jax_functions_convert_back(x64):
         np.testing.assert_allclose(found.full().ravel(), wanted.ravel(), rtol=1e-12)
     with pytest.raises(ConfigError, match="'sort' has no CasADi form"):
         to_casadi(jnp.sort, 3)
+
+
+GRID = np.array([-1.0, -0.2, 0.0, 0.5, 2.0])
+
+
+def matrix(x):
+    return jnp.array([[x[0], 1, jnp.sin(x[1])], [2, x[0] * x[1], 0], [x[2], -1, 3]])
+
+
+def scanned(x):
+    def step(carry, row):
+        return jnp.sin(carry) * row + x[0], carry @ row
+
+    last, sums = jax.lax.scan(step, x, matrix(x), reverse=True)
+    return last + sums
+
+
+def triangular(x):
+    kinds = itertools.product([False, True], repeat=3)
+    return jnp.stack(
+        [
+            jax.lax.linalg.triangular_solve(
+                matrix(x) + 4, matrix(x**2), left_side=left, lower=lower, transpose_a=transpose
+            )
+            for left, lower, transpose in kinds
+        ]
+    )
+
+
+MODELS = {
+    "solve": lambda x: jnp.linalg.solve(matrix(x), x + 1),
+    "batched inverse": lambda x: jnp.linalg.inv(jnp.stack([matrix(x), matrix(x + 1).T])),
+    "slope of a solve": jax.jacfwd(lambda x: jnp.linalg.solve(matrix(x), x + 1)),
+    "positive solve": lambda x: jax.scipy.linalg.solve(matrix(x) @ matrix(x).T, x, assume_a="pos"),
+    "triangular": triangular,
+    "interp": lambda x: jnp.interp(x[0], GRID, GRID**3) * x[1],
+    "interp of a vector": lambda x: jnp.interp(x, GRID, np.cos(GRID) * x[1], right=7.0),
+    "lookup": lambda x: jnp.take(matrix(x), (2 * x).astype(int), axis=1, fill_value=9.0),
+    "batched lookup": lambda x: jax.vmap(lambda row: row[jnp.argmax(row)] + row.argmin())(matrix(x)),
+    "scan": scanned,
+    "fori_loop": lambda x: jax.lax.fori_loop(0, 5, lambda i, v: v.at[i % 3].add(i * v[0] ** 2), x / 9),
+    "counted while": lambda x: jax.lax.while_loop(
+        lambda c: c[0] < 1, lambda c: (c[0] + 0.3, jnp.cos(c[1])), (0.0, x)
+    )[1],
+    "sums": lambda x: jnp.cumsum(matrix(x), axis=1) * jnp.any(x > 1) + jnp.all(x > 0),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_solves_tables_and_loops_convert_with_their_slopes(name, x64):
+    converted, x = to_casadi(MODELS[name], 3), ca.SX.sym("x", 3)
+    ours = ca.Function("both", [x], [converted(x), ca.jacobian(converted(x), x)])
+    theirs = jax.jit(lambda x: (MODELS[name](x), jax.jacfwd(MODELS[name])(x)))
+    for point in np.array([[0, 0.7, 0.2], [2.5, -0.1, 0.6], [-1.4, 0.3, 3]]):
+        for found, wanted in zip(ours(point), theirs(point), strict=True):
+            np.testing.assert_allclose(found.full().ravel(), wanted.ravel(), 1e-9, 1e-12)
+
+
+def test_a_loop_of_unknown_length_is_refused():
+    with pytest.raises(ConfigError, match="'while' has no CasADi form unless its length is fixed"):
+        to_casadi(lambda x: jax.lax.while_loop(lambda v: v[0] < 1, lambda v: 2 * v, x), 1)
 
 
 # Each takes two floats to a float, so that any can follow any other.
