@@ -116,8 +116,7 @@ def resolve(layers: Sequence[Layer], from_files: bool = True) -> dict[str, Any]:
         defaults = plants.defaults(run.task, from_files)
         if run.format_version is not None:  # resolved already; today's defaults must not creep in
             defaults = {"task_config": {}, "algo_config": {}}
-        with under("task_config"):
-            plant = plants.Plant(run.task, over_defaults(defaults["task_config"], run.task_config))
+        plant = plants.Plant(run.task, over_defaults(defaults["task_config"], run.task_config))
         plant.check()
         with closing(plant), under("algo_config"):
             seed = run.seed if run.seed is not None else plant.seed

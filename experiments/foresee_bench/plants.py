@@ -94,10 +94,6 @@ class Plant:
     def __init__(self, task: str, config: dict[str, Any]) -> None:
         self.task = task
         self.workarounds: list[str] = []
-        self._open(config)
-
-    def _open(self, config: dict[str, Any]) -> None:
-        raise NotImplementedError
 
     @staticmethod
     def defaults(task: str, from_files: bool) -> dict[str, Any]:
@@ -138,6 +134,14 @@ class Plant:
 
 class RegisteredPlant(Plant):
     """A task in the host's registry, which its controllers can fly too."""
+
+    def __init__(self, task: str, config: dict[str, Any]) -> None:
+        super().__init__(task, config)
+        with under("task_config"):
+            self._open(config)
+
+    def _open(self, config: dict[str, Any]) -> None:
+        raise NotImplementedError
 
     def host_env(self, **changes: Any) -> Any:
         """A fresh env of this task in the host's form: the `env_func` of its controllers."""
@@ -250,7 +254,8 @@ class _UserPlant(Plant):
 
     padding = None
 
-    def _open(self, config: dict[str, Any]) -> None:
+    def __init__(self, task: str, config: dict[str, Any]) -> None:
+        super().__init__(task, config)
         self.config, self._env, problem = user_tasks.make(self.task, config)
         with user_tasks.blamed(self.task):
             self._view, self._problem = GymEnv(self._env, problem), problem

@@ -16,7 +16,7 @@ from foresee_agent import ConfigError, Problem
 from foresee_agent.config import limits
 from foresee_agent.config.merging import merged
 from foresee_agent.config.plugins import load_object
-from foresee_agent.errors import unknown
+from foresee_agent.errors import under, unknown
 from foresee_agent.problem.gym_env import GymEnv
 
 UNDECLARED_STEPS = 10_000  # after which an episode with no known length is taken to have none
@@ -53,7 +53,8 @@ def digest(task: str) -> str:
 def make(task: str, config: dict[str, Any]) -> tuple[dict[str, Any], Any, Problem]:
     """The config with the factory's defaults, the env and the problem."""
     function = factory(task)
-    config = _completed(function, config)
+    with under("task_config"):
+        config = _completed(function, config)
     try:
         made = function(**merged(config, {}))  # a copy, which it may change
     except ConfigError as error:

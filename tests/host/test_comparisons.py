@@ -153,3 +153,8 @@ def test_keys_that_the_host_would_swallow_are_refused(pair, message, tmp_path, c
         == 2
     )
     assert message in capsys.readouterr().err
+
+
+def test_the_hosts_controllers_refuse_a_users_task(tmp_path, capsys):
+    assert foresee("run", "--algo", "lqr", "--task", "tasks:tank", "--output_dir", tmp_path) == 2
+    assert "needs a task in its form" in capsys.readouterr().err

@@ -1,0 +1,24 @@
+title: Textbook systems
+algorithms:
+  - foresee
+  - {name: NMPC, algo: nominal_mpc, algo_config: {solver: ipopt}}
+scenarios:
+  - name: pendulum
+    task: foresee_bench.classics:pendulum
+    algo_config: {horizon: 30, train_samples: 0}
+  - name: mountain car
+    task: foresee_bench.classics:mountain_car
+    algo_config: {horizon: 40, train_samples: 0}
+  - name: reactor
+    task: foresee_bench.classics:reactor
+    algo_config: {horizon: 15, train_samples: 0}
+  - name: car
+    task: foresee_bench.classics:car
+    algo_config: {horizon: 15, train_samples: 0}
+  - name: cart-pole
+    task: foresee_bench.classics:cart_pole
+    # Without a terminal cost, an MPC leans on the end of the track until it cannot come back.
+    algo_config: {horizon: 30, train_samples: 0, terminal_cost: true}
+  - name: arm
+    task: foresee_bench.classics:arm
+    algo_config: {horizon: 15, train_samples: 0}
