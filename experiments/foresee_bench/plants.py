@@ -91,6 +91,9 @@ class Plant:
     def __new__(cls, task: str, config: dict[str, Any]) -> "Plant":
         return super().__new__(_kind(task))
 
+    def __getnewargs__(self) -> tuple[str, dict[str, Any]]:
+        return self.task, self.config  # the host's RL agents may send `host_env` to other processes
+
     def __init__(self, task: str, config: dict[str, Any]) -> None:
         self.task = task
         self.workarounds: list[str] = []

@@ -244,19 +244,27 @@ def _while(params: Any, args: list[_Array]) -> list[_Array]:
 def _window(array: _Array, starts: list[_Array], sizes: Any) -> _Array:
     """The block of these sizes that begins at `starts`, moved to fit inside the array."""
     for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
-        array = _bisect(array, axis, start, size, 0, array.shape[axis] - size)
+        array = _cut(array, axis, start, size)
     return array
 
 
-def _bisect(array: _Array, axis: int, start: _Array, size: int, low: int, high: int) -> _Array:
+def _cut(array: _Array, axis: int, start: _Array, size: int) -> _Array:
+    """Each round keeps the half that holds the block, so that a long axis takes few rounds."""
+
+    def part(first: int, length: int) -> _Array:
+        return array.take(array.ids().take(np.arange(first, first + length), axis))
+
+    spare = array.shape[axis] - size
     if start.known is not None:
-        low = high = int(np.clip(start.known, low, high))
-    if low == high:
-        return array.take(array.ids().take(range(low, low + size), axis))
-    middle = (low + high) // 2
-    left = _bisect(array, axis, start, size, low, middle)
-    right = _bisect(array, axis, start, size, middle + 1, high)
-    return _Array(ca.if_else(start.flat <= middle, left.flat, right.flat), left.shape)
+        return part(int(np.clip(start.known, 0, spare)), size)
+    offset = start.flat
+    while spare:
+        half = (spare + 1) // 2
+        spare, later = spare - half, offset >= half
+        first, second = part(0, size + spare), part(half, size + spare)
+        array = _Array(ca.if_else(later, second.flat, first.flat), first.shape)
+        offset = offset - half * later
+    return array
 
 
 def _gather(array: _Array, indices: _Array, params: Any, shape: tuple[int, ...]) -> _Array:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from foresee_agent import ConfigError, discretise
+from foresee_agent import ConfigError, Planner, discretise
 from foresee_agent.problem.tracing import takes_constants, takes_time
 from foresee_bench import NominalMpc
 from support import cart, drive
@@ -89,6 +89,17 @@ def test_time_and_constants_pass_through_exactly_when_the_equations_take_them(od
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(ConfigError, match=message):
         cart(dynamics=discretise(*arguments))
+
+
+def test_the_planner_steps_equations_that_depend_on_time():
+    problem = cart(dynamics=discretise(FORCED, 0.1, substeps=2), process_cov=0.0)
+    plan = Planner(problem, horizon=4).solve(START)
+    for k, u in enumerate(plan.inputs):
+        span = 0.1 * k, 0.1 * (k + 1)
+        flow = solve_ivp(
+            lambda t, x, u=u: FORCED(x, u, t).full()[:, 0], span, plan.mean[k], rtol=1e-9
+        )
+        np.testing.assert_allclose(plan.mean[k + 1], flow.y[:, -1], atol=1e-5)
 
 
 def test_an_mpc_flies_equations_with_a_table_and_a_mass_matrix():
