@@ -71,7 +71,10 @@ def read_table(function: ca.Function) -> Table:
             return table
     except (ValueError, TypeError, struct.error):
         pass
-    raise ConfigError(f"cannot read the interpolant '{function.name()}' of CasADi {ca.__version__}")
+    raise ConfigError(
+        f"cannot read the interpolant '{function.name()}' of CasADi {ca.__version__}; "
+        "if it was made with the option 'inline', leave that out"
+    )
 
 
 def _parse(function: ca.Function) -> Table:
