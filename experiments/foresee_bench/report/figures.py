@@ -46,7 +46,7 @@ def figures(entries: Sequence[Entry]) -> Iterator[tuple[str, bytes]]:
             yield "constraints.png", _margins(flown, float(scene["dt"]), constraints)
         barriers = getattr(task, "constraint_labels", ())
         yield "inputs.png", _signals(flown, float(scene["dt"]), about["action_labels"], barriers)
-        if any(names.values()):
+        if any(map(_gain_names, names.values())):
             yield "gains.png", _gains(flown, float(scene["dt"]), names)
 
 
@@ -177,12 +177,18 @@ def _margins(flown: dict[str, list[Any]], dt: float, names: list[str]) -> bytes:
     return _with_legend(figure, [*lines, edge], [*flown, "violated below"])
 
 
+def _gain_names(names: Sequence[str]) -> dict[int, str]:
+    """A name with a step in brackets belongs to a plan, and means another time at each step."""
+    return {i: name for i, name in enumerate(names) if not name.endswith("]")}
+
+
 def _gains(flown: dict[str, list[Any]], dt: float, names: dict[str, list[str]]) -> bytes:
-    tuned = [label for label in flown if names[label] and "parameters" in flown[label][0]]
+    tuned = [
+        label for label in flown if _gain_names(names[label]) and "parameters" in flown[label][0]
+    ]
     figure, panels = drawing.panels(max(len(tuned), 1), 3)
     for axes, label in zip(panels, tuned, strict=False):
-        # Names with a step in brackets are feed-forward knots, not gains.
-        gains = {i: name for i, name in enumerate(names[label]) if not name.endswith("]")}
+        gains = _gain_names(names[label])
         lines = [
             _band(axes, [e["parameters"][:, i] for e in flown[label]], dt, f"C{i}") for i in gains
         ]

@@ -21,7 +21,7 @@ _STEPS = 30
 class Settings(Section):
     horizons: Sizes = [10, 30, 100]
     samples: Sizes = [150, 1500]
-    # At horizon 30, with 6 gains and 2 inputs.
+    # Of the geometric policy at horizon 30, with 6 gains and 2 inputs.
     knots: list[Annotated[Integer, Field(ge=0, le=30)]] = [0, 7, 27]
     masses: Sizes = [1, 3, 6, 12]  # two states each
     rounds: Annotated[Integer, Field(ge=1, le=1000)] = 5
@@ -81,7 +81,7 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
             for size in settings.samples
         ]
         for agent in (Agent(problem, model=gps[150], horizon=30, knots=k) for k in settings.knots):
-            cases.append(("parameters", len(agent.parameter_names), agent, None))
+            cases.append(("parameters (geometric policy)", len(agent.parameter_names), agent, None))
         for agent, *chain in map(_chain, settings.masses):
             cases.append(("states (a chain of masses)", agent.problem.n, agent, chain))
         times: list[list[float]] = [[] for _ in cases]
@@ -90,15 +90,15 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
                 found += _times(agent, *(chain or (env.reset()[0], lambda x, u: env.step(u)[0])))
     rows, smallest = [], {}  # type: ignore[var-annotated]
     for (name, size, _, _), found in zip(cases, times, strict=True):
-        median = float(np.median(found))
-        ratio = median / smallest.setdefault(name, median)
+        mean = float(np.mean(found))
+        ratio = mean / smallest.setdefault(name, mean)
         rows.append(
             {
                 "what grows": name,
                 "size": size,
-                "median ms": 1e3 * median,
+                "mean ms": 1e3 * mean,
                 "× smallest": ratio,
-                "mean ms": 1e3 * np.mean(found),
+                "median ms": 1e3 * np.median(found),
             }
         )
     return [

@@ -10,23 +10,18 @@ from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
-from unittest import mock
 
 import numpy as np
 from pydantic import Field
 
 from foresee_agent.config.schema import Integer, Section
 from foresee_agent.host import registry
-from foresee_agent.tuning import programs, sqp
 from foresee_bench import config, episodes, runner
 from foresee_bench.studies.common import Table, table
 
 OURS: dict[str, tuple[str, dict[str, Any]]] = {
     "foresee": ("foresee", {}),
-    "foresee (exact derivatives every step)": (
-        "foresee",
-        {"derivatives": "exact", "relinearise_every": 1},
-    ),
+    "foresee (geometric policy)": ("foresee", {"policy": "geometric"}),
     "cautious_mpc": ("cautious_mpc", {}),
     "cautious_mpc (IPOPT)": ("cautious_mpc", {"solver": "ipopt"}),
     "cautious_mpc (real-time iteration)": ("cautious_mpc", {"solver": "rti"}),
@@ -60,9 +55,8 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
         for _ in range(settings.rounds):
             for name, (plant, controller, _) in ready.items():
                 flights[name].append(episodes.fly(plant, controller, 0)[0])
-        shares = _profile(*ready["foresee"][:2], settings.rounds)
 
-    rows, ours = [], np.median([flight["step_seconds"] for flight in flights["foresee"]])
+    rows, ours = [], np.mean([flight["step_seconds"] for flight in flights["foresee"]])
     for name, flown in flights.items():
         steps = np.concatenate([flight["step_seconds"] for flight in flown])
         later = np.array([flight["step_seconds"][1:] for flight in flown])
@@ -71,10 +65,10 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
                 "algorithm": name,
                 "cost": round(-flown[0]["reward"].sum(), 2),
                 "violations": int(flown[0]["violation"].sum()),
-                "median ms": 1e3 * np.median(steps),
-                "× foresee": np.median(steps) / ours,
                 "mean ms": 1e3 * steps.mean(),
+                "× foresee": steps.mean() / ours,
                 "p99 ms": 1e3 * np.percentile(later, 99),
+                "median ms": 1e3 * np.median(steps),
                 "p99 / median": np.percentile(later, 99) / np.median(steps),
                 "heaviest / median": np.median(later, axis=0).max() / np.median(steps),
                 "first ms": 1e3 * max(flight["step_seconds"][0] for flight in flown),
@@ -86,53 +80,13 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
     note += "'Heaviest' is the later step with the largest median over the episodes."
     if not registry.available():
         note += f" safe-control-gym {registry.trouble()}, so its rows are missing."
-    tables = [
-        table("speed: one control step", rows, note),
-        table("speed: where foresee's time goes", shares),
-    ]
+    tables = [table("speed: one control step", rows, note)]
     if settings.start_up:
         with tempfile.TemporaryDirectory() as scratch:
             rows = _start_ups(configs, Path(scratch))
         note = "Each in a new process. 'Ready' runs from its launch to just before the first step."
         tables.append(table("speed: start-up and memory", rows, note))
     return tables
-
-
-def _profile(plant: Any, agent: Any, rounds: int) -> list[dict[str, Any]]:
-    spent: dict[str, list[float]] = defaultdict(list)
-
-    def timed(name: str, function: Any) -> Any:
-        def run(*args: Any, **kwargs: Any) -> Any:
-            began = time.perf_counter()
-            result = function(*args, **kwargs)
-            spent[name].append(time.perf_counter() - began)
-            return result
-
-        return run
-
-    parts = {
-        "EC-UT forecasts": (programs.Programs, "evaluate"),
-        "derivatives": (programs.Programs, "differentiate"),
-        "QPs": (sqp, "solve"),
-    }
-    with ExitStack() as stack:
-        for name, (owner, attribute) in parts.items():
-            stack.enter_context(
-                mock.patch.object(owner, attribute, timed(name, getattr(owner, attribute)))
-            )
-        steps = np.concatenate(
-            [episodes.fly(plant, agent, 0)[0]["step_seconds"] for _ in range(rounds)]
-        )
-    rows: list[dict[str, Any]] = [
-        {
-            "part": name,
-            "share": sum(times) / steps.sum(),
-            "calls per step": len(times) / len(steps),
-            "median ms": 1e3 * np.median(times),
-        }
-        for name, times in spent.items()
-    ]
-    return [*rows, {"part": "Python around them", "share": 1 - sum(row["share"] for row in rows)}]
 
 
 def _start_ups(configs: dict[str, dict[str, Any]], scratch: Path) -> list[dict[str, Any]]:
