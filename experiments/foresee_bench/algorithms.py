@@ -20,7 +20,13 @@ from foresee_agent.control.settings import (
 from foresee_agent.control.tasks import customise, with_prior
 from foresee_agent.errors import unknown
 from foresee_agent.host import registry
-from foresee_bench.baselines.mpc import CautiousMpc, LinearizedMpc, MpcSettings, NominalMpc
+from foresee_bench.baselines.mpc import (
+    WRONG_MODEL,
+    CautiousMpc,
+    LinearizedMpc,
+    MpcSettings,
+    NominalMpc,
+)
 from foresee_bench.host_algorithms import HOST_ALGORITHMS, HostAlgorithm
 from foresee_bench.plants import Plant, host_class, require_host
 
@@ -90,15 +96,14 @@ class UserClass:
         }
 
 
-_WRONG_MODEL = {"terminal_cost": False}  # one from a wrong model does these two harm
 BUILT_IN: dict[str, Algorithm] = {
     **{
         name: BuiltIn(Agent, AgentSettings, FullSettings, preset)
         for name, preset in PRESETS.items()
     },
     "cautious_mpc": BuiltIn(CautiousMpc, MpcSettings, _MpcConfig),
-    "nominal_mpc": BuiltIn(NominalMpc, MpcSettings, _MpcConfig, _WRONG_MODEL),
-    "linearized_mpc": BuiltIn(LinearizedMpc, MpcSettings, _MpcConfig, _WRONG_MODEL),
+    "nominal_mpc": BuiltIn(NominalMpc, MpcSettings, _MpcConfig, WRONG_MODEL),
+    "linearized_mpc": BuiltIn(LinearizedMpc, MpcSettings, _MpcConfig, WRONG_MODEL),
 }
 
 

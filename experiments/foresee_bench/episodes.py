@@ -34,8 +34,11 @@ def fly(plant: Plant, controller: Any, seed: int) -> tuple[Arrays, str | None]:
     n, terminated, truncated = len(plant.state), False, False
     with silenced() if hosted else contextlib.nullcontext():
         while not (terminated or truncated):
-            # Only the step count is passed on: the host's info reveals the true mass.
-            seen = (obs, info) if hosted else (obs[:n], {"current_step": len(log["action"])})
+            # Only these two are passed on: the host's info reveals the true mass.
+            told = {"constants": info["constants"]} if "constants" in info else {}
+            seen = (
+                (obs, info) if hosted else (obs[:n], {"current_step": len(log["action"]), **told})
+            )
             began = time.perf_counter()
             action = controller.select_action(*seen)
             log["step_seconds"].append(time.perf_counter() - began)

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from foresee_agent.config.schema import Positive, Section
 from foresee_agent.errors import under, unknown
 from foresee_agent.host import faults, registry
 from foresee_agent.host.events import without_events
+from foresee_agent.problem.clock import Outlook
 from foresee_agent.problem.gym_env import GymEnv
 from foresee_bench import user_tasks
 from foresee_bench.scoring import Scorer
@@ -280,9 +281,17 @@ class _UserPlant(Plant):
         return self._problem
 
     def reset(self, seed: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:
-        self._first = self._state = self._view.reset(seed)[0]
-        self._count = 0
-        return self.state, {}
+        self._state, given = self._view.reset(seed)
+        self._first, self._count = self._state, 0
+        self._outlook = Outlook.nominal(self._problem.constants)
+        return self.state, self._constants(given)
+
+    def _constants(self, given: Any) -> dict[str, Any]:
+        """What the env's info says of the problem's constants, for the controller and the score."""
+        if not (self._problem.k and isinstance(given, Mapping) and "constants" in given):
+            return {}
+        self._outlook = self._outlook.told(given, self._count)
+        return {"constants": given["constants"]}
 
     def step(self, action: np.ndarray) -> Step:
         before, sent = self._state, np.ravel(self._view.sendable(action))
@@ -295,7 +304,9 @@ class _UserPlant(Plant):
                 f"the episode has not ended after {self.steps} steps; give it a length with "
                 "gymnasium.wrappers.TimeLimit(env, max_episode_steps)"
             )
-        info = self._scorer.score(self._first, before, sent, self._state, self._count)
+        then, info = self._outlook.ahead(self._count - 1, 0), self._constants(given)
+        constants = np.vstack([then, self._outlook.ahead(self._count, 0)])
+        info |= self._scorer.score(self._first, before, sent, self._state, self._count, constants)
         info |= user_tasks.reported(given)
         return self.state, user_tasks.number(reward, "reward"), terminated, truncated, info
 

@@ -19,6 +19,7 @@ from foresee_agent.config.storage import write_atomic
 from foresee_agent.config.yaml_text import dump_yaml
 from foresee_agent.control.settings import SharedSettings
 from foresee_agent.control.tasks import with_prior
+from foresee_agent.learning.steady import varies
 from foresee_agent.problem.constraints import Linear
 from foresee_bench import algorithms, episodes, provenance, records
 from foresee_bench.host_algorithms import HostController
@@ -93,7 +94,11 @@ def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[
     built = time.perf_counter()
     if isinstance(controller, HostController):
         controller.train(data)
-    elif hasattr(controller, "learn") and shared.train_samples:
+    elif (
+        hasattr(controller, "learn")
+        and getattr(controller, "learns", True)
+        and shared.train_samples
+    ):
         controller.learn(data())
     learned = time.perf_counter()
     if hasattr(controller, "reset"):
@@ -177,6 +182,9 @@ def scene(
     xs, ys = np.linspace(drawn.min(axis=0) - padding, drawn.max(axis=0) + padding, 80).T
     grid = np.tile(problem.reference[0], (len(ys), len(xs), 1))
     grid[..., position[0]], grid[..., position[1]] = np.meshgrid(xs, ys)
-    on_state = [c for c in problem.constraints if c.on == "state"]
+    # A constraint that moves has no one place to be drawn in.
+    on_state = [
+        c for c in problem.constraints if c.on == "state" and not varies(problem, c.function)
+    ]
     margin = call(_least_margin, on_state, grid.reshape(-1, problem.n)).reshape(grid.shape[:2])
     return {"xs": xs, "ys": ys, "margin": margin.astype(np.float32), **over_time}

@@ -10,15 +10,20 @@ from jaxtyping import Array
 from foresee_agent import Problem
 from foresee_agent.backends.compiled import Compiled
 from foresee_agent.prediction.moments import wrap
+from foresee_agent.problem.clock import clocks
 from foresee_agent.problem.constraints import Checked
+from foresee_agent.problem.worst import row_names
 
 _ROUNDING = float(np.finfo(np.float32).eps)  # a float32 state that rests on its bound is no breach
 
 
-def _values(constraints: Any, x: Array, u: Array, following: Array) -> Array:
+def _values(problem: Problem, x: Array, u: Array, following: Array, times: Array) -> Array:
     """A step answers for the state that it leads to, and for its input where it began."""
     values = [
-        c(following if c.on == "state" or isinstance(c, Checked) else x, u) for c in constraints
+        c(following, u, times[1])
+        if c.on == "state" or isinstance(c, Checked)
+        else c(x, u, times[0])
+        for c in problem.constraints
     ]
     return jnp.concatenate([jnp.zeros(0), *values])
 
@@ -28,22 +33,26 @@ class Scorer:
         self._problem, constraints = problem, problem.constraints
         self._lower = np.concatenate([np.zeros(0), *(c.lower for c in constraints)])
         self._upper = np.concatenate([np.zeros(0), *(c.upper for c in constraints)])
-        self.labels = [
-            f"constraint {i}" + f"[{j}]" * (len(c.lower) > 1)
-            for i, c in enumerate(constraints)
-            for j in range(len(c.lower))
-        ]
+        self.labels = row_names(constraints)
 
     @functools.cached_property
     def _values(self) -> Compiled:
-        n, m = self._problem.n, self._problem.m
-        return Compiled(_values, self._problem.constraints, (n,), (m,), (n,))
+        n, m, k = self._problem.n, self._problem.m, self._problem.k
+        return Compiled(_values, self._problem, (n,), (m,), (n,), (2, 1 + k) if k else (2,))
 
     def score(
-        self, first: np.ndarray, x: np.ndarray, u: np.ndarray, following: np.ndarray, step: int
+        self,
+        first: np.ndarray,
+        x: np.ndarray,
+        u: np.ndarray,
+        following: np.ndarray,
+        step: int,
+        constants: np.ndarray,
     ) -> dict[str, Any]:
-        """The info of the `step`th step of an episode that began at `first`."""
-        problem, values = self._problem, self._values(x, u.astype(float), following)
+        """The info of the `step`th step of an episode that began at `first`. `constants` has a row
+        for when the step began, and one for when it ended."""
+        problem, times = self._problem, clocks(step - 1, self._problem.dt, constants, np)
+        values = self._values(x, u.astype(float), following, times)
         excess = np.maximum(self._lower - values, values - self._upper)
         violated = not (excess <= 1e-12 + _ROUNDING * np.nan_to_num(np.abs(values), posinf=0)).all()
         wanted = problem.reference[min(step, len(problem.reference) - 1)]

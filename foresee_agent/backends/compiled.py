@@ -1,6 +1,5 @@
 """Compile a function of a pytree once, and call it with as little overhead as JAX allows."""
 
-import copy
 import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -82,9 +81,16 @@ class Compiled:
         self, function: Callable[..., Any], tree: Any, *shapes: tuple[int, ...], hot: bool = False
     ) -> None:
         structure, numbers = split(tree)
+        self._recipe = function, structure, shapes, hot
         with float64():
             self._numbers = jax.device_put(numbers)
             self._run = _executable(function, structure, hot, numbers.shape, *shapes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An executable cannot be copied, so a copy finds or compiles its own."""
+        function, structure, shapes, hot = self._recipe
+        tree = structure.fill(np.asarray(self._numbers))
+        return functools.partial(Compiled, hot=hot), (function, tree, *shapes)
 
     def __call__(self, *args: np.ndarray) -> Any:
         with float64():
@@ -98,9 +104,9 @@ def rebind(tree: Any, *programs: Compiled) -> list[Compiled]:
     """The programs on another tree of the same structure."""
     with float64():
         numbers = jax.device_put(split(tree)[1])
-    copies = [copy.copy(program) for program in programs]
-    for program in copies:
-        program._numbers = numbers
+    copies = [object.__new__(Compiled) for _ in programs]
+    for program, original in zip(copies, programs, strict=True):
+        vars(program).update(vars(original), _numbers=numbers)
     return copies
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from foresee_agent.config.storage import PathLike
@@ -14,13 +15,14 @@ from foresee_agent.control.parametric_pilot import ParametricPilot
 from foresee_agent.control.pilot import Moment, Pilot, Report
 from foresee_agent.control.planned_pilot import PlannedPilot
 from foresee_agent.control.settings import AgentSettings
-from foresee_agent.errors import ConfigError, FormatError
+from foresee_agent.errors import FormatError
 from foresee_agent.learning.learner import Learner
 from foresee_agent.policies import catalog
 from foresee_agent.policies.base import Policy
 from foresee_agent.prediction.rules import RULES, Rule, find_rule
+from foresee_agent.problem.clock import Outlook
 from foresee_agent.problem.problem import Problem
-from foresee_agent.problem.states import read_state, unbiased
+from foresee_agent.problem.states import Observe, read_state, unbiased
 from foresee_agent.tuning.planned.system import Design
 from foresee_agent.tuning.setup import check_rule
 
@@ -34,6 +36,7 @@ class Agent:
         model: A JAX function (x, u) to (mean, cov), or a GaussianProcess, to use in place of the
             problem's prior.
         sigma_points: "ut", "genut", or a function from Moments to Points.
+        observe: A function from an observation to the state, for `select_action` and `learn`.
         seed: Of the exploration in `learn`.
         **settings: The keys of `algo_config` that the config reference lists for the agent.
     """
@@ -46,6 +49,7 @@ class Agent:
         model: Any = None,
         sigma_points: Rule | str | None = None,
         seed: int = 0,
+        observe: Observe | None = None,
         **settings: Any,
     ) -> None:
         for key, value in (("policy", policy), ("sigma_points", sigma_points)):
@@ -55,7 +59,8 @@ class Agent:
         self._rule = (
             sigma_points if callable(sigma_points) else find_rule(self._settings.sigma_points)
         )
-        self._pilot = self._pilot_for(Learner(problem, self._settings, model, seed))
+        self._pilot = self._pilot_for(Learner(problem, self._settings, model, seed, observe))
+        self._outlook = Outlook.nominal(problem.constants)
         self._step = 0
         self._last_action: np.ndarray | None = None
 
@@ -66,7 +71,10 @@ class Agent:
 
     @problem.setter
     def problem(self, problem: Problem) -> None:
+        before = self.problem.constants
         self._hand_over(self._pilot.learner.for_problem(problem))
+        if not np.array_equal(before, problem.constants):  # type: ignore[arg-type]
+            self._outlook = Outlook.nominal(problem.constants)
 
     @property
     def gp(self) -> Any:
@@ -89,6 +97,7 @@ class Agent:
         if pilot.learner.forget_episode():
             pilot.follow_model()
         self._step, self._last_action = 0, None
+        self._outlook = Outlook.nominal(self.problem.constants)
         pilot.restart()
         pilot.prepare()
 
@@ -96,18 +105,22 @@ class Agent:
         """The physical action for an observed state. `report` then says what is expected of it.
 
         `info["current_step"]` indexes the reference; without it the agent counts its own steps.
+        `info["constants"]` is their value from now on, or a forecast with a row for each step.
         """
         deadline = time.perf_counter() + (self._settings.deadline or np.inf)
         pilot, problem = self._pilot, self.problem
-        x, step = unbiased(problem, read_state(obs, problem.n)), read_step(info, self._step)
+        x = unbiased(problem, read_state(obs, problem.n, pilot.learner.read))
+        step = read_step(info, self._step)
+        self._outlook = self._outlook.told(info, step)
+        constants = self._outlook.ahead(step, self._settings.horizon)
         if self._last_action is not None and (applied := read_applied(info)) is not None:
             self._last_action = applied
             pilot.learner.amend(applied)
         if pilot.learner.observe(x, step):
             pilot.follow_model()
-        action = pilot.act(Moment(x, step, self._last_action, deadline))
+        action = pilot.act(Moment(x, step, self._last_action, constants, deadline))
         self._last_action, self._step = action, step + 1
-        pilot.learner.acted(x, action, step)
+        pilot.learner.acted(x, action, step, constants[0])
         return action.copy()
 
     @property
@@ -118,6 +131,8 @@ class Agent:
     def save(self, path: PathLike) -> None:
         """Store the settings, the learned model and the episode so far."""
         arrays = self._pilot.learner.arrays() | self._pilot.arrays()
+        if self.problem.k:
+            arrays["constants"] = self._outlook.table[self._outlook.row(self._step) :]
         saved = self._settings, self._identity(), self._step, self._last_action, arrays
         checkpoint.write(path, checkpoint.Checkpoint(*saved))
 
@@ -134,12 +149,23 @@ class Agent:
             self._pilot = self._pilot_for(learner.for_problem(self.problem))
             checkpoint.require_match(path, saved.identity, self._identity())
             self._pilot.restore(saved.arrays, path)
-        except (ConfigError, FormatError) as error:
+            self._outlook = Outlook.nominal(self.problem.constants).told(saved.arrays, saved.step)
+        except (ValueError, FormatError) as error:
             vars(self).update(before)
-            raise FormatError(
-                f"{path}: {error}" if isinstance(error, ConfigError) else str(error)
-            ) from None
+            named = isinstance(error, FormatError)
+            raise FormatError(str(error) if named else f"{path}: {error}") from None
         self._step, self._last_action = saved.step, saved.last_action
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Agent":
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))  # which, unlike pickle, takes a problem's lambdas
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
 
     def _system(self) -> dict[str, Any]:
         """What a checkpoint must match before its settings are taken over."""

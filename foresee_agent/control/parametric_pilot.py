@@ -12,7 +12,9 @@ from foresee_agent.learning.regulator import Regulator
 from foresee_agent.policies.base import Policy
 from foresee_agent.policies.catalog import Factory
 from foresee_agent.policies.feedforward import FeedForward
+from foresee_agent.policies.narrowed import Narrowed
 from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.rows import BACKOFF_SHARE, aimed
 from foresee_agent.tuning.chance import beta
 from foresee_agent.tuning.programs import Programs, Slopes
@@ -39,6 +41,10 @@ class ParametricPilot:
         policy: Policy = factory(within, self._regulator, **s.policy_config)
         check_policy(policy, problem)
         knots = getattr(policy, "knots", 0) if s.knots is None else s.knots
+        self._lift = lift = Lift(within)
+        if lift.problem is not within:
+            policy = Narrowed(policy, problem.n)
+            self._regulator = Regulator(lift.problem, lift.model(learner.fitted_model), s.horizon)
         self._policy = FeedForward(policy, self._regulator, knots) if knots else policy
         self._programs: Programs | None = None
         self.restart()
@@ -60,7 +66,7 @@ class ParametricPilot:
 
     def follow_model(self) -> None:
         if self._programs is not None:
-            self._programs = self._programs.with_model(self.learner.model)
+            self._programs = self._programs.with_model(self._lift.model(self.learner.model))
 
     def act(self, now: Moment) -> np.ndarray:
         s, programs, z = self._settings, self._compiled(), self._z
@@ -69,8 +75,14 @@ class ParametricPilot:
             z = np.zeros(programs.size)
         elif programs.shift is not None:
             z = programs.shift @ z
-        last = programs.loop.trims[0] if now.last_action is None else now.last_action
-        present = np.concatenate((now.state, last, (now.step, not first)))
+        lower, upper = programs.loop.problem.input_bounds
+        last = (
+            programs.loop.trims[0].clip(lower, upper)
+            if now.last_action is None
+            else now.last_action
+        )
+        state = self._lift.state(now.state, last)
+        present = np.concatenate((state, last, (now.step, not first), now.constants), axis=None)
         budget = Budget(s.first_iterations if first else s.iterations, first, now.deadline)
         tuned = self._tune(programs, z, present, budget, now.step)
         self._z, self._tuned = tuned.outcome.z, (programs, tuned)
@@ -78,8 +90,7 @@ class ParametricPilot:
         action = tuned.outcome.inputs[0]
         if tuned.status is Status.MODEL_FAILED and not np.isfinite(action).all():
             action = last  # the policy itself has no answer
-        lower, upper = programs.loop.problem.input_bounds
-        return np.minimum(np.maximum(action, lower), upper)
+        return self._lift.allowed(np.minimum(np.maximum(action, lower), upper), last)
 
     def report(self) -> Report | None:
         if self._tuned is None:
@@ -88,27 +99,29 @@ class ParametricPilot:
         theta = programs.loop.policy.parameters.decode(outcome.z, np)
         margins = programs.margins(outcome)
         own = float(margins[0, programs.loop.rows.of_policy].min(initial=np.inf))
-        mean, cov = programs.moments(outcome)
-        return Report(status, iterations, theta, margins, mean, cov, outcome.cost, own)
+        mean, cov = programs.moments(outcome, self.learner.problem.n)
+        report = Report(status, iterations, theta, margins, mean, cov, outcome.cost, own)
+        return report.named(programs.names())
 
     def arrays(self) -> dict[str, np.ndarray]:
         state = {"z": self._z, "anchor": self._slopes.anchor if self._slopes else None}
         return {key: value for key, value in state.items() if value is not None}
 
     def restore(self, arrays: dict[str, np.ndarray], path: storage.PathLike) -> None:
-        size, problem = len(self.parameter_names), self.learner.problem
-        shapes = {"z": (size,), "anchor": (size + problem.n + problem.m + 2,)}
+        size, problem = len(self.parameter_names), self._lift.problem
+        present = problem.n + problem.m + 2 + (self._settings.horizon + 1) * problem.k
+        shapes = {"z": (size,), "anchor": (size + present,)}
         state = storage.checked(arrays, {k: s for k, s in shapes.items() if k in arrays}, path)
         self._z = state.get("z")
         if "anchor" in state:  # where the derivatives were last taken
-            programs, (z, present) = self._compiled(), np.split(state["anchor"], [size])
-            self._slopes = programs.differentiate(programs.evaluate(z, present), present)
+            programs, (z, then) = self._compiled(), np.split(state["anchor"], [size])
+            self._slopes = programs.differentiate(programs.evaluate(z, then), then)
 
     def _compiled(self) -> Programs:
         if self._programs is None:
             s = self._settings
             loop = close_loop(
-                self.learner.model,
+                self._lift.model(self.learner.model),
                 self._policy,
                 self._regulator,
                 rule=self._rule,

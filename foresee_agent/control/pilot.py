@@ -6,12 +6,11 @@ import numpy as np
 
 from foresee_agent.config.storage import PathLike
 from foresee_agent.learning.learner import Learner
+from foresee_agent.problem.worst import HasWorst
 from foresee_agent.tuning.result import Status
 
 
-class Report(NamedTuple):
-    """What the agent expected when it last acted."""
-
+class _Report(NamedTuple):
     status: Status
     iterations: int
     parameters: np.ndarray  # named by Agent.parameter_names
@@ -22,12 +21,17 @@ class Report(NamedTuple):
     policy_margin: float  # the least of the policy's own, for this action; inf if it has none
 
 
+class Report(_Report, HasWorst):
+    """What the agent expected when it last acted."""
+
+
 class Moment(NamedTuple):
     """When an action is asked for."""
 
     state: np.ndarray
     step: int
     last_action: np.ndarray | None  # None at an episode's first step
+    constants: np.ndarray  # (horizon + 1, k)
     deadline: float  # on the clock of time.perf_counter
 
 

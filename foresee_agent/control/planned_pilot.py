@@ -14,19 +14,19 @@ from foresee_agent.config import storage
 from foresee_agent.control.pilot import Moment, Report
 from foresee_agent.control.settings import AgentSettings
 from foresee_agent.errors import ConfigError, under
-from foresee_agent.learning.course import Course, chart, unweighted
 from foresee_agent.learning.learner import Learner
+from foresee_agent.learning.navigator import Navigator
 from foresee_agent.learning.regulator import Regulator
-from foresee_agent.learning.steady import Model, Surveyor
 from foresee_agent.policies import planned
 from foresee_agent.prediction.rules import Rule
-from foresee_agent.problem.lifting import LiftedModel, lift
+from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.rows import BACKOFF_SHARE, aimed
+from foresee_agent.problem.worst import row_names
 from foresee_agent.tuning.chance import beta
 from foresee_agent.tuning.planned.memory import Memory
 from foresee_agent.tuning.planned.search import opening
 from foresee_agent.tuning.planned.step import Findings, one_turn, step
-from foresee_agent.tuning.planned.system import Design, System
+from foresee_agent.tuning.planned.system import Design, Present, System
 from foresee_agent.tuning.result import Status
 from foresee_agent.tuning.setup import square_root
 
@@ -37,6 +37,7 @@ _ROUNDING = 1e-6  # the share of a row's extent that is kept clear whatever the 
 class PlannedPilot:
     _memory: np.ndarray  # packed, as are the findings
     _findings: np.ndarray | None
+    _last_report: Report | None  # of the pilot before, until this one has acted
     _origin: np.ndarray | None  # the state that stands in for the goal's unweighted entries
 
     def __init__(self, learner: Learner, settings: AgentSettings, rule: Rule) -> None:
@@ -48,8 +49,13 @@ class PlannedPilot:
         if s.update != "sqp" or s.knots:
             message = "needs a policy with parameters of its own, such as 'linear', not 'planned'"
             raise ConfigError(message, "knots" if s.knots else "update")
-        self._n, self._rows = problem.n, sum(len(c.lower) for c in problem.constraints)
-        n = problem.n + 2 * problem.m * (s.smoothness > 0)
+        problem, weight = aimed(problem, beta(s.chance, s.risk), s.backoff), 0.0
+        if s.smoothness:
+            regulator = Regulator(problem, learner.fitted_model, s.horizon)
+            weight = s.smoothness * regulator.curvature(regulator.nominal)[1]
+        self._n, self._lift = problem.n, Lift(problem, weight)
+        self._names = row_names(self._lift.problem.constraints)
+        n, self._rows = self._lift.problem.n, len(self._names)
         self._blank = Memory.blank(s.horizon, n, problem.m, self._rows)
         self._no_findings = Findings.blank(s.horizon, n, self._rows)
         self._step: Packed | None = None
@@ -60,7 +66,10 @@ class PlannedPilot:
         return planned.parameter_names(self._settings.horizon, self._n, self.learner.problem.m)
 
     def take_over(self, other: Any) -> None:
-        if not isinstance(other, PlannedPilot):
+        if (
+            not isinstance(other, PlannedPilot)
+            or other._blank.final.shape != self._blank.final.shape
+        ):
             return
         old = unpack(other._memory, other._blank)
         # Only the plan lasts: the sizes, multipliers and waits were another problem's.
@@ -72,7 +81,10 @@ class PlannedPilot:
         if self._step is not None:
             return
         self._system = system = self._assemble()
-        arguments: list[Any] = [self._blank, np.zeros(system.n), np.zeros(())]
+        zeros: Any = np.zeros
+        table = zeros((system.horizon + 1, system.problem.k))
+        nowhere = Present(zeros(system.n) + np.nan, zeros(()), zeros(()), table)
+        arguments: list[Any] = [self._blank, nowhere]
         results: list[Any] = [self._blank, np.zeros(system.m), self._no_findings]
         if self._settings.deadline is None:
             self._step = Packed(step, system, arguments, results)
@@ -83,29 +95,29 @@ class PlannedPilot:
             results += [search, np.zeros(())]
             self._step = Packed(one_turn, system, [*arguments, search], results)
         # A program's first call does some setting up, which must not fall in the first step.
-        self._run(pack(self._blank), np.full(system.n, np.nan), 0, 0.0)
+        self._run(pack(self._blank), pack(nowhere), 0.0)
 
     def restart(self) -> None:
         self._memory, self._findings, self._origin = pack(self._blank), None, None
-        self._last_report: Report | None = None
+        self._last_report = None
 
     def follow_model(self) -> None:
         if self._step is not None:
-            self._change(model=self._lifted(self.learner.model))
+            self._change(model=self._lift.model(self.learner.model))
 
     def act(self, now: Moment) -> np.ndarray:
         self.prepare()
-        state = now.state
+        navigator, lift, last = self._navigator, self._lift, now.last_action
         if self._origin is None:
-            self._orient(state)
-        if len(state) < self._system.n:
-            trim = self._system.course.trim[0]
-            last = trim if now.last_action is None else now.last_action
-            state = np.concatenate((state, last, 0 * last))
-        self._memory, action, self._findings = self._run(
-            self._memory, state, now.step, now.deadline
-        )
-        return action
+            self._origin = np.pad(now.state, (0, lift.problem.n - self._n))
+        if navigator.follow(self._origin, now.step, now.constants):
+            self._change(course=navigator.course)
+        if last is None:
+            last = navigator.course.trim[0].clip(*lift.problem.input_bounds)
+        parts = lift.state(now.state, last), now.step, now.step - navigator.start, now.constants
+        present = np.concatenate(parts, axis=None)
+        self._memory, action, self._findings = self._run(self._memory, present, now.deadline)
+        return lift.allowed(action, last)
 
     def report(self) -> Report | None:
         if self._findings is None:
@@ -117,7 +129,7 @@ class PlannedPilot:
             status = Status.SOLVER_FAILED
         else:
             status = Status.FEASIBLE if found.feasible else Status.INFEASIBLE
-        return Report(
+        report = Report(
             status,
             int(found.iterations),
             planned.parameters(unpack(self._memory, self._blank).schedule, n),
@@ -127,6 +139,7 @@ class PlannedPilot:
             float(found.cost),
             np.inf,
         )
+        return report.named(self._names)
 
     def arrays(self) -> dict[str, np.ndarray]:
         origin = {} if self._origin is None else {"origin": self._origin}
@@ -140,17 +153,16 @@ class PlannedPilot:
                 arrays = arrays | {name: np.zeros(shapes[name])}
         self._memory = pack(list(storage.checked(arrays, shapes, path).values()))
         if "origin" in arrays:
-            origin = storage.checked(arrays, {"origin": (self._n,)}, path)["origin"]
-            self.prepare()
-            self._orient(origin)
+            shape = self._blank.final.shape
+            self._origin = storage.checked(arrays, {"origin": shape}, path)["origin"]
 
-    def _run(self, memory: np.ndarray, state: np.ndarray, index: int, deadline: float) -> Any:
+    def _run(self, memory: np.ndarray, present: np.ndarray, deadline: float) -> Any:
         assert self._step is not None
         if self._settings.deadline is None:
-            return self._step(memory, state, (index,))
+            return self._step(memory, present)
         search, going = self._no_search, True
         while going:
-            *results, search, more = self._step(memory, state, (index,), search)
+            *results, search, more = self._step(memory, present, search)
             going = bool(more[0]) and time.perf_counter() < deadline
         return results
 
@@ -164,54 +176,37 @@ class PlannedPilot:
         margins[:-1, :rows][:, ~on_state] = nearest[:, ~on_state]
         return margins
 
-    def _lifted(self, model: Model) -> Model:
-        return LiftedModel(model, self._n) if self._settings.smoothness else model
-
-    def _orient(self, state: np.ndarray) -> None:
-        self._origin = state
-        if unweighted(self.learner.problem).any():
-            self._change(course=self._course(state))
-
-    def _course(self, state: np.ndarray) -> Course:
-        return chart(self._surveyor, np.pad(state, (0, self._surveyor.problem.n - len(state))))
-
     def _change(self, **parts: Any) -> None:
         assert self._step is not None
         self._system = dataclasses.replace(self._system, **parts)
         self._step = self._step.on(self._system)
 
     def _assemble(self) -> System:
-        s, fitted = self._settings, self.learner.fitted_model
-        deviations = beta(s.chance, s.risk)
-        problem = aimed(self.learner.problem, deviations, s.backoff)
-        start = problem.reference[0]
-        if s.smoothness:
-            regulator = Regulator(problem, fitted, s.horizon)
-            weight = s.smoothness * regulator.curvature(regulator.nominal)[1]
-            problem = lift(problem, LiftedModel(fitted, self._n), weight)
-        self._surveyor = Surveyor(problem, self._lifted(fitted))
+        s, problem = self._settings, self._lift.problem
+        self._navigator = Navigator(problem, self._lift.model(self.learner.fitted_model), s.horizon)
         lower, upper, units = (
             np.concatenate([np.zeros(0), *map(part, problem.constraints)])
             for part in (lambda c: c.lower, lambda c: c.upper, lambda c: c.units())
         )
         numbers = {
             "backoff_share": BACKOFF_SHARE if s.backoff is None else _ROUNDING,
-            "beta": deviations,
+            "beta": beta(s.chance, s.risk),
             "terminal": s.terminal_cost,
             **s.model_dump(include={"tolerance", "first_iterations", "iterations", "tune_every"}),
         }
+        arrays: dict[str, Any] = {name: np.array(value, float) for name, value in numbers.items()}
         return System(
             problem=problem,
-            model=self._lifted(self.learner.model),
+            model=self._lift.model(self.learner.model),
             rule=self._rule,
-            course=self._course(start),
+            course=self._navigator.course,
             lower=lower,
             upper=upper,
             backoff=(s.backoff or 0.0) * units,
             input_root=square_root(problem.R),
             horizon=s.horizon,
             conic=s.chance == "conic",
-            **{name: np.array(value, float) for name, value in numbers.items()},
+            **arrays,
             **self._design.model_dump(),
         )
 

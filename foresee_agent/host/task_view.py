@@ -15,7 +15,7 @@ from safe_control_gym.envs.constraints import (
 from safe_control_gym.math_and_models.symbolic_systems import SymbolicModel
 
 from foresee_agent.config.randomness import perturbed
-from foresee_agent.learning.regulator import linearise
+from foresee_agent.learning.regulator import Regulator
 from foresee_agent.problem.constraints import Linear
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.to_casadi import to_casadi
@@ -107,7 +107,7 @@ class HostView(gym.Env):
             {"dyn_eqn": self.task.rates(prior_prop)(v["X"], v["U"]), "obs_eqn": v["X"], "vars": v},
             {"cost_func": cost, "vars": v},
             dt=self.task.dt,
-            params={"X_EQ": rest, "U_EQ": linearise(problem, problem.dynamics).input},
+            params={"X_EQ": rest, "U_EQ": Regulator(problem, problem.dynamics, 1).at.input},
         )
 
     def _constraints(self, problem: Problem) -> list[Any]:

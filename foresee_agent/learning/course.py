@@ -50,30 +50,57 @@ def trust(
     return xp.where(doubt >= 0, 1 / (1 + doubt), 0.0)
 
 
-def chart(surveyor: Surveyor, state: np.ndarray) -> Course:
-    """The course of the problem's reference. `state` stands in for the goal's unweighted entries.
+class Legs(NamedTuple):
+    """What each row of a course is for."""
+
+    goals: Any
+    inputs: Any  # the stated reference for the input that leads to the row, or None
+    clocks: Any
+    first_priced: int = 0  # earlier rows need no cost to go
+
+
+def legs_of(problem: Problem) -> Legs:
+    """The whole of the problem's reference, at the nominal constants."""
+    stated, count = problem.input_reference, len(problem.reference)
+    if stated is not None and stated.ndim == 2:
+        count = max(count, len(stated) + 1)
+    rows = np.arange(count)
+    inputs = None if stated is None else np.atleast_2d(stated).take(rows - 1, axis=0, mode="clip")
+    return Legs(problem.reference.take(rows, axis=0, mode="clip"), inputs, rows * problem.dt)
+
+
+def _differs(table: np.ndarray) -> Any:
+    """Whether each row differs from the next."""
+    return np.diff(table, axis=0, append=table[-1:]).any(axis=1)
+
+
+def chart(surveyor: Surveyor, state: np.ndarray, legs: Legs) -> Course:
+    """The course along `legs`. `state` stands in for the goals' unweighted entries.
 
     The last row has the LQR about its steady state, and earlier rows follow by the Riccati
     recursion. A set-point that cannot be held or stabilised has no cost to go.
     """
-    problem = surveyor.problem
-    n, reference, free = problem.n, problem.reference, unweighted(problem)
-    stated = problem.input_reference
-    guess = np.r_[state, surveyor.first_input()]
-    moves = np.diff(reference[:, ~free], axis=0, append=reference[-1:, ~free]).any(axis=1)
+    problem, count = surveyor.problem, len(legs.goals)
+    n, free = problem.n, unweighted(problem)
+    inputs = np.zeros((count, problem.m)) if legs.inputs is None else legs.inputs
+    moves = _differs(np.hstack([legs.goals[:, ~free], inputs]))
+    changes = moves | _differs(np.reshape(legs.clocks, (count, -1))[:, 1:])
+    guess = np.r_[state, inputs[-1]]
     rows: list[_Row] = []
     with np.errstate(all="ignore"):
-        for j in reversed(range(len(reference))):
-            goal, time = np.where(free, guess[:n], reference[j]), j * problem.dt
-            if not rows or moves[j]:
-                hold, settled = surveyor.hold(goal, np.r_[goal, guess[n:]], time), None
+        for j in reversed(range(count)):
+            goal, time = np.where(free, guess[:n], legs.goals[j]), legs.clocks[j]
+            stated, priced = None if legs.inputs is None else inputs[j], j >= legs.first_priced
+            if not rows or (changes[j] and (priced or stated is None)):
+                hold, settled = surveyor.hold(goal, stated, np.r_[goal, guess[n:]], time), None
                 guess = hold.at.z if hold.held else guess
             trim = hold.at.z[n:] if stated is None else stated
+            if not priced:
+                rows.append(rows[-1]._replace(course=rows[-1].course._replace(trim=trim)))
+                continue
             if moves[j] and (j == 0 or moves[j - 1]):
-                passing = np.r_[np.where(free, guess[:n], goal), trim]
-                row = _passing(
-                    surveyor, surveyor.allowed(surveyor.local(passing, time), time), trim
-                )
+                passing = surveyor.local(np.r_[np.where(free, guess[:n], goal), trim], time)
+                row = _passing(surveyor, surveyor.allowed(passing, stated, time), trim)
             else:
                 row = settled = settled or _settled(surveyor, hold, trim)
             rows.append(_before(surveyor, row, rows[-1]) if rows and row.sound else row)

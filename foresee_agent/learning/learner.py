@@ -19,6 +19,7 @@ from foresee_agent.learning.steady import Model
 from foresee_agent.learning.transitions import Transitions
 from foresee_agent.prediction.moments import Moments
 from foresee_agent.problem.problem import Dynamics, Problem
+from foresee_agent.problem.states import Observe
 
 
 class LearningSettings(Section):
@@ -39,20 +40,31 @@ class Learner:
 
     gp: GaussianProcess | None
     _drift: online.Drift | None
-    _pending: np.ndarray | None  # the last state, action and step, until their result is seen
+    _pending: (
+        np.ndarray | None
+    )  # the last state, action, constants and step, until their result is seen
 
     def __init__(
-        self, problem: Problem, settings: LearningSettings, model: Any = None, seed: int = 0
+        self,
+        problem: Problem,
+        settings: LearningSettings,
+        model: Any = None,
+        seed: int = 0,
+        observe: Observe | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise ConfigError(f"expected a Problem, got {type(problem).__name__}", "problem")
         with under("gp"):
             settings.gp.indices(problem.n, problem.m)
             settings.gp.basis_size(settings.train_samples)
-        self._settings, self._seed = settings, seed
+        if observe is not None and not callable(observe):
+            raise ConfigError(f"expected a function, got {type(observe).__name__}", "observe")
+        self._settings, self._seed, self.read = settings, seed, observe
         self._fitted = model if isinstance(model, GaussianProcess) else None
         own = model is not None and self._fitted is None
-        self._own = Dynamics(model, problem.n, problem.m, "model") if own else None
+        self._own = (
+            Dynamics(model, problem.n, problem.m, "model", problem.constants) if own else None
+        )
         self._restart()
         self._adopt(problem)
 
@@ -81,7 +93,9 @@ class Learner:
         if not isinstance(source, Transitions):
             if not self._settings.train_samples:
                 return
-            source = collect(source, self._believed, self._settings.train_samples, self._seed)
+            source = collect(
+                source, self._believed, self._settings.train_samples, self._seed, observe=self.read
+            )
         self._fitted = GaussianProcess.fit(self._believed, source, **self._settings.gp.model_dump())
         self._restart()
         self._warm_up()
@@ -92,22 +106,26 @@ class Learner:
         self._restart()
         return changed
 
-    def acted(self, x: np.ndarray, u: np.ndarray, step: int) -> None:
+    def acted(self, x: np.ndarray, u: np.ndarray, step: int, constants: np.ndarray) -> None:
         if self._settings.online_learning:
-            self._pending = np.concatenate((x, u, [step]))
+            self._pending = np.concatenate((x, u, constants, [step]))
 
     def amend(self, u: np.ndarray) -> None:
         """The plant was given u, not the action last noted."""
         if self._pending is not None:
-            self._pending = np.concatenate((self._pending[: self.problem.n], u, self._pending[-1:]))
+            n = self.problem.n
+            self._pending = np.concatenate((self._pending[:n], u, self._pending[n + len(u) :]))
 
     def observe(self, x: np.ndarray, step: int) -> bool:
         """Take in the transition that led to x, and say whether the model changed."""
         pending, n = self._pending, len(x)
         if pending is None or self._fitted is None or self.gp is None or pending[-1] != step - 1:
             return False
-        row = Transitions([pending[:n]], [pending[n:-1]], [x], [pending[-1] * self.problem.dt])
-        z, prior_step, error = (part[0] for part in prior_errors(self._believed, row)[:3])
+        before, u, constants = np.split(pending[:-1], [n, n + self.problem.m])
+        row, then = Transitions([before], [u], [x], [pending[-1] * self.problem.dt]), self._believed
+        if len(constants):
+            then = eqx.tree_at(lambda p: p.dynamics.nominal, then, constants)
+        z, prior_step, error = (part[0] for part in prior_errors(then, row)[:3])
         if not np.abs(error).max() < 1e100:
             return False
         drift = self._drift or online.Drift(*np.zeros((3, n)))
@@ -135,7 +153,7 @@ class Learner:
             return GaussianProcess.from_arrays(part, path) if part else None
 
         n, m = self.problem.n, self.problem.m
-        shapes = {"drift": (3, n), "pending": (n + m + 1,)}
+        shapes = {"drift": (3, n), "pending": (n + m + self.problem.k + 1,)}
         flight = storage.checked(arrays, {k: s for k, s in shapes.items() if k in arrays}, path)
         learner = copy.copy(self)
         learner._settings, learner._fitted = settings, stored("gp.")

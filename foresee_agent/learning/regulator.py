@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foresee_agent.learning.course import Course, chart
-from foresee_agent.learning.steady import Model, Surveyor
+from foresee_agent.learning.course import Course, chart, legs_of
+from foresee_agent.learning.steady import Model, Surveyor, varies
 from foresee_agent.problem.problem import Problem
 
 _CHORD = 0.25  # of a coordinate's size: the reach of a chord that checks a slope
@@ -34,11 +34,22 @@ class Regulator:
         self, problem: Problem, model: Model, horizon: int, goal: np.ndarray | None = None
     ) -> None:
         self.problem, self.horizon, n = problem, horizon, problem.n
-        self.surveyor = Surveyor(problem, model)
+        # One regulator serves the whole episode, so it knows nothing of a constraint that moves.
+        fixed = tuple(c for c in problem.constraints if not varies(problem, c.function))
+        steady = (
+            problem
+            if len(fixed) == len(problem.constraints)
+            else problem.replace(constraints=fixed)
+        )
+        self.surveyor, self._legs = Surveyor(steady, model), legs_of(problem)
         goal = problem.reference[-1] if goal is None else goal
-        stated, (lower, upper) = problem.input_reference, problem.input_bounds
+        stated = None if self._legs.inputs is None else self._legs.inputs[-1]
+        first, (lower, upper) = (
+            np.zeros(problem.m) if stated is None else stated,
+            problem.input_bounds,
+        )
         with np.errstate(all="ignore"):
-            z = self.surveyor.hold(goal, np.r_[goal, self.surveyor.first_input()]).at.z
+            z = self.surveyor.hold(goal, stated, np.r_[goal, first]).at.z
             at = self.surveyor.local(z if stated is None else np.r_[z[:n], stated], reach=True)
             sound = np.isfinite(at.drift).all() and np.isfinite(at.dynamics).all()
             self.span, self.size = _sizes(problem, at.dynamics if sound else 0 * z[None], horizon)
@@ -60,7 +71,7 @@ class Regulator:
 
     @functools.cached_property
     def course(self) -> Course:
-        return chart(self.surveyor, self.at.state)
+        return chart(self.surveyor, self.at.state, self._legs)
 
     def curvature(self, restraint: float) -> tuple[np.ndarray, np.ndarray]:
         """The Riccati solution P, and R + Bᵀ P B: what a departure from the LQR's input costs."""

@@ -11,7 +11,9 @@ from jaxtyping import Array
 
 from foresee_agent.backends.compiled import Compiled
 from foresee_agent.prediction.moments import Moments, wrap
+from foresee_agent.problem.lifting import user_function
 from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.tracing import needs_time, takes_constants
 
 Model = Callable[[Array, Array, Any], Moments]
 
@@ -38,17 +40,24 @@ class Hold(NamedTuple):
     held: bool  # if not, `at` merely drifts least
 
 
-def _expansion(tree: tuple[Model, Any, Any, int], given: Array) -> Array:
-    model, constraints, residual, n = tree
+def varies(problem: Problem, function: Any) -> bool:
+    """Whether a constraint's function, or the residual, changes with the time or the constants."""
+    function = user_function(function)
+    return needs_time(function) or bool(problem.k and takes_constants(function))
+
+
+def _expansion(tree: tuple[Model, Problem], given: Array) -> Array:
+    (model, problem), n = tree, tree[1].n
+    z, clock = jnp.split(given, [n + problem.m])
+    t = clock if problem.k else clock[0]
 
     def values(z: Array) -> tuple[Array, Array]:
         x, u = z[:n], z[n:]
-        extra = [residual(x)] if residual else []
-        rows = [constraint(x, u) for constraint in constraints]
-        found = jnp.concatenate([model(x, u, given[-1]).mean, *rows, *extra])
+        rows = [constraint(x, u, t) for constraint in problem.constraints]
+        found = jnp.concatenate([model(x, u, t).mean, *rows, problem.residuals(x, t)])
         return found, found
 
-    return jnp.column_stack(jax.jacfwd(values, has_aux=True)(given[:-1]))
+    return jnp.column_stack(jax.jacfwd(values, has_aux=True)(z))
 
 
 class Surveyor:
@@ -56,8 +65,8 @@ class Surveyor:
 
     def __init__(self, problem: Problem, model: Model) -> None:
         self.problem, n = problem, problem.n
-        parts = model, problem.constraints, problem.residual, n
-        self._expand = Compiled(_expansion, parts, (n + problem.m + 1,))
+        self._compiled = Compiled(_expansion, (model, problem), (n + problem.m + 1 + problem.k,))
+        self._seen = ~np.isin(np.arange(n + problem.m), range(n - problem.declared.hidden, n))
         self._lower, self._upper = (
             np.concatenate([np.zeros(0), *(getattr(c, side) for c in problem.constraints)])
             for side in ("lower", "upper")
@@ -67,38 +76,38 @@ class Surveyor:
             for far, bound in zip((-np.inf, np.inf), problem.input_bounds, strict=True)
         ]
 
-    def local(self, z: np.ndarray, time: float = 0.0, reach: bool = False) -> Local:
+    def _expand(self, z: np.ndarray, time: Any) -> np.ndarray:
+        nominal = [] if np.ndim(time) or not self.problem.k else [self.problem.constants]
+        return self._compiled(np.concatenate([z, np.ravel(time), *nominal]))
+
+    def local(self, z: np.ndarray, time: Any = 0.0, reach: bool = False) -> Local:
         """Where a slope is missing, a chord stands in. With `reach`, one does too for an input
         that has no effect here, as in a dead band."""
         n, cut = self.problem.n, self.problem.n + len(self._lower)
-        table = np.array(self._expand(np.append(z, time)))
+        table = np.array(self._expand(z, time))
         values, slopes = table[:, -1], table[:, :-1]
         idle = reach & (np.arange(len(z)) >= n) & ~slopes[:n].any(axis=0)
         if np.isfinite(values).all():
             for j in np.flatnonzero(idle | ~np.isfinite(slopes).all(axis=0)):
-                slopes[:, j] = self._chord(z, time, values, j, bool(idle[j]))
+                slopes[:, j] = self._chord(z, time, values, int(j), bool(idle[j]))
+        slopes = np.where(self._seen, slopes, 0.0)
         drift = wrap(values[:n] - z[:n], self.problem.angles, np)
         return Local(z, drift, slopes[:n], values[cut:], slopes[cut:], values[n:cut], slopes[n:cut])
 
     def checked_slopes(self, at: Local, widths: np.ndarray) -> np.ndarray:
         """The dynamics' slopes, with a chord across `widths` for any that it belies, as at a kink."""
         n, eye, slopes = self.problem.n, np.eye(len(at.z)), at.dynamics.copy()
-        for j in range(len(at.z)):
+        for j in np.flatnonzero(self._seen):
             ends = [np.clip(at.z + way * widths[j] * eye[j], *self._box) for way in (1, -1)]
-            rise = np.subtract(*(self._expand(np.append(end, 0.0))[:n, -1] for end in ends))
+            rise = np.subtract(*(self._expand(end, 0.0)[:n, -1] for end in ends))
             chord = wrap(rise, self.problem.angles, np) / (ends[0][j] - ends[1][j])
             moves = [(slope - eye[j, :n]) / widths[:n] for slope in (chord, slopes[:, j])]
             if np.linalg.norm(np.subtract(*moves)) > np.linalg.norm(moves, axis=1).max() / 2:
                 slopes[:, j] = chord
         return slopes
 
-    def first_input(self) -> np.ndarray:
-        """Where the search for a steady input starts."""
-        stated = self.problem.input_reference
-        return np.zeros(self.problem.m) if stated is None else stated
-
     def _chord(
-        self, z: np.ndarray, time: float, values: np.ndarray, j: int, widen: bool
+        self, z: np.ndarray, time: Any, values: np.ndarray, j: int, widen: bool
     ) -> np.ndarray:
         """The narrowest one that exists or, if it may `widen`, that shows an effect."""
         found = np.zeros_like(values)
@@ -106,7 +115,7 @@ class Surveyor:
             ends = []
             for sign in (1, -1):
                 moved = np.clip(z + sign * width * np.eye(len(z))[j], *self._box)
-                there = self._expand(np.append(moved, time))[:, -1]
+                there = self._expand(moved, time)[:, -1]
                 ends.append((moved[j], there) if np.isfinite(there).all() else (z[j], values))
             if ends[0][0] > ends[1][0]:
                 seen = found[: self.problem.n].any()
@@ -129,8 +138,9 @@ class Surveyor:
             W = Q + A.T @ W @ A
         return np.sqrt(np.maximum(np.r_[np.diag(W), np.diag(B.T @ W @ B + self.problem.R)], 0.0))
 
-    def hold(self, goal: np.ndarray, guess: np.ndarray, time: float = 0.0) -> Hold:
-        """The cheapest steady state for `goal`, by Gauss-Newton on an augmented Lagrangian.
+    def hold(self, goal: np.ndarray, stated: Any, guess: np.ndarray, time: Any = 0.0) -> Hold:
+        """The cheapest steady state for `goal` and the input reference `stated`, if there is one,
+        by Gauss-Newton on an augmented Lagrangian.
 
         A state that never reaches the cost is free to drift, as a cruising car's position is.
         """
@@ -138,7 +148,7 @@ class Surveyor:
         price, size = np.zeros(n), 0.0
         for _ in range(60 if np.isfinite(at.drift).all() else 0):
             worth = self.worth(at)
-            step, price, drift = self._newton(at, goal, worth, price)
+            step, price, drift = self._newton(at, goal, stated, worth, price)
             if step is None:
                 break
             length = float(np.linalg.norm(worth * step))
@@ -155,18 +165,18 @@ class Surveyor:
             at, price = there, price * (share == 1)
         return Hold(at, np.zeros(n), False)
 
-    def allowed(self, at: Local, time: float) -> Local:
+    def allowed(self, at: Local, stated: Any, time: Any) -> Local:
         """The nearest point, through the weights, at which the constraints hold."""
         goal = at.z[: self.problem.n]
         for _ in range(5 if np.isfinite(at.drift).all() else 0):
             if ((at.rows >= self._lower) & (at.rows <= self._upper)).all():
                 break
-            step = self._newton(at, goal, self.worth(at), None)[0]
+            step = self._newton(at, goal, stated, self.worth(at), None)[0]
             at = at if step is None else self.local(at.z + step, time)
         return at
 
     def _newton(
-        self, at: Local, goal: np.ndarray, worth: np.ndarray, price: np.ndarray | None
+        self, at: Local, goal: np.ndarray, stated: Any, worth: np.ndarray, price: np.ndarray | None
     ) -> tuple[Any, ...]:
         """The step or None, the new price of drift, and the drift's size.
         Without a price the state need not be steady."""
@@ -174,8 +184,8 @@ class Surveyor:
         unit = np.divide(1.0, worth, out=np.zeros_like(worth), where=worth > 0)
         weight, error = np.zeros((len(worth), len(worth))), np.zeros(len(worth))
         weight[:n, :n], error[:n] = problem.Q, wrap(at.z[:n] - goal, problem.angles, np)
-        if problem.input_reference is not None:
-            weight[n:, n:], error[n:] = problem.R, at.z[n:] - problem.input_reference
+        if stated is not None:
+            weight[n:, n:], error[n:] = problem.R, at.z[n:] - stated
         gradient = weight @ error + at.residual @ at.residual_slope
         weight = weight + at.residual_slope.T @ at.residual_slope
 

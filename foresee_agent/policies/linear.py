@@ -25,7 +25,7 @@ class LinearFeedback(eqx.Module):
 
     parameters: Parameters
     gains: np.ndarray
-    trims: np.ndarray  # for each row of the reference
+    trims: np.ndarray  # the input that leads to each row of the reference
     targets: np.ndarray
     dt: float
     angles: tuple[int, ...] = eqx.field(static=True)
@@ -37,12 +37,14 @@ class LinearFeedback(eqx.Module):
         )
         self.gains = np.stack([regulator.gain(regulator.nominal * np.exp(-2 * g)) for g in _GRID])
         self.trims, self.dt, self.angles = regulator.course.trim, problem.dt, problem.angles
-        self.targets = np.where(unweighted(problem), regulator.course.centre, problem.reference)
+        goals = problem.reference.take(range(len(self.trims)), axis=0, mode="clip")
+        self.targets = np.where(unweighted(problem), regulator.course.centre, goals)
 
     def __call__(self, theta: Array, x: Array, context: Context) -> Array:
         # A smooth blend of neighbouring gains, since the tuner needs its derivative.
         weights = jnp.exp(-(((jnp.log(theta[0]) - _GRID) / (_GRID[1] - _GRID[0])) ** 2))
         gain = jnp.tensordot(weights / weights.sum(), self.gains, 1)
-        row = jnp.clip(jnp.round(context.time / self.dt).astype(int), 0, len(self.trims) - 1)
-        trim, target = jnp.asarray(self.trims)[row], jnp.asarray(self.targets)[row]
+        step = jnp.round(context.time / self.dt).astype(int)
+        rows = jnp.clip(step + np.arange(2), 0, len(self.trims) - 1)
+        target, trim = jnp.asarray(self.targets)[rows[0]], jnp.asarray(self.trims)[rows[1]]
         return trim - gain @ wrap(x - target, self.angles)

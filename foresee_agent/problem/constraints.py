@@ -1,7 +1,7 @@
 """Constraints: lower <= function(v) <= upper, where v is the state, the input or both."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import casadi as ca
 import equinox as eqx
@@ -13,6 +13,8 @@ from foresee_agent.config.constraint_specs import Box, ConstraintSpec, Variable
 from foresee_agent.config.schema import interval, numbers
 from foresee_agent.errors import ConfigError, under, unknown
 from foresee_agent.problem.casadi_bridge import from_casadi
+from foresee_agent.problem.clock import call
+from foresee_agent.problem.tracing import needs_time
 
 
 class Linear(eqx.Module):
@@ -32,22 +34,31 @@ class Quadratic(eqx.Module):
 class Constraint(eqx.Module):
     """Safe where lower <= function(v) <= upper; by default, where function(v) >= 0.
 
-    `function` is a JAX or CasADi function with one or several values. `on` says what v is: the
-    "state", the "input", or for "input_and_state" the state followed by the input.
+    `function` is a JAX or CasADi function of v, or of (v, t) with t in seconds, with one or several
+    values. `on` says what v is: the "state", the "input", or for "input_and_state" the state followed
+    by the input. `name` is for reports.
     """
 
-    function: Callable[[Array], Array]
+    function: Callable[..., Array]
     lower: np.ndarray
     upper: np.ndarray
     on: Variable = eqx.field(static=True)
+    name: str | None = eqx.field(static=True)
+    _nominal: np.ndarray | None  # its problem's constants
 
     def __init__(
         self,
-        function: Callable[[Array], Array],
+        function: Callable[..., Array],
         lower: Any = None,
         upper: Any = None,
         on: Variable = "state",
+        name: str | None = None,
+        *,
+        _nominal: np.ndarray | None = None,
     ) -> None:
+        if name is not None and not isinstance(name, str):
+            raise ConfigError(f"expected text, got {name!r:.80}", "name")
+        self.name, self._nominal = name, _nominal
         kinds = ("state", "input", "input_and_state")
         if on not in kinds:
             raise ConfigError(unknown("variable", on, kinds), "on")
@@ -60,23 +71,36 @@ class Constraint(eqx.Module):
 
     @staticmethod
     def linear(
-        A: Any, lower: Any = None, upper: Any = None, on: Variable = "state"
+        A: Any,
+        lower: Any = None,
+        upper: Any = None,
+        on: Variable = "state",
+        name: str | None = None,
     ) -> "Constraint":
         """lower <= A v <= upper."""
-        return Constraint(Linear(np.atleast_2d(numbers(A, "A"))), lower, upper, on)
+        return Constraint(Linear(np.atleast_2d(numbers(A, "A"))), lower, upper, on, name)
 
     @staticmethod
     def quadratic(
-        P: Any, lower: Any = None, upper: Any = None, on: Variable = "state"
+        P: Any,
+        lower: Any = None,
+        upper: Any = None,
+        on: Variable = "state",
+        name: str | None = None,
     ) -> "Constraint":
         """lower <= vᵀ P v <= upper."""
-        return Constraint(Quadratic(np.atleast_2d(numbers(P, "P"))), lower, upper, on)
+        return Constraint(Quadratic(np.atleast_2d(numbers(P, "P"))), lower, upper, on, name)
 
     def variable(self, x: Any, u: Any, xp: Any = jnp) -> Any:
         return x if self.on == "state" else u if self.on == "input" else xp.concatenate([x, u])
 
-    def __call__(self, x: Array, u: Array) -> Array:
-        return jnp.atleast_1d(self.function(self.variable(x, u)))
+    def __call__(self, x: Array, u: Array, t: Any = 0.0) -> Array:
+        return self.values(self.variable(x, u), t)
+
+    def values(self, v: Array, t: Any = 0.0) -> Array:
+        return jnp.atleast_1d(
+            call(self.function, (v,), needs_time(self.function), t, self._nominal)
+        )
 
     def units(self, sizes: Any = 1.0) -> np.ndarray:
         """What a move of `sizes` in the variable is worth in each row, so that rows can be compared."""
@@ -90,12 +114,21 @@ class Checked(Constraint):
     """A row as an env checks it: on the state after the step, and the input plus its noise."""
 
 
+class Firm(Constraint):
+    """A row that is enforced on the applied input, so a plan gives up any other first."""
+
+    WEIGHT: ClassVar[float] = 100.0
+
+    def units(self, sizes: Any = 1.0) -> np.ndarray:
+        return super().units(sizes) / self.WEIGHT
+
+
 def as_checked(constraint: Constraint, strict: bool = False, decimals: int = 8) -> Constraint:
     """An env's row. A `strict` one is violated on its bound, as rounded to `decimals`.
 
     A row on the state alone stays ordinary, since holding at every later state is the same thing.
     """
-    kind = Constraint if constraint.on == "state" else Checked
+    kind: Any = Constraint if constraint.on == "state" else Checked
     room = np.minimum(
         strict * 10.0**-decimals, np.nan_to_num(constraint.upper - constraint.lower) / 2
     )
@@ -134,7 +167,9 @@ def fold_into_bounds(
             low, high = sorted((c.lower[row] / A[row, j], c.upper[row] / A[row, j]))
             lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
         if not single.all():
-            rest.append(type(c)(Linear(A[~single]), c.lower[~single], c.upper[~single], "input"))
+            rest.append(
+                type(c)(Linear(A[~single]), c.lower[~single], c.upper[~single], "input", c.name)
+            )
     return rest, interval(lower, upper, len(lower), key)
 
 

@@ -16,9 +16,11 @@ from foresee_agent.config.schema import distinct_indices, interval, numbers, psd
 from foresee_agent.errors import ConfigError
 from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.problem.casadi_bridge import from_casadi
-from foresee_agent.problem.constraints import Checked, Constraint
+from foresee_agent.problem.clock import Clocked, call
+from foresee_agent.problem.constraints import Checked, Constraint, Firm
 from foresee_agent.problem.declared import Declared
-from foresee_agent.problem.tracing import takes_time
+from foresee_agent.problem.discretisation import Discretised
+from foresee_agent.problem.tracing import needs_time, takes_time
 
 
 class Dynamics(eqx.Module):
@@ -26,19 +28,24 @@ class Dynamics(eqx.Module):
 
     function: Callable[..., Any]
     timed: bool = eqx.field(static=True)
+    nominal: np.ndarray | None  # the problem's constants
 
-    def __init__(self, function: Any, n: int, m: int, role: str) -> None:
-        if isinstance(function, Dynamics):
-            self.function, self.timed = function.function, function.timed
-        else:
-            function = from_casadi(function) if isinstance(function, ca.Function) else function
-            self.function, self.timed = function, takes_time(function)
-        args = (np.zeros(n), np.zeros(m), 0.0)[: 3 if self.timed else 2]
+    def __init__(self, function: Any, n: int, m: int, role: str, constants: Any = None) -> None:
+        function = function.function if isinstance(function, Dynamics) else function
+        self.function = from_casadi(function) if isinstance(function, ca.Function) else function
+        self.timed, self.nominal = takes_time(self.function), constants
         wanted = [(n,), *moment_shapes(n), *([[(1,), (1,)]] if n == 1 else [])]
-        expect(trace(self.function, role, *args), wanted, role, self.function)
+        if not isinstance(self.function, Clocked):
+            found = trace(self._result, role, np.zeros(n), np.zeros(m), 0.0, owner=self.function)
+            expect(found, wanted, role, self.function)
+
+    def _result(self, x: Array, u: Array, t: Any) -> Any:
+        return call(self.function, (x, u), self.timed, t, self.nominal)
 
     def __call__(self, x: Array, u: Array, t: Any) -> Moments:
-        result = self.function(x, u, t) if self.timed else self.function(x, u)
+        result = self._result(x, u, t)
+        if isinstance(self.function, Clocked):
+            return result
         if not isinstance(result, tuple | list):
             result = result, jnp.zeros((len(x), len(x)))
         mean, cov, *shape = (jnp.asarray(part, x.dtype) for part in result)
@@ -49,7 +56,7 @@ class Problem(eqx.Module):
     """Prior dynamics, cost, reference, constraints, input bounds and time step.
 
     A step from x under u to x⁺ costs ½ |x⁺ - reference|²_Q + ½ |u - input_reference|²_R, plus
-    ½ |residual(x⁺)|² if there is a residual.
+    ½ |residual(x⁺)|² if there is a residual, and ½ |u - the input before|² under its weight.
 
     Args:
         dynamics: A JAX or CasADi function of (x, u), or of (x, u, t) with t in seconds. It returns
@@ -59,7 +66,8 @@ class Problem(eqx.Module):
         input_bounds: (lower, upper), each of length m. Entries may be infinite.
         Q, R: Matrices, diagonals or single numbers.
         constraints: Each must hold at every step, with the controller's risk.
-        input_reference: By default the input that, in the controller's model, holds the reference.
+        input_reference: (m,), or a trajectory (steps, m) whose last row is held. By default the
+            input that, in the controller's model, holds the reference.
         residual: A JAX or CasADi function of the state, for costs that are not quadratic.
         state_bounds: The arena, (lower, upper). It guides exploration, and is no constraint.
         angles: Indices of the states that live on the circle.
@@ -67,6 +75,12 @@ class Problem(eqx.Module):
             the last two with the noise that it measures.
         policies: More names for the `policy` setting, "default" and "paper" above all. Each is
             a built-in policy's name or a factory `(problem, regulator, **policy_config)`.
+        constants: A vector, passed to the dynamics, a model, each constraint and the residual if it
+            has an argument named `constants`. `select_action` can be told other values.
+        constants_cov: The covariance of their error, which is unknown but stays as it is.
+        input_change_bounds: (lower, upper), on each input less the one before. An episode starts
+            from the input reference.
+        input_change_weight: On that change, in any form that R has.
     """
 
     dynamics: Dynamics
@@ -84,6 +98,10 @@ class Problem(eqx.Module):
     input_cov: np.ndarray | None
     process_cov: np.ndarray
     policies: dict[str, str | Callable[..., Any]]
+    constants: np.ndarray | None
+    constants_cov: np.ndarray | None
+    input_change_bounds: tuple[np.ndarray, np.ndarray]
+    input_change_weight: np.ndarray
     declared: Declared  # internal: only an env's reader gives it
 
     def __init__(
@@ -104,15 +122,21 @@ class Problem(eqx.Module):
         input_cov: Any = None,
         process_cov: Any = 0.0,
         policies: Mapping[str, str | Callable[..., Any]] | None = None,
+        constants: Any = None,
+        constants_cov: Any = None,
+        input_change_bounds: tuple[Any, Any] | None = None,
+        input_change_weight: Any = None,
         _declared: Declared | None = None,
     ) -> None:
         self.reference = np.atleast_2d(numbers(reference, "reference"))
         if self.reference.ndim != 2 or self.reference.size == 0:
             found = self.reference.shape
             raise ConfigError(f"expected shape (n,) or (steps, n), got {found}", "reference")
-        for key, pair in (("input_bounds", input_bounds), ("state_bounds", state_bounds)):
+        changes = (None, None) if input_change_bounds is None else input_change_bounds
+        pairs = {"input": input_bounds, "state": state_bounds, "input_change": changes}
+        for key, pair in pairs.items():
             if not hasattr(pair, "__len__") or len(pair) != 2:
-                raise ConfigError("expected a pair (lower, upper)", key)
+                raise ConfigError("expected a pair (lower, upper)", f"{key}_bounds")
         n, m = self.reference.shape[1], max(np.size(side) for side in input_bounds)
         self.dt = float(vector(dt, 1, "dt")[0])
         if self.dt <= 0:
@@ -120,24 +144,36 @@ class Problem(eqx.Module):
         self.input_bounds = interval(*input_bounds, m, "input_bounds")
         self.state_bounds = interval(*state_bounds, n, "state_bounds")
         self.Q, self.R = psd_matrix(Q, n, "Q"), psd_matrix(R, m, "R")
-        self.input_reference = (
-            None if input_reference is None else vector(input_reference, m, "input_reference")
+        self.input_reference = _input_reference(input_reference, m)
+        low, high = self.input_change_bounds = interval(
+            changes[0], changes[1], m, "input_change_bounds"
         )
+        if (low > 0).any() or (high < 0).any() or (low == high).any():
+            message = "expected each lower bound below its upper one, with 0 between them"
+            raise ConfigError(message, "input_change_bounds")
+        weight = 0.0 if input_change_weight is None else input_change_weight
+        self.input_change_weight = psd_matrix(weight, m, "input_change_weight")
+        self.constants, self.constants_cov = _constants(constants, constants_cov)
         self.angles = distinct_indices(angles, n, "angles")
         self.observation_cov = psd_matrix(observation_cov, n, "observation_cov")
         self.process_cov = psd_matrix(process_cov, n, "process_cov")
         self.input_cov = None if input_cov is None else psd_matrix(input_cov, m, "input_cov")
-        self.dynamics = Dynamics(dynamics, n, m, "dynamics")
+        self.dynamics = Dynamics(dynamics, n, m, "dynamics", self.constants)
+        stepped = self.dynamics.function
+        if isinstance(stepped, Discretised) and not np.isclose(stepped.dt, self.dt, 1e-6, 0):
+            raise ConfigError(
+                f"is {self.dt:g}, but the dynamics were discretised for {stepped.dt:g}", "dt"
+            )
         self.constraints = tuple(
-            _sized(constraint, n, m, f"constraints.{i}") for i, constraint in enumerate(constraints)
+            _sized(constraint, n, m, f"constraints.{i}", self.constants)
+            for i, constraint in enumerate(constraints)
         )
-        residual = from_casadi(residual) if isinstance(residual, ca.Function) else residual
+        self.residual = from_casadi(residual) if isinstance(residual, ca.Function) else residual
         if residual is not None:
-            found = shapes(trace(residual, "residual", np.zeros(n)))
+            found = shapes(trace(self.residuals, "residual", np.zeros(n), 0.0, owner=self.residual))
             if not isinstance(found, tuple) or len(found) != 1:
-                message = f"'{name_of(residual)}' returns shape {found}; expected a vector"
+                message = f"'{name_of(self.residual)}' returns shape {found}; expected a vector"
                 raise ConfigError(message, "residual")
-        self.residual = residual
         self.policies = dict(policies or {})
         self.declared = _declared or Declared()
 
@@ -150,6 +186,17 @@ class Problem(eqx.Module):
     def m(self) -> int:
         """The number of inputs."""
         return len(self.input_bounds[0])
+
+    @property
+    def k(self) -> int:
+        """The number of constants."""
+        return 0 if self.constants is None else len(self.constants)
+
+    def residuals(self, x: Array, t: Any) -> Array:
+        """The residual's values, which are none if there is no residual."""
+        if self.residual is None:
+            return jnp.zeros(0)
+        return call(self.residual, (x,), needs_time(self.residual), t, self.constants)
 
     def replace(self, **changes: Any) -> "Problem":
         """A checked copy with some arguments changed."""
@@ -185,14 +232,42 @@ def add_noise(moments: Moments, mean: Any, cov: Any) -> Moments:
     return Moments(moments.mean + mean, moments.cov + cov, moments.third, fourth)
 
 
-def _sized(constraint: Constraint, n: int, m: int, key: str) -> Constraint:
+def _input_reference(given: Any, m: int) -> np.ndarray | None:
+    if given is None:
+        return None
+    table = numbers(given, "input_reference")
+    if table.ndim == 2 and table.shape[1] == m and len(table):
+        return table
+    if table.ndim > 1 or table.size not in (1, m):
+        message = f"expected shape {(m,)} or (steps, {m}), got {table.shape}"
+        raise ConfigError(message, "input_reference")
+    return vector(table, m, "input_reference")
+
+
+def _constants(values: Any, cov: Any) -> tuple[np.ndarray | None, np.ndarray | None]:
+    if values is None:
+        if cov is not None:
+            raise ConfigError("needs constants, whose error it describes", "constants_cov")
+        return None, None
+    values = np.atleast_1d(numbers(values, "constants"))
+    if values.ndim != 1 or not len(values):
+        raise ConfigError(f"expected a vector, got shape {values.shape}", "constants")
+    return values, None if cov is None else psd_matrix(cov, len(values), "constants_cov")
+
+
+def _sized(constraint: Constraint, n: int, m: int, key: str, constants: Any) -> Constraint:
     """The constraint with one pair of bounds for each of its values."""
     if not isinstance(constraint, Constraint):
         raise ConfigError(f"expected a Constraint, got {type(constraint).__name__}", key)
-    shape = trace(constraint, key, np.zeros(n), np.zeros(m), owner=constraint.function).shape
+    kind = type(constraint) if isinstance(constraint, Checked | Firm) else Constraint
+
+    def bounded(lower: Any, upper: Any) -> Constraint:
+        own = constraint.function, lower, upper, constraint.on, constraint.name
+        return kind(*own, _nominal=constants)
+
+    args = np.zeros(n), np.zeros(m), 0.0
+    shape = trace(bounded(None, None), key, *args, owner=constraint.function).shape
     if len(shape) != 1:
         name = name_of(constraint.function)
         raise ConfigError(f"'{name}' returns shape {shape}; expected a number or a vector", key)
-    lower, upper = interval(constraint.lower, constraint.upper, shape[0], key)
-    kind = Checked if isinstance(constraint, Checked) else Constraint
-    return kind(constraint.function, lower, upper, constraint.on)
+    return bounded(*interval(constraint.lower, constraint.upper, shape[0], key))

@@ -45,9 +45,9 @@ def row_moments(
     means, variances = [jnp.zeros(0)], [jnp.zeros(0)]
     for c in problem.constraints:
         if isinstance(c, Checked):
-            mean, variance = _moments(c, noisy if c.on == "input" else both)
+            mean, variance = _moments(c, noisy if c.on == "input" else both, t)
         else:
-            mean, variance = c(x, u), jnp.zeros(len(c.lower))
+            mean, variance = c(x, u, t), jnp.zeros(len(c.lower))
         means.append(mean)
         variances.append(variance)
     return jnp.concatenate(means), jnp.concatenate(variances)
@@ -77,11 +77,11 @@ def _after_step(
     return _Joint(mean, by_action, jnp.pad(cov - by_action[:n, :n], (0, m)))
 
 
-def _moments(c: Constraint, v: _Joint) -> tuple[Array, Array]:
+def _moments(c: Constraint, v: _Joint, t: Any) -> tuple[Array, Array]:
     """To second order, which is exact for linear rows, and for quadratic ones of a Gaussian."""
 
     def values(v: Array) -> Array:
-        return jnp.atleast_1d(c.function(v))
+        return c.values(v, t)
 
     linear = isinstance(c.function, Linear)
     slope = c.function.matrix if isinstance(c.function, Linear) else jax.jacfwd(values)(v.mean)

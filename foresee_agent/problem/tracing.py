@@ -42,3 +42,20 @@ def takes_time(function: Callable[..., Any], after: int = 2) -> bool:
     if not rest or rest[0].kind > rest[0].POSITIONAL_OR_KEYWORD or rest[0].name == "constants":
         return False
     return rest[0].default is rest[0].empty or rest[0].name == "t"
+
+
+def needs(function: Callable[..., Any], name: str) -> bool:
+    """Whether `function` cannot be called without its argument `name`."""
+    if isinstance(function, Converted):
+        return name in function.names
+    return any(p.name == name and p.default is p.empty for p in _parameters(function))
+
+
+def needs_time(function: Callable[..., Any]) -> bool:
+    """Whether a function of one vector is `function(v, t)`.
+
+    A `t` with a default is left alone: that is how a loop's lambdas capture a value.
+    """
+    if not takes_time(function, after=1):
+        return False
+    return isinstance(function, Converted) or needs(function, _parameters(function)[1].name)

@@ -63,6 +63,7 @@ class Present(NamedTuple):
     step: Any
     last_input: Any
     has_last: Any  # 0 at an episode's first step, else 1
+    constants: Any  # (horizon + 1, k)
 
 
 class Forecast(NamedTuple):
@@ -118,6 +119,13 @@ def contexts(loop: Loop, step: Array) -> Context:
     return Context(reference[index], times, jnp.minimum(ahead, loop.horizon - 1))
 
 
+def clock(loop: Loop, present: Present, at: Context) -> Array:
+    if not loop.problem.k:
+        return at.time
+    ahead = jnp.round(at.time / loop.problem.dt - present.step).astype(int)
+    return jnp.concatenate([at.time[None], present.constants[ahead]])
+
+
 def act(loop: Loop, theta: Array, present: Present, x: Array, at: Context) -> Array:
     # Now the policy sees the observation itself, whatever the true state may be.
     return loop.policy(theta, jnp.where(at.step == 0, present.state, x), at)
@@ -135,7 +143,9 @@ def roll_out(loop: Loop, theta: Array, present: Present) -> Path:
     def advance(moments: Moments, at: Context) -> tuple[Moments, Any]:
         points = loop.rule(moments)
         u = jax.vmap(lambda x: act(loop, theta, present, x, at))(points.x)
-        parts = jax.vmap(loop.model, (0, 0, None))(points.x, applied(loop, u), at.time)
+        parts = jax.vmap(loop.model, (0, 0, None))(
+            points.x, applied(loop, u), clock(loop, present, at)
+        )
         following = ecut.advance(parts, points.weights, loop.rule, loop.problem.angles)
         return following, ((moments.mean, moments.cov, points), u)
 
@@ -171,15 +181,15 @@ def summarise(
     def constrained(x: Array, asked: Array, at: Context) -> tuple[Array, Array]:
         """The rows' means and variances, given the state."""
         u = applied(loop, asked)
-        values, variance = row_moments(problem, loop.model, x, u, at.time)
+        values, variance = row_moments(problem, loop.model, x, u, clock(loop, present, at))
         own = [policy.margins(theta, x, at)] if hasattr(policy, "margins") else []
         values = jnp.concatenate([values, *own, u[: loop.rows.input_rows]])
         return values, jnp.pad(variance, (0, count - len(variance)))
 
     def watched(x: Array, asked: Array, at: Context) -> Array:
-        u, extra = applied(loop, asked), [problem.residual(x)] if problem.residual else []
+        u, extra = applied(loop, asked), problem.residuals(x, clock(loop, present, at))
         values, variance = constrained(x, asked, at)
-        return jnp.concatenate([values, asked, u, loop.input_root @ u, variance[:varying], *extra])
+        return jnp.concatenate([values, asked, u, loop.input_root @ u, variance[:varying], extra])
 
     varying = count if has_checked_rows(problem) else 0
     cuts = np.cumsum([count, m, m, m, varying])
@@ -188,7 +198,7 @@ def summarise(
 
     errors = problem.error(mean, context.reference)
     ahead = jnp.asarray(present.step).astype(int) + np.arange(1, loop.horizon + 1)
-    ahead = jnp.clip(ahead, 0, len(problem.reference) - 1)
+    ahead = jnp.clip(ahead, 0, len(loop.trims) - 1)
     changes = jnp.diff(u, axis=0, prepend=present.last_input[None])
     counted = jnp.where(np.arange(loop.horizon)[:, None] > 0, 1.0, present.has_last)
     residuals = [

@@ -11,21 +11,25 @@ from foresee_agent.learning.learner import Learner, LearningSettings
 from foresee_agent.learning.regulator import Regulator
 from foresee_agent.policies.base import Policy
 from foresee_agent.policies.feedforward import OpenLoop
+from foresee_agent.policies.narrowed import Narrowed
 from foresee_agent.prediction.rules import Rule, find_rule
+from foresee_agent.problem.clock import Outlook
+from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.rows import aimed
 from foresee_agent.problem.states import read_state
+from foresee_agent.problem.worst import HasWorst
 from foresee_agent.tuning.chance import beta
 from foresee_agent.tuning.programs import Outcome, Programs, Slopes
 from foresee_agent.tuning.result import Budget, Status
-from foresee_agent.tuning.setup import close_loop
+from foresee_agent.tuning.setup import check_policy, close_loop
 from foresee_agent.tuning.sqp import Sqp
 
 _TOLERANCE = 1e-6
 _APPROACH = Sqp(radius=0.5, pull=0.0, backoff=1e-4, tolerance=2e-3)
 
 
-class Plan(NamedTuple):
+class _Plan(NamedTuple):
     status: Status
     solver_status: str  # IPOPT's own word
     iterations: int
@@ -35,6 +39,10 @@ class Plan(NamedTuple):
     margins: np.ndarray  # (horizon + 1, constrained values)
     mean: np.ndarray
     cov: np.ndarray
+
+
+class Plan(_Plan, HasWorst):
+    """A planner's answer."""
 
 
 class _Settings(Section):
@@ -100,7 +108,12 @@ class Planner:
     ) -> None:
         s = _Settings.parse({**settings, "horizon": horizon})
         believed = Learner(problem, LearningSettings(), model).model
-        regulator = Regulator(aimed(problem, beta(s.chance, s.risk), 0.0), believed, s.horizon)
+        self._n, self._lift = problem.n, Lift(aimed(problem, beta(s.chance, s.risk), 0.0))
+        believed, lifted = self._lift.model(believed), self._lift.problem
+        regulator = Regulator(lifted, believed, s.horizon)
+        if policy is not None and lifted.n > problem.n:
+            check_policy(policy, problem)
+            policy = Narrowed(policy, problem.n)
         loop = close_loop(
             believed,
             policy or OpenLoop(regulator),
@@ -121,11 +134,15 @@ class Planner:
         self._secant: tuple[np.ndarray, ...] | None = None
         self._solver = self._ipopt(programs.size, len(self._live), s.iterations)
 
-    def solve(self, state: Any, *, guess: Any = None, step: int = 0) -> Plan:
-        """The plan from `state`. `guess` is an earlier plan's `parameters`, or an input sequence."""
+    def solve(self, state: Any, *, guess: Any = None, step: int = 0, constants: Any = None) -> Plan:
+        """The plan from `state`. `guess` is an earlier plan's `parameters`, or an input sequence.
+        `constants` is a value or a forecast, in place of the problem's."""
         programs, loop = self._programs, self._programs.loop
         parameters = loop.policy.parameters
-        self._present = np.r_[read_state(state, loop.problem.n), loop.trims[0], step, 0.0]
+        last = np.clip(loop.trims[0], *loop.problem.input_bounds)
+        outlook = Outlook.nominal(loop.problem.constants).told({"constants": constants}, step)
+        start = self._lift.state(read_state(state, self._n), last)
+        self._present = np.r_[start, last, step, 0.0, outlook.ahead(step, loop.horizon).ravel()]
         self._seen = self._secant = None
         outcome = self._outcome(
             np.zeros(programs.size) if guess is None else parameters.encode(guess)
@@ -145,6 +162,8 @@ class Planner:
             if not (outcome.finite and outcome.least >= -_TOLERANCE):
                 outcome, status = near, Status.SOLVER_FAILED if near.feasible else Status.INFEASIBLE
         inputs = np.clip(outcome.inputs, *loop.problem.input_bounds)
+        for k, u in enumerate(inputs):
+            inputs[k] = last = self._lift.allowed(u, last)
         theta, margins = parameters.decode(outcome.z, np), programs.margins(outcome)
         return Plan(
             status,
@@ -154,8 +173,8 @@ class Planner:
             inputs,
             theta,
             margins,
-            *programs.moments(outcome),
-        )
+            *programs.moments(outcome, self._n),
+        ).named(programs.names())
 
     def _outcome(self, z: np.ndarray) -> Outcome:
         if self._seen is None or not np.array_equal(self._seen[0].z, z):

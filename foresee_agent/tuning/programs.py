@@ -13,6 +13,8 @@ from jaxtyping import Array
 from foresee_agent.backends.compiled import Compiled, rebind
 from foresee_agent.learning.steady import Model
 from foresee_agent.policies.feedforward import FeedForward
+from foresee_agent.problem.clock import Outlook
+from foresee_agent.problem.worst import row_names
 from foresee_agent.tuning.forecast import SLACK, Forecast, Loop, Present, forecast, gain_count
 from foresee_agent.tuning.sensitivity import linearised_forecast
 
@@ -69,9 +71,10 @@ class Slopes(NamedTuple):
 
 
 def _unpack(loop: Loop, given: Array) -> tuple[Array, Present, Array]:
-    sizes = [len(loop.policy.parameters.names), loop.problem.n, loop.problem.m, 1, 1]
-    z, x, u, step, has_last, rest = jnp.split(given, np.cumsum(sizes))
-    return z, Present(x, step[0], u, has_last[0]), rest
+    problem, table = loop.problem, (loop.horizon + 1, loop.problem.k)
+    sizes = [len(loop.policy.parameters.names), problem.n, problem.m, 1, 1, math.prod(table)]
+    z, x, u, step, has_last, constants, rest = jnp.split(given, np.cumsum(sizes))
+    return z, Present(x, step[0], u, has_last[0], constants.reshape(table)), rest
 
 
 def _flat(*parts: Array) -> Array:
@@ -108,13 +111,16 @@ def differentiate(loop: Loop, given: Array) -> Array:
 
 
 class Programs:
-    """A Loop, compiled. `present` is the state, the last input, the step, and 1 or 0 for whether
-    there is a last input."""
+    """A Loop, compiled. `present` is the state, the last input, the step, 1 or 0 for whether
+    there is a last input, and the constants at each step."""
 
     def __init__(self, loop: Loop, derivatives: bool = True) -> None:
         self.loop, policy, (steps, values) = loop, loop.policy, loop.rows.applies.shape
         n, m, self.size = loop.problem.n, loop.problem.m, len(policy.parameters.names)
-        rows, path, given = steps * 2 * values, steps * (n + n * n), self.size + n + m + 2
+        rows, path = steps * 2 * values, steps * (n + n * n)
+        nominal = Outlook.nominal(loop.problem.constants).ahead(0, loop.horizon)
+        present = np.r_[loop.problem.reference[0], loop.trims[0], 0.0, 0.0, nominal.ravel()]
+        given = self.size + len(present)
         cone = rows * (2 + n) * loop.conic
         self._compiled = [Compiled(evaluate, loop, (given,), hot=True)]
         if derivatives:
@@ -129,7 +135,6 @@ class Programs:
         self.saturation = slice(0) if self.shift is not None else slice(-(steps - 1) * m, None)
 
         # A program's first call does some setting up, which must not fall in the first step.
-        present = np.r_[loop.problem.reference[0], loop.trims[0], 0.0, 0.0]
         outcome = self.evaluate(np.zeros(self.size), present)
         if derivatives:
             self.differentiate(outcome, present)
@@ -156,10 +161,18 @@ class Programs:
             return None
         return Slopes(anchor, packed[:a], packed[a], packed[b:c], packed[c:d], packed[d:])
 
-    def moments(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, outcome: Outcome, states: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of the first `states`."""
         n = self.loop.problem.n
-        cut = (self.loop.horizon + 1) * n
-        return outcome.path[:cut].reshape(-1, n), outcome.path[cut:].reshape(-1, n, n)
+        mean, cov = np.split(outcome.path, [(self.loop.horizon + 1) * n])
+        return mean.reshape(-1, n)[:, :states], cov.reshape(-1, n, n)[:, :states, :states]
+
+    def names(self) -> list[str]:
+        """Of the columns of `margins`."""
+        rows = self.loop.rows
+        own = [f"policy margin {j}" for j in range(rows.policy_rows)]
+        inputs = [f"input {j}" for j in range(rows.input_rows)]
+        return [*row_names(self.loop.problem.constraints), *own, *inputs]
 
     def margins(self, outcome: Outcome) -> np.ndarray:
         """Each constrained value's margin at each step, in its own units; inf where it has none."""

@@ -19,6 +19,7 @@ from foresee_agent.tuning.forecast import (
     Present,
     act,
     applied,
+    clock,
     contexts,
     gain_count,
     summarise,
@@ -43,7 +44,7 @@ def linearised_forecast(
 
         by_gain, K = jax.jacfwd(feedback, has_aux=True)(z[:gains])
         xu = jnp.concatenate([x, control(z, x, at)])
-        model = jax.jacfwd(lambda v: loop.model(v[:n], v[n:], at.time).mean)(xu)
+        model = jax.jacfwd(lambda v: loop.model(v[:n], v[n:], clock(loop, present, at)).mean)(xu)
         B = model[:, n:]
         closed = model[:, :n] + B @ K
         half = jnp.einsum("im,mjg,jk->gik", B, by_gain, cov @ closed.T)

@@ -46,8 +46,8 @@ def _widened(stages: Stages, beta: float) -> Stages:
     mean = ca.vertcat(stages.mean(x, u, t, w), _root(following), 1)
     wide.mean = ca.Function("mean", [state, u, t, w], [ca.densify(mean)])
     wide.margins = ca.Function("margins", [state, u, t, w], [margins])
-    errors = ca.vertcat(stages.errors(x, reference), ca.vec(spread))
-    wide.errors = ca.Function("errors", [state, reference], [errors])
+    errors = ca.vertcat(stages.errors(x, reference, t), ca.vec(spread))
+    wide.errors = ca.Function("errors", [state, reference, t], [errors])
     final = ca.vertcat(final, ca.vec(ca.jacobian(final, x) @ root))
     wide.final_errors = ca.Function("final_errors", [state, end], [final])
     return wide

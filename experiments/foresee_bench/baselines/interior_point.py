@@ -15,7 +15,10 @@ class InteriorPoint:
         n, m, H = stages.n, stages.m, stages.horizon
         rows = stages.applies.shape[1]
         start, w = ca.SX.sym("start", n), ca.SX.sym("w", stages.numbers)
-        references, times = ca.SX.sym("r", stages.problem.n, H + 1), ca.SX.sym("t", H)
+        references, times = (
+            ca.SX.sym("r", stages.problem.n, H + 1),
+            ca.SX.sym("t", 1 + stages.problem.k, H + 1),
+        )
         trims, end = ca.SX.sym("trims", m, H), stages.final_errors.sx_in(1)
         room = ca.SX.sym("room", rows, H + 1)
         X, U, S = ca.SX.sym("x", n, H + 1), ca.SX.sym("u", m, H), ca.SX.sym("s", H + 1)
@@ -23,7 +26,7 @@ class InteriorPoint:
 
         variables, constraints, equality, cost = [], [], [], 0
         for k in range(H + 1):
-            x, u, t = X[:, k], U[:, min(k, H - 1)], times[min(k, H - 1)]
+            x, u, t = X[:, k], U[:, min(k, H - 1)], times[:, k]
             variables += [x, u, S[k]] if k < H else [x, S[k]]
             equal = [X[:, k + 1] - stages.mean(x, u, t, w)] if k < H else []
             equal += [x - start] if k == 0 else []
@@ -40,10 +43,12 @@ class InteriorPoint:
                     + 1e-6 * ca.sumsqr(away / np.maximum(stages.regulator.span, 1.0))
                 ) / 2
             if k > 0:
-                cost += ca.sumsqr(stages.errors(x, references[:, k])) / weight / 2
+                cost += ca.sumsqr(stages.errors(x, references[:, k], t)) / weight / 2
         cost += ca.sumsqr(stages.final_errors(X[:, H], end)) / weight / 2
 
-        given = ca.vertcat(start, ca.vec(references), ca.vec(trims), end, times, w, ca.vec(room))
+        given = ca.vertcat(
+            start, ca.vec(references), ca.vec(trims), end, ca.vec(times), w, ca.vec(room)
+        )
         program = {
             "x": ca.vertcat(*variables),
             "p": given,

@@ -24,7 +24,7 @@ class RealTimeIteration:
         self._dynamics = mapped([x, u, t, w], [stages.mean(x, u, t, w)], H)
         self._outputs = mapped(
             [x, u, t, w, reference],
-            [stages.errors(x, reference), stages.margins(x, u, t, w)],
+            [stages.errors(x, reference, t), stages.margins(x, u, t, w)],
             H + 1,
         )
         self._final = mapped([x, u, end], [stages.final_errors(x, end)], 1)
@@ -40,16 +40,16 @@ class RealTimeIteration:
         stages, lift = self._stages, self._lift
         n, H, width = stages.n, stages.horizon, lift.shape[1]
         X, U = guess
-        steps = self._dynamics(X[:-1], U, now.times, np.tile(now.numbers, H))[0].reshape(
+        steps = self._dynamics(X[:-1], U, now.times[:-1], np.tile(now.numbers, H))[0].reshape(
             H, n, width
         )
         steps[:, :, -1] -= X[1:]
         lift[0, :n, -1] = now.state - X[0]
         for k in range(H):
             lift[k + 1, :n] = steps[k] @ lift[k]
-        inputs, times = (np.concatenate((a, a[-1:])) for a in (U, now.times))
+        inputs = np.concatenate((U, U[-1:]))
         errors, margins = self._outputs(
-            X, inputs, times, np.tile(now.numbers, H + 1), now.references
+            X, inputs, now.times, np.tile(now.numbers, H + 1), now.references
         )
         errors = errors.reshape(H + 1, -1, width)
         final = self._final(X[-1], U[-1], now.end)[0].reshape(-1, width) @ lift[-1]

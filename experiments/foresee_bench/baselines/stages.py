@@ -7,12 +7,12 @@ import casadi as ca
 import jax.numpy as jnp
 import numpy as np
 
-from foresee_agent import Problem
 from foresee_agent.backends.compiled import split
 from foresee_agent.learning.gp import LearnedModel
 from foresee_agent.learning.regulator import Linearisation, Regulator
 from foresee_agent.learning.steady import Model
 from foresee_agent.prediction.moments import Moments
+from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.rows import row_moments
 from foresee_agent.problem.to_casadi import to_casadi
 from foresee_agent.tuning.setup import rows_of, square_root
@@ -36,40 +36,46 @@ def _affine(at: Linearisation) -> Model:
 class Stages:
     """Functions of (x, u, t, w), where w is empty unless the GP learns in flight: `mean` and `cov`
     of the next state, `margins` that are safe at >= 0, and their `variances` given x and u.
-    `errors` takes (x, reference), and `final_errors` (x, `Situation.end`), to r with cost ½ |r|².
+    `errors` takes (x, reference, t), and `final_errors` (x, `Situation.end`), to r with cost ½ |r|².
 
     If `linear`, the model is replaced by its linearisation at the trim point.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        lift: Lift,
         model: Model,
         horizon: int,
         distances: bool,
         online: bool,
         linear: bool,
     ) -> None:
+        problem = lift.problem
         n, m = self.n, self.m = problem.n, problem.m
         self.problem, self.horizon = problem, horizon
-        self.regulator = Regulator(problem, model, horizon)
+        self.regulator = Regulator(problem, lift.model(model), horizon)
         self.input_root = square_root(problem.R)
         self.numbers = len(drifting_numbers(model)) if online else 0
-        model = _affine(self.regulator.at) if linear else model
 
         def current(w: Any) -> Model:
+            if linear:
+                return _affine(self.regulator.at)
             if not (online and isinstance(model, LearnedModel)):
-                return model
+                return lift.model(model)
             arrays = split([getattr(model.posterior, name) for name in _DRIFTING])[0].fill(w)
             posterior = dataclasses.replace(
                 model.posterior, **dict(zip(_DRIFTING, arrays, strict=True))
             )
-            return dataclasses.replace(model, posterior=posterior)
+            return lift.model(dataclasses.replace(model, posterior=posterior))
+
+        def clock(t: Any) -> Any:
+            return t if problem.k else t[0]
 
         def moments(x: Any, u: Any, t: Any, w: Any) -> Any:
-            return current(w)(x, u, t[0])[:2]
+            return current(w)(x, u, clock(t))[:2]
 
-        both = to_casadi(moments, n, m, 1, self.numbers)
+        sizes = n, m, 1 + problem.k, self.numbers
+        both = to_casadi(moments, *sizes)
         args = both.sx_in()
         mean, cov = both(*args)
         self.mean = ca.Function("mean", args, [mean])
@@ -80,27 +86,33 @@ class Stages:
         finite = np.flatnonzero(np.isfinite(bounds))
         index = finite % max(len(rows.units), 1)
         sign = np.where(finite < len(rows.units), 1.0, -1.0)
-        self.applies = rows.applies[:, index] > 0
+        self.applies, self._index, self._units = rows.applies[:, index] > 0, index, rows.units
 
         def margins(x: Any, u: Any, t: Any, w: Any) -> Any:
-            values, variances = row_moments(problem, current(w), x, u, t[0])
+            values, variances = row_moments(problem, current(w), x, u, clock(t))
             pick, units = np.eye(len(values))[index], rows.units[index]
             return (pick @ values * sign - bounds[finite]) / units, pick @ variances / units**2
 
-        room, variances = to_casadi(margins, n, m, 1, self.numbers)(*args)
+        room, variances = to_casadi(margins, *sizes)(*args)
         self.margins = ca.Function("margins", args, [room])
         self.variances = ca.Function("variances", args, [variances])
 
-        def errors(x: Any, reference: Any) -> Any:
-            extra = [problem.residual(x)] if problem.residual else []
-            return jnp.concatenate([square_root(problem.Q) @ problem.error(x, reference), *extra])
+        def errors(x: Any, reference: Any, t: Any) -> Any:
+            weighed = square_root(problem.Q) @ problem.error(x, reference)
+            return jnp.concatenate([weighed, problem.residuals(x, clock(t))])
 
         def final_errors(x: Any, end: Any) -> Any:
             end = end.reshape(n + 2, n)
             return end[2:] @ problem.error(x, end[0]) + end[1]
 
-        self.errors = to_casadi(errors, n, n)
+        self.errors = to_casadi(errors, n, n, 1 + problem.k)
         self.final_errors = to_casadi(final_errors, n, (n + 2) * n)
+
+    def nearest(self, margins: np.ndarray) -> np.ndarray:
+        """From margins at each step to the least of each constrained value's, in its own units."""
+        least = np.full((len(margins), len(self._units)), np.inf)
+        np.minimum.at(least.T, self._index, np.where(self.applies, margins, np.inf).T)
+        return least * self._units
 
 
 class Plan(NamedTuple):
@@ -118,8 +130,9 @@ class Situation(NamedTuple):
     references: np.ndarray  # (horizon + 1, n)
     trims: np.ndarray  # (horizon, m)
     end: np.ndarray  # (n + 2, n): the terminal cost is ½ |end[2:] (x - end[0]) + end[1]|²
-    times: np.ndarray  # (horizon,)
+    times: np.ndarray  # (horizon + 1, ·), the clocks
     numbers: np.ndarray
+    spread: np.ndarray  # (horizon + 1, rows): what each margin needs for the noise
     room: np.ndarray  # (horizon + 1, rows): what each margin must reach
     lower: np.ndarray  # (horizon, m)
     upper: np.ndarray

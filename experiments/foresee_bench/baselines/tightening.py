@@ -39,7 +39,7 @@ class Tightening:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The state covariances, and the standard deviations of the margins and of the inputs."""
         steps, n = self._steps, len(self._start)
-        inputs, times = (np.concatenate((a, a[-1:])) for a in (plan.inputs, times))
+        inputs = np.concatenate((plan.inputs, plan.inputs[-1:]))
         cov, rows, u = self._run(
             self._start, plan.states, inputs, times, np.tile(numbers, steps), self._feedback
         )

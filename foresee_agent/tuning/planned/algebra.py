@@ -21,7 +21,7 @@ def apply(matrix: Any, vector: Any) -> Array:
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: Any) -> Array:
     return jnp.sum(matrix * np.eye(matrix.shape[-1]), axis=-1)
 
 

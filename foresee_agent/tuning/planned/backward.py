@@ -67,7 +67,7 @@ def backward(
     u, (lower, upper) = at.schedule.inputs, system.bounds
     room = jnp.minimum(u - lower, upper - u)
     pressed = finite(duals.inputs / (jnp.concatenate([u - lower, upper - u], axis=1) + TINY))
-    pressed = sum(jnp.split(pressed, 2, axis=1))
+    pressed = jnp.add(*jnp.split(pressed, 2, axis=1))
 
     def back(P: Array, stage: Any) -> tuple[Array, Any]:
         s, weight, hessian, firm, lean, cov, old, room, pressed, fed = stage
@@ -80,17 +80,21 @@ def backward(
 
         # Feedback is held to what the input's bounds leave room for. Clipping an input that works
         # against another upsets their balance, so then every sigma point must have room.
-        ease = inverse(W[n:, n:])
+        ease, reaction = inverse(W[n:, n:]), W[n:, :n] * system.seen
         own = 1 / (diagonal(ease) + TINY)
         clearance = max(n, 3) ** 0.5 * jnp.clip(1 - own / (diagonal(W)[n:] + TINY), 0.0, 1.0)
+        # Feedback that a margin counts on must still be there at that margin's quantile.
+        clearance = jnp.maximum(clearance, system.beta * system.bounded.any())
         headroom = jnp.maximum(clearance, _HEADROOM)
 
         def spread(K: Array) -> Array:
             return jnp.sqrt(jnp.maximum(jnp.sum(dot(K, cov) * K, axis=1), 0.0))
 
-        excess = headroom * spread(dot(ease, W[n:, :n])) / (room + TINY) - 1
-        restraint = jnp.minimum(own * jnp.maximum(excess, 0.0) + pressed, _LOCKED * own)
-        K = -dot(inverse(W[n:, n:] + restraint * np.eye(system.m)), W[n:, :n])
+        excess = headroom * spread(dot(ease, reaction)) / (room + TINY) - 1
+        restraint = jnp.minimum(
+            own * jnp.maximum(excess, 0.0) + pressed * headroom**2, _LOCKED * own
+        )
+        K = -dot(inverse(W[n:, n:] + restraint * np.eye(system.m)), reaction)
         K = jnp.where(retune, K, old) if system.tuned_gains else now.end.gain * (room > 0)[:, None]
 
         def closed(K: Array) -> Array:

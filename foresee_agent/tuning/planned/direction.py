@@ -11,11 +11,11 @@ from foresee_agent.policies.planned import Schedule
 from foresee_agent.tuning.planned import qp
 from foresee_agent.tuning.planned.algebra import TINY, apply, diagonal, dot, finite
 from foresee_agent.tuning.planned.backward import Duals, Quadratic, backward
-from foresee_agent.tuning.planned.forecast import Forecast, feedback, margins, padding
+from foresee_agent.tuning.planned.forecast import Forecast, feedback, margins
+from foresee_agent.tuning.planned.merit import ceilings, padding, penalty, ranges, shortfall
 from foresee_agent.tuning.planned.slopes import Slopes, slopes
 from foresee_agent.tuning.planned.system import Situation, System
 
-_PRICE = 1e4  # of missing a row by its whole range along the plan, in units of the cost
 _WALL = 1e9  # the price of an input's bound, which is as good as infinite
 
 
@@ -32,7 +32,8 @@ class Direction(NamedTuple):
     duals: Duals
     probe: Array
     unit: Array  # of the cost
-    prices: Array  # (2 * rows,), of a shortfall in the merit
+    stake: Array  # the least such unit in this control step, so that a wild start inflates no price
+    prices: Array  # (2, horizon, 2 * rows), of a shortfall in the merit
     gain: Array  # the fall in the merit that the whole step should bring; NaN if the QP failed
     short: Array  # whether even the QP could not keep the margins
 
@@ -41,20 +42,8 @@ class Options(NamedTuple):
     wide: Array  # take the slopes across a large step, not at the plan
     retune: Array  # move the gains too
     damping: Array  # a share of the curvature in each input, added to it
+    stake: Array
     floor: Array  # a cost that counts as none
-
-
-def shortfall(system: System, now: Situation, at: Forecast) -> Array:
-    return jnp.maximum(padding(system, now, at.sd) - margins(system, at), 0.0)
-
-
-def merit(system: System, now: Situation, at: Forecast, prices: Array) -> Array:
-    return at.cost + jnp.sum(prices * shortfall(system, now, at))
-
-
-def ranges(system: System, now: Situation, at: Forecast) -> Array:
-    """The size of each row along the plan."""
-    return jnp.max(jnp.abs(at.room) + jnp.tile(at.sd, 2), axis=0) + now.backoff + TINY
 
 
 def _spreads(system: System, at: Forecast, s: Slopes, model: Quadratic, size: Array) -> Any:
@@ -104,12 +93,13 @@ def direction(system: System, now: Situation, point: Point, options: Options) ->
     mending = finite(missed.max(axis=0) ** 2 / row_give.max(axis=0)).sum()
     mending = jnp.where(at.size > 0, jnp.minimum(mending, 1e3 * at.size), mending)
     unit = at.size + options.floor + mending + TINY
+    stake = jnp.minimum(unit, options.stake)
 
     sd = jnp.sqrt(jnp.maximum(at.sd**2 + added, at.sd**2 / 100))
     room = margins(system, at._replace(sd=sd)) - padding(system, now, sd)
     widening = system.beta * finite(model.row_noise / (2 * sd[..., None]))
     rows = jnp.concatenate([s.rows - widening, -s.rows - widening], axis=1)
-    span = ranges(system, now, at)
+    span = ranges(now, at)
 
     u, pick = at.schedule.inputs, np.broadcast_to(np.eye(m, n + m, n), (H, m, n + m))
     free = jnp.concatenate([u - system.bounds[0], system.bounds[1] - u], axis=1)
@@ -122,7 +112,8 @@ def direction(system: System, now: Situation, point: Point, options: Options) ->
     give = jnp.concatenate([row_give, jnp.tile(z_give[:, n:], 2)], axis=1)
     scale = jnp.sqrt(unit * give) + jnp.abs(all_room)
     scale = scale + 1e-6 * scale.max(axis=0) + TINY
-    price = jnp.concatenate([_PRICE * scale[:, : len(span)] / span, jnp.full((H, 2 * m), _WALL)], 1)
+    most = stake * ceilings(system, span, at.sd)
+    price = jnp.concatenate([most * scale[:, : len(span)] / unit, jnp.full((H, 2 * m), _WALL)], 1)
     damping = options.damping * finite(1 / diagonal(model.ease))
     hessian = model.hessian + dot(pick.mT * damping[:, None], pick)
     found = qp.solve(
@@ -134,17 +125,22 @@ def direction(system: System, now: Situation, point: Point, options: Options) ->
 
     z, multipliers = found.z, found.multipliers * unit / scale * live
     duals = Duals(*jnp.split(multipliers, [len(span)], axis=1))
-    prices = 2 * duals.rows.max(axis=0) + 10 * unit / span * system.bounded
+    # Eating into the padding costs little more than it saves, so that good steps are not refused.
+    least = np.array([0.1, 10.0])[:, None, None] * unit / span
+    prices = jnp.minimum(2 * duals.rows.max(axis=0) + least, most) * system.bounded
     left = jnp.maximum(-room - apply(rows, z), 0.0) * system.bounded
     change = jnp.sum(z * (model.gradient + apply(model.hessian, z) / 2)) - model.saving
     # The saving counts the margins' spread at the old multipliers, and the rows count it again.
     change -= system.beta * jnp.sum(point.duals.rows * jnp.tile(sd - at.sd, 2))
+    pad = padding(system, now, sd)
+    mended = penalty(prices, missed, padding(system, now, at.sd)) - penalty(prices, left, pad)
     return Direction(
         Schedule(z[:, n:], model.gains - at.schedule.gains, z[:, :n]),
         duals,
         finite(jnp.sqrt(z_give * unit / (H * m))),
         unit,
+        stake,
         prices,
-        jnp.sum(prices * (missed - left)) - change,
-        jnp.any(left > padding(system, now, sd) + 1e-6 * span),
+        mended - change,
+        jnp.any(left > pad + 1e-6 * span),
     )

@@ -14,8 +14,6 @@ from foresee_agent.prediction.moments import Moments, Points, root, safe_sqrt
 from foresee_agent.tuning.planned.algebra import apply, dot
 from foresee_agent.tuning.planned.system import Situation, System
 
-_PAD = 0.03  # standard deviations aimed beyond a margin, so that a converging plan already keeps it
-
 
 class Forecast(NamedTuple):
     schedule: Schedule  # centred on the predicted means
@@ -37,13 +35,6 @@ def margins(system: System, forecast: Forecast) -> Array:
 
 def feasible(system: System, forecast: Forecast) -> Array:
     return jnp.all(margins(system, forecast) >= 0) & jnp.isfinite(forecast.cost)
-
-
-def padding(system: System, now: Situation, sd: Array) -> Array:
-    """The margin to aim for. A spread that already gives the backoff's room needs none."""
-    sd = jnp.tile(sd, 2)
-    least = jnp.maximum(jnp.tile(system.backoff, 2), now.backoff - jnp.maximum(system.beta, 0) * sd)
-    return jnp.where(system.bounded, jnp.maximum(least, _PAD * sd), 0.0)
 
 
 def _moments(weights: Array, values: Array) -> tuple[Array, Array]:
@@ -107,14 +98,16 @@ def _rows(system: System, now: Situation, path: _Path, gains: Array) -> tuple[Ar
 
     def linearised(x: Array, cov: Array, u: Array, gain: Array, t: Array, *following: Array) -> Any:
         a = _linearised(lambda v: system.stage_rows(v, u + apply(gain, v - x), t)[0], x, cov)
-        b = _linearised(system.state_rows, *following)
+        b = _linearised(lambda v: system.state_rows(v, following[2]), *following[:2])
         return a[0] + b[0], jnp.sum(a[1] ** 2 + b[1] ** 2, axis=1)
 
     if system.conic or not system.unscented:
         stages = path.mean[:-1], path.cov[:-1], path.planned, feedback(gains), now.times
-        value, variance = jax.vmap(linearised)(*stages, path.mean[1:], path.cov[1:])
+        value, variance = jax.vmap(linearised)(*stages, path.mean[1:], path.cov[1:], now.later)
     else:
-        of_state = _moments(after.weights, jax.vmap(jax.vmap(system.state_rows))(after.x))
+        of_state = _moments(
+            after.weights, jax.vmap(jax.vmap(system.state_rows, (0, None)))(after.x, now.later)
+        )
         value, variance = map(jnp.add, _moments(before.weights, own), of_state)
     return value, safe_sqrt(variance + _moments(before.weights, noise)[0])
 
@@ -127,7 +120,7 @@ def forecast(system: System, now: Situation, schedule: Schedule) -> Forecast:
     efforts = apply(system.input_root, inputs - now.trims[:, None])
     effort, effort_variance = _moments(before.weights, efforts)
     residual, residual_variance = _moments(
-        after.weights, jax.vmap(jax.vmap(system.residual))(after.x)
+        after.weights, jax.vmap(jax.vmap(system.residual, (0, None)))(after.x, now.later)
     )
     stage_costs, final, lean = costs(system, now, mean[1:], effort, residual)
     noise = jnp.sum(cov[1:] * problem.Q) + jnp.sum(cov[-1] * now.end.weight)
@@ -146,4 +139,8 @@ def costs(
     errors, away = system.error(states, now.references), system.error(states[-1], now.end.centre)
     squares = errors * apply(system.problem.Q, errors), effort**2, residual**2
     final = jnp.sum(away * apply(now.end.weight, away))
-    return sum(part.sum(axis=1) for part in squares) / 2, final / 2, jnp.sum(now.end.slope * away)
+    return (
+        jnp.concatenate(squares, axis=1).sum(axis=1) / 2,
+        final / 2,
+        jnp.sum(now.end.slope * away),
+    )

@@ -27,7 +27,7 @@ def reach(system: System, size: Array) -> Array:
 
 def _plain(system: System, now: Situation) -> Schedule:
     """The trim alone, the goal's LQR holding the present state, and that LQR itself, over and over."""
-    kind = (np.arange(_BATCH) % 3)[:, None, None]
+    kind = (jnp.arange(_BATCH) % 3)[:, None, None]
     inputs = jnp.broadcast_to(now.trims, (_BATCH, *now.trims.shape))
     gains = (kind[..., None] > 0) * jnp.broadcast_to(
         now.end.gain, (system.horizon, *now.end.gain.shape)
@@ -64,10 +64,11 @@ def guess(system: System, now: Situation, plain: Array, size: Array, draw: Array
         x, u, following = jax.lax.scan(advance, now.state, (schedule, now.times))[1]
         effort = apply(system.input_root, u - now.trims)
         stages, final, lean = costs(
-            system, now, following, effort, jax.vmap(system.residual)(following)
+            system, now, following, effort, jax.vmap(system.residual)(following, now.later)
         )
         values = (
-            jax.vmap(system.state_rows)(following) + jax.vmap(system.stage_rows)(x, u, now.times)[0]
+            jax.vmap(system.state_rows)(following, now.later)
+            + jax.vmap(system.stage_rows)(x, u, now.times)[0]
         )
         return x, u, stages.sum() + final + lean, system.room(values)
 

@@ -17,12 +17,11 @@ from foresee_agent.tuning.planned.direction import (
     Options,
     Point,
     direction,
-    merit,
-    ranges,
 )
-from foresee_agent.tuning.planned.forecast import Forecast, feasible, forecast, margins
+from foresee_agent.tuning.planned.forecast import Forecast, feasible, forecast
 from foresee_agent.tuning.planned.guesses import guess, reach
 from foresee_agent.tuning.planned.memory import Memory
+from foresee_agent.tuning.planned.merit import merit, preferred
 from foresee_agent.tuning.planned.system import Situation, System
 
 LAST, PLAIN = 0, 1  # starts, after which come the waves
@@ -55,14 +54,22 @@ class Search(NamedTuple):
 def opening(system: System, memory: Memory) -> Search:
     """The search before its first turn."""
     H, n, zero, yes = system.horizon, system.n, jnp.zeros(()), jnp.array(True)
-    residuals = len(system.residual(memory.final))
+    residuals = len(system.residual(memory.final, jnp.zeros(())))
     nothing = Forecast(
         memory.schedule, jnp.full((H + 1, n), jnp.nan), jnp.full((H + 1, n, n), jnp.nan),
         jnp.zeros((H, system.m)), jnp.zeros((H, residuals)), memory.duals.rows * jnp.nan,
         jnp.zeros((H, len(system.lower))), jnp.zeros(H), zero, zero * jnp.nan,
     )  # fmt: skip
     point = Point(nothing, memory.duals, memory.probe)
-    still = Direction(memory.schedule, *point[1:], zero, 0 * memory.extent, zero, ~yes)
+    still = Direction(
+        memory.schedule,
+        *point[1:],
+        zero,
+        zero + jnp.inf,
+        jnp.zeros((2, *memory.duals.rows.shape)),
+        zero,
+        ~yes,
+    )
     start = jnp.where(memory.begun == 0, PLAIN, LAST).astype(float)
     progress = Progress(zero, start, zero, memory.damping, zero, zero, start, yes, yes)
     return Search(point, point, still, progress)
@@ -84,12 +91,15 @@ def _propose(system: System, now: Situation, memory: Memory, s: Search) -> tuple
 
     def renewed(s: Search) -> Search:
         floor = _NOTHING * memory.peak
-        options = Options(p.remedy == _WIDE, p.remedy < _INPUTS_ONLY, p.damping, floor)
+        options = Options(
+            p.remedy == _WIDE, p.remedy < _INPUTS_ONLY, p.damping, s.direction.stake, floor
+        )
         d = direction(system, now, s.at, options)
         solved = jnp.isfinite(d.gain)
         # A failed direction keeps the old prices, and its step of NaN is never taken.
         d = d._replace(
             unit=jnp.where(solved, d.unit, s.direction.unit),
+            stake=jnp.where(solved, d.stake, s.direction.stake),
             prices=jnp.where(solved, d.prices, s.direction.prices),
         )
         counted = p._replace(
@@ -114,31 +124,19 @@ def _take(system: System, now: Situation, memory: Memory, s: Search, trial: Fore
     p, d = s.progress, s.direction
     # The rows' multipliers choose the gains, which move them in turn, so they follow with a lag.
     # The cap forgets at once what they were while the margins could not be kept.
-    duals = d.duals._replace(rows=0.7 * d.duals.rows + 0.3 * jnp.minimum(s.at.duals.rows, d.prices))
+    duals = d.duals._replace(
+        rows=0.7 * d.duals.rows + 0.3 * jnp.minimum(s.at.duals.rows, d.prices[1])
+    )
     unknown = jnp.concatenate([jnp.zeros(system.n), finite(reach(system, trial.size))])
     anew = jax.tree.map(jnp.zeros_like, duals), jnp.broadcast_to(unknown, d.probe.shape)
     known = choose(p.start == LAST, (memory.duals, memory.probe), anew)
     at = Point(trial, *choose(p.share == 0, known, (duals, d.probe)))
     lead = jnp.where(p.start == p.won, 0.0, system.tolerance)
     return when(
-        _preferred(system, now, d, trial, s.best.forecast, lead),
+        preferred(system, now, trial, s.best.forecast, d.prices, d.stake, lead),
         lambda s: s._replace(best=s.at, progress=p._replace(won=p.start)),
         s._replace(at=at),
     )
-
-
-def _preferred(
-    system: System, now: Situation, d: Direction, new: Forecast, old: Forecast, lead: Array
-) -> Array:
-    """Whether `new` is the better plan to act on, by at least `lead`: safety first, then cost."""
-    unit = jnp.maximum(d.unit, jnp.minimum(new.size, old.size))
-    span = jnp.minimum(ranges(system, now, new), ranges(system, now, old))
-
-    def rank(at: Forecast) -> Array:
-        missed = jnp.sum(jnp.maximum(-margins(system, at), 0.0) / span)
-        return merit(system, now, at, d.prices) + unit * (1e3 * missed + 0.1 * (missed > 0))
-
-    return jnp.isfinite(new.cost) & ~(rank(new) >= rank(old) - lead * unit)
 
 
 def _decide(

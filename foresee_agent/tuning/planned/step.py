@@ -11,7 +11,14 @@ from foresee_agent.tuning.planned.algebra import choose
 from foresee_agent.tuning.planned.forecast import feasible, margins
 from foresee_agent.tuning.planned.memory import Memory
 from foresee_agent.tuning.planned.search import LAST, Search, opening, turn
-from foresee_agent.tuning.planned.system import Situation, System, extent_of, situate, trusting
+from foresee_agent.tuning.planned.system import (
+    Present,
+    Situation,
+    System,
+    extent_of,
+    situate,
+    trusting,
+)
 
 _PATIENCE = 32  # the most steps between fresh starts while a plan is stuck
 
@@ -34,11 +41,9 @@ class Findings(NamedTuple):
         return Findings(truth, truth, zeros(()), zeros(()), zeros((horizon, 2 * rows)), *path)
 
 
-def step(
-    system: System, memory: Memory, state: Array, index: Array
-) -> tuple[Memory, Array, Findings]:
+def step(system: System, memory: Memory, present: Present) -> tuple[Memory, Array, Findings]:
     """The new memory, the action, and what is expected of it."""
-    now, memory = _begin(system, memory, state, index)
+    now, memory = _begin(system, memory, present)
     search = jax.lax.while_loop(
         lambda s: s.progress.going, lambda s: turn(system, now, memory, s), opening(system, memory)
     )
@@ -46,21 +51,21 @@ def step(
 
 
 def one_turn(
-    system: System, memory: Memory, state: Array, index: Array, search: Search
+    system: System, memory: Memory, present: Present, search: Search
 ) -> tuple[Memory, Array, Findings, Search, Array]:
     """`step` for a caller with a deadline: its results if it stopped after one more turn, the search
     to pass to the next, and whether there is a next. A search of zeros starts the step."""
-    now, memory = _begin(system, memory, state, index)
+    now, memory = _begin(system, memory, present)
     search = turn(
         system, now, memory, choose(search.progress.going, search, opening(system, memory))
     )
     return *_finish(system, now, memory, search), search, search.progress.going
 
 
-def _begin(system: System, memory: Memory, state: Array, index: Array) -> tuple[Situation, Memory]:
-    extent = jnp.maximum(memory.extent, extent_of(system, state, index))
-    final = jnp.where(memory.begun == 0, state, memory.final)
-    now = trusting(system, situate(system, state, index, extent), final)
+def _begin(system: System, memory: Memory, present: Present) -> tuple[Situation, Memory]:
+    extent = jnp.maximum(memory.extent, extent_of(system, present))
+    final = jnp.where(memory.begun == 0, present.state, memory.final)
+    now = trusting(system, situate(system, present, extent), final)
     return now, memory.shifted()._replace(extent=extent)
 
 

@@ -14,6 +14,8 @@ from foresee_agent.learning.course import Course, trust
 from foresee_agent.learning.steady import Model
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.clock import clocks
+from foresee_agent.problem.constraints import Firm
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.rows import row_moments
 from foresee_agent.tuning.planned.algebra import finite
@@ -75,10 +77,10 @@ class System(eqx.Module):
         """Which rows are of the state alone."""
         return np.array([c.on == "state" for c in self.problem.constraints for _ in c.lower], bool)
 
-    def state_rows(self, x: Array) -> Array:
+    def state_rows(self, x: Array, t: Array) -> Array:
         """The rows of the state, and zero for the others."""
         parts = [
-            c(x, jnp.zeros(self.m)) if c.on == "state" else jnp.zeros(len(c.lower))
+            c(x, jnp.zeros(self.m), t) if c.on == "state" else jnp.zeros(len(c.lower))
             for c in self.problem.constraints
         ]
         return jnp.concatenate([jnp.zeros(0), *parts])
@@ -90,8 +92,23 @@ class System(eqx.Module):
         mean, variance = row_moments(self.problem, self.model, x, u, t)
         return jnp.where(self.on_state, 0.0, mean), jnp.where(self.on_state, 0.0, variance)
 
-    def residual(self, x: Array) -> Array:
-        return self.problem.residual(x) if self.problem.residual else jnp.zeros(0)
+    def residual(self, x: Array, t: Array) -> Array:
+        return self.problem.residuals(x, t)
+
+    @property
+    def firmness(self) -> np.ndarray:
+        """How much dearer than others it is to miss each row's lower and upper bound."""
+        weights = [
+            c.WEIGHT if isinstance(c, Firm) else 1.0
+            for c in self.problem.constraints
+            for _ in c.lower
+        ]
+        return np.tile(weights, 2)
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Which states a feedback can see."""
+        return np.arange(self.n) < self.n - self.problem.declared.hidden
 
     def room(self, values: Array) -> Array:
         """From the values to their lower bounds, then to their upper ones; zero where there is none."""
@@ -104,12 +121,22 @@ class System(eqx.Module):
         return jnp.isfinite(jnp.concatenate([self.lower, self.upper]))
 
 
+class Present(NamedTuple):
+    """What a control step is given."""
+
+    state: Array
+    step: Array
+    row: Array  # of the course
+    constants: Array  # (horizon + 1, k)
+
+
 class Situation(NamedTuple):
     """One control step's state, and what lies ahead of it."""
 
     state: Array
     step: Array
-    times: Array  # (horizon,)
+    times: Array  # the clock as each stage begins
+    later: Array  # and as it ends
     references: Array  # (horizon, n), for the state after each stage
     trims: Array  # (horizon, m)
     end: Course  # the row at the end of the horizon, with the terminal cost as it counts now
@@ -120,38 +147,42 @@ def _rows(table: Any, step: Array, ahead: Any) -> Array:
     return jnp.asarray(table)[jnp.clip(step.astype(int) + ahead, 0, len(table) - 1)]
 
 
-def situate(system: System, state: Array, step: Array, extent: Array) -> Situation:
-    ahead = np.arange(system.horizon)
+def situate(system: System, present: Present, extent: Array) -> Situation:
+    ahead, times = (
+        np.arange(system.horizon),
+        clocks(present.step, system.problem.dt, present.constants),
+    )
     return Situation(
-        state,
-        step,
-        (step + ahead) * system.problem.dt,
-        _rows(system.problem.reference, step, ahead + 1),
-        _rows(system.course.trim, step, ahead + 1),
-        jax.tree.map(lambda table: _rows(table, step, system.horizon), system.course),
+        present.state,
+        present.step,
+        times[:-1],
+        times[1:],
+        _rows(system.problem.reference, present.step, ahead + 1),
+        _rows(system.course.trim, present.row, ahead + 1),
+        jax.tree.map(lambda table: _rows(table, present.row, system.horizon), system.course),
         system.backoff_share * extent,
     )
 
 
-def extent_of(system: System, state: Array, step: Array) -> Array:
+def extent_of(system: System, present: Present) -> Array:
     """How far each bound is from the present or from the goal: a size in the row's own units."""
-    here, t = (
-        jax.tree.map(lambda table: _rows(table, step, 0), system.course),
-        step * system.problem.dt,
+    here = jax.tree.map(lambda table: _rows(table, present.row, 0), system.course)
+    u, t = (
+        jnp.clip(here.trim, *system.bounds),
+        clocks(present.step, system.problem.dt, present.constants)[0],
     )
-    u = jnp.clip(here.trim, *system.bounds)
-    values = jax.vmap(lambda x: system.state_rows(x) + system.stage_rows(x, u, t)[0])(
-        jnp.stack([state, here.centre])
+    values = jax.vmap(lambda x: system.state_rows(x, t) + system.stage_rows(x, u, t)[0])(
+        jnp.stack([present.state, here.centre])
     )
     return jnp.max(finite(jnp.abs(system.room(values))), axis=0)
 
 
 def trusting(system: System, now: Situation, final: Array) -> Situation:
     """`now`, with its terminal cost faded by how far it can be trusted at the state `final`."""
-    end, t = now.end, now.times[-1] + system.problem.dt
+    end, t = now.end, now.later[-1]
 
     def probe(u: Array) -> tuple[Array, Array]:
-        return system.model(final, u, t).mean, jnp.sum(system.residual(final) ** 2)
+        return system.model(final, u, t).mean, jnp.sum(system.residual(final, t) ** 2)
 
     share = system.terminal * trust(system.problem, end, final, probe, jnp)
     return now._replace(end=end._replace(weight=share * end.weight, slope=share * end.slope))

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from foresee_agent import Status
+from foresee_agent import ConfigError, Status
 from foresee_bench.baselines.mpc import CautiousMpc, LinearizedMpc, NominalMpc
 from support import NOISE, A, B, cart, cart_step, drive
 
@@ -53,3 +53,18 @@ def test_trouble_is_reported(solver):
         and mpc.report.status == Status.INFEASIBLE
     )
     assert abs(mpc.select_action([9, 0])[0]) <= 2 and mpc.report.status == Status.MODEL_FAILED
+
+
+@pytest.mark.parametrize("solver", ["ipopt", "rti"])
+def test_only_the_optimised_tightening_sees_that_its_input_makes_noise(solver):
+    def shaky(x, u):
+        return cart_step(x, u), B @ B.T * (1e-4 + u[0] ** 2)
+
+    problem = cart(dynamics=shaky, process_cov=0, constraints=[], input_bounds=([-99], [99]))
+    lagged, optimised = (
+        CautiousMpc(problem, solver=solver, tightening=kind).select_action([0, 0])[0]
+        for kind in ("lagged", "optimised")
+    )
+    assert 0 < optimised < 0.8 * lagged
+    with pytest.raises(ConfigError, match="solver: expected ipopt or rti"):
+        CautiousMpc(problem, tightening="optimised")

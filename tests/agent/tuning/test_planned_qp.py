@@ -1,0 +1,65 @@
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from foresee_agent.backends.precision import float64
+from foresee_agent.tuning.planned import algebra, qp, stencil
+
+STEPS, N, M, ROWS = 12, 4, 2, 3
+SEEDS = st.integers(0, 10_000)
+solve = jax.jit(qp.solve)
+
+
+def random_program(rng, growth, price):
+    dynamics = rng.normal(size=(STEPS, N, N + M)) / 3
+    dynamics[:, :, :N] += growth * np.eye(N)
+    roots = rng.normal(size=(STEPS, N + M, N + M)) / 5
+    rows = rng.normal(size=(STEPS, ROWS, N + M)), rng.normal(0.5, 1, (STEPS, ROWS))
+    gradient, prices = rng.normal(size=(STEPS, N + M)) / 5, np.full((STEPS, ROWS), price)
+    return qp.Program(dynamics, roots.swapaxes(1, 2) @ roots, gradient, *rows, prices), roots
+
+
+@settings(max_examples=8)
+@given(SEEDS, st.sampled_from([0.3, 1.5]), st.sampled_from([0.1, 1e4]))
+def test_the_stagewise_qp_agrees_with_cvxpy(seed, growth, price):
+    program, roots = random_program(np.random.default_rng(seed), growth, price)
+    z = cp.Variable((STEPS, N + M))
+    cost = sum(
+        cp.sum_squares(roots[k] @ z[k]) / 2
+        + program.gradient[k] @ z[k]
+        + price * cp.sum(cp.neg(program.room[k] + program.rows[k] @ z[k]))
+        for k in range(STEPS)
+    )
+    steps = [z[k + 1, :N] == program.dynamics[k] @ z[k] for k in range(STEPS - 1)]
+    least = cp.Problem(cp.Minimize(cost), [z[0, :N] == 0, *steps]).solve(cp.CLARABEL)
+    with float64():
+        z.value = np.array(solve(program).z)
+    assert max(np.max(step.violation()) for step in steps) < 1e-8
+    assert cost.value == pytest.approx(least, rel=1e-4, abs=1e-4 + 2e-6 * price)
+
+
+@given(SEEDS)
+def test_the_positive_part_keeps_what_is_positive_whatever_the_units(seed):
+    rng = np.random.default_rng(seed)
+    root, scale = rng.normal(size=(4, 4)), np.outer(*[10.0 ** rng.uniform(-6, 6, 4)] * 2)
+    with float64():
+        kept, cut = (np.array(algebra.positive_part(a)) for a in (root @ root.T, root + root.T))
+        scaled = np.array(algebra.positive_part((root + root.T) * scale))
+    np.testing.assert_allclose(kept, root @ root.T, atol=1e-9)
+    np.testing.assert_allclose(scaled / scale, cut, atol=1e-9)
+    assert np.linalg.eigvalsh(cut)[0] > -1e-9
+
+
+@pytest.mark.parametrize("u", [[0.0, 0.1], [0.99, 0.5], [-1.0, -1.0]])
+def test_a_stencil_is_exact_on_a_quadratic_and_stays_within_the_bounds(u, x64):
+    rng, z, bounds = np.random.default_rng(0), np.r_[0.3, u], (-np.ones(2), np.ones(2))
+    root, slope = rng.normal(size=(3, 3)), rng.normal(size=3)
+    points = stencil.spanning(z, np.array([0.04]), np.array([[0.5, 0.4], [0.4, 0.4]]), bounds)
+    moves = np.array(points.offsets())
+    values = moves @ slope + np.sum((moves @ root) ** 2, axis=1) / 2
+    assert np.abs(z + moves)[:, 1:].max() <= 1 + 1e-12
+    np.testing.assert_allclose(points.slope(values), slope, atol=1e-9)
+    np.testing.assert_allclose(points.convexity(values), root @ root.T, atol=1e-8)
