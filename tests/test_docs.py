@@ -4,7 +4,7 @@ import pytest
 
 from foresee_agent import Status
 from foresee_agent.control.settings import FullSettings
-from foresee_agent.learning.gp import GPSettings
+from foresee_agent.learning.estimation import GPSettings
 from foresee_bench.suites import Entrant, Scenario, SuiteFile
 from foresee_envs import TASKS
 from support import ROOT, run_examples

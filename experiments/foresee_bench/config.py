@@ -14,7 +14,7 @@ from foresee_agent.config.merging import merged, over_defaults
 from foresee_agent.config.schema import Integer, Natural, Section
 from foresee_agent.config.storage import PathLike, check_version
 from foresee_agent.config.yaml_text import parse_yaml, read_yaml
-from foresee_agent.control.settings import PRESETS, SHARED_KEYS, upgraded
+from foresee_agent.control.settings import PRESETS, SHARED_KEYS, upgraded, with_plain_gp
 from foresee_agent.errors import under
 from foresee_agent.host import registry
 from foresee_bench import algorithms, plants
@@ -58,12 +58,11 @@ def file_layer(path: PathLike) -> Layer:
     if values.get("format_version") is not None:
         check_version(path, values["format_version"], FORMAT_VERSION)
         own = values.get("algo_config")
-        if (
-            values["format_version"] < 2
-            and isinstance(own, dict)
-            and values.get("algo") in [*PRESETS]
-        ):
-            values["algo_config"] = upgraded(own)
+        if values["format_version"] < 2 and isinstance(own, dict):
+            if values.get("algo") in [*PRESETS]:
+                values["algo_config"] = upgraded(own)
+            elif values.get("algo") == "cautious_mpc":
+                values["algo_config"] = with_plain_gp(own)
     # A section with nothing under it changes nothing.
     return Layer(str(path), {key: value for key, value in values.items() if value is not None})
 

@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import cloudpickle
@@ -10,13 +10,15 @@ import numpy as np
 
 from foresee_agent.config.storage import PathLike
 from foresee_agent.control import checkpoint
-from foresee_agent.control.observations import read_applied, read_step
+from foresee_agent.control.observations import APPLIED, read_applied, read_step
 from foresee_agent.control.parametric_pilot import ParametricPilot
 from foresee_agent.control.pilot import Moment, Pilot, Report
 from foresee_agent.control.planned_pilot import PlannedPilot
 from foresee_agent.control.settings import AgentSettings
 from foresee_agent.errors import FormatError
 from foresee_agent.learning.learner import Learner
+from foresee_agent.learning.practice import Training, practise
+from foresee_agent.learning.transitions import is_log
 from foresee_agent.policies import catalog
 from foresee_agent.policies.base import Policy
 from foresee_agent.prediction.rules import RULES, Rule, find_rule
@@ -63,6 +65,7 @@ class Agent:
         self._outlook = Outlook.nominal(problem.constants)
         self._step = 0
         self._last_action: np.ndarray | None = None
+        self._training: Training | None = None
 
     @property
     def problem(self) -> Problem:
@@ -85,11 +88,23 @@ class Agent:
     def parameter_names(self) -> tuple[str, ...]:
         return self._pilot.parameter_names
 
+    @property
+    def training(self) -> Training | None:
+        """What happened in the last `learn`, if that explored an env."""
+        return self._training
+
     def learn(self, source: Any) -> None:
-        """Fit the GP to Transitions, or to `train_samples` of them collected from a Gymnasium env."""
-        learner = copy.copy(self._pilot.learner)
-        learner.learn(source)
+        """Fit the GP to Transitions, or to a tuple (state, action, next_state).
+
+        Given a Gymnasium env, the agent first flies its task there, with noise on its actions and
+        under its chance constraints, for `train_samples` transitions.
+        """
+        learner, training = copy.copy(self._pilot.learner), None
+        if not is_log(source) and learner.samples:
+            training = practise(source, learner, self._settings.horizon, self._scout)
+        learner.learn(source if training is None else training.transitions)
         self._hand_over(learner)
+        self._training = training
 
     def reset(self) -> None:
         """Start an episode, and compile whatever is not yet."""
@@ -181,6 +196,17 @@ class Agent:
 
     def _identity(self) -> dict[str, Any]:
         return self._system() | {"parameters": list(self.parameter_names)}
+
+    def _scout(self, learner: Learner) -> Callable[[np.ndarray, Any], np.ndarray]:
+        scout = object.__new__(Agent)
+        vars(scout).update(vars(self), _pilot=self._pilot_for(learner))
+
+        def act(x: np.ndarray, applied: np.ndarray | None) -> np.ndarray:
+            if applied is None:
+                scout.reset()
+            return scout.select_action(x, {APPLIED: applied})
+
+        return act
 
     def _hand_over(self, learner: Learner) -> None:
         pilot = self._pilot_for(learner)

@@ -59,6 +59,7 @@ class PlannedPilot:
         self._blank = Memory.blank(s.horizon, n, problem.m, self._rows)
         self._no_findings = Findings.blank(s.horizon, n, self._rows)
         self._step: Packed | None = None
+        self._stale = False  # whether the model has new numbers
         self.restart()
 
     @property
@@ -102,16 +103,17 @@ class PlannedPilot:
         self._last_report = None
 
     def follow_model(self) -> None:
-        if self._step is not None:
-            self._change(model=self._lift.model(self.learner.model))
+        self._stale = True
 
     def act(self, now: Moment) -> np.ndarray:
         self.prepare()
         navigator, lift, last = self._navigator, self._lift, now.last_action
         if self._origin is None:
             self._origin = np.pad(now.state, (0, lift.problem.n - self._n))
-        if navigator.follow(self._origin, now.step, now.constants):
-            self._change(course=navigator.course)
+        if navigator.follow(self._origin, now.step, now.constants) or self._stale:
+            course = navigator.adapted(self.learner.change, now.step, self._n)
+            self._change(model=lift.model(self.learner.model), course=course)
+            self._stale = False
         if last is None:
             last = navigator.course.trim[0].clip(*lift.problem.input_bounds)
         parts = lift.state(now.state, last), now.step, now.step - navigator.start, now.constants

@@ -84,9 +84,19 @@ class AgentSettings(PredictiveSettings):
         )
 
 
+def with_plain_gp(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings from a file of version 1, whose GP had one size, one noise and no safeguards."""
+    gp, then = (
+        stored.get("gp", {}),
+        {"inducing_points": 24, "noise": "constant", "safeguards": False},
+    )
+    return {**stored, "gp": {**then, **gp} if isinstance(gp, Mapping) else gp}
+
+
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     """An agent's settings from a file of version 1, where `default` meant today's `parametric`."""
-    return {**stored, **({"policy": "parametric"} if stored.get("policy") == "default" else {})}
+    policy = {"policy": "parametric"} if stored.get("policy") == "default" else {}
+    return with_plain_gp(stored) | policy
 
 
 class FullSettings(AgentSettings, ProblemSettings):

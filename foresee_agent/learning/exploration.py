@@ -16,6 +16,18 @@ from foresee_agent.problem.states import Observe, unbiased
 _STEPS_PER_TARGET = 10
 
 
+def arena(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The state's bounds, and the width between them or a stand-in for it."""
+    lower, upper = problem.state_bounds
+    return lower, upper, np.where(np.isfinite(lower) & np.isfinite(upper), upper - lower, 4.0)
+
+
+def checked_state(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    if not np.isfinite(x).all():
+        raise RuntimeError(f"exploration observed {x.tolist()} after the action {u.tolist()}")
+    return x
+
+
 def collect(
     env: Any, problem: Problem, samples: int = 150, seed: int = 0, *, observe: Observe | None = None
 ) -> Transitions:
@@ -39,9 +51,7 @@ def collect(
     shake = np.linalg.cholesky(np.linalg.inv(regulator.curvature(regulator.nominal)[1]))
     shake *= 0.2 / np.max(np.linalg.norm(shake, axis=1) / regulator.span)
 
-    lower, upper = problem.state_bounds
-    walled = np.isfinite(lower) & np.isfinite(upper)
-    width = np.where(walled, upper - lower, 4.0)
+    lower, upper, width = arena(problem)
     resting = regulator.resting_directions()
 
     def inside(x: np.ndarray, share: float) -> np.ndarray:
@@ -59,11 +69,7 @@ def collect(
         u = at.input - gain @ (x - target) + shake @ rng.standard_normal(problem.m)
         u = np.ravel(env.sendable(np.clip(u, *problem.input_bounds))).astype(float)
         observation, _, terminated, truncated, _ = env.step(u)
-        following = unbiased(problem, observation)
-        if not np.isfinite(following).all():
-            raise RuntimeError(
-                f"exploration observed {following.tolist()} after the action {u.tolist()}"
-            )
+        following = checked_state(unbiased(problem, observation), u)
         clear = all((inside(state, 0.04) == state).all() for state in (x, following))
         (rows if clear else at_edge).append((x, u, following, step * problem.dt))
         if len(rows) == samples:

@@ -7,6 +7,7 @@ import numpy as np
 from foresee_agent.learning.kernels import correlation, distances, slope
 
 _HYPER_POINTS = 300  # more points cost their cube and hardly move a few length scales
+FOLDS = 5
 
 
 def spread(values: np.ndarray) -> np.ndarray:
@@ -15,15 +16,18 @@ def spread(values: np.ndarray) -> np.ndarray:
     return np.where(sd > 1e-12 * np.abs(values).max(axis=0), sd, 1.0)
 
 
-def fit_trend(regressors: np.ndarray, y: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+def fit_trend(
+    regressors: np.ndarray, y: np.ndarray, floor: float, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Least squares on as few regressors as the data call for, chosen stepwise.
 
     Returns the coefficients, with the intercept last, and each row's leverage. Errors below
-    `floor` earn nothing.
+    `floor` earn nothing. The rows' `weights` average 1.
     """
     count, size = regressors.shape
-    centre, scale = regressors.mean(axis=0), spread(regressors)
-    columns, target = (regressors - centre) / scale, y - y.mean()
+    centre, scale = weights @ regressors / count, spread(regressors)
+    level, root = weights @ y / count, np.sqrt(weights)
+    columns, target = (regressors - centre) / scale * root[:, None], (y - level) * root
     gram, moment = columns.T @ columns + 1e-10 * count * np.eye(size), columns.T @ target
     price = np.log(count) + 2 * np.log(max(size, 1))  # the extended BIC
 
@@ -48,7 +52,7 @@ def fit_trend(regressors: np.ndarray, y: np.ndarray, floor: float) -> tuple[np.n
     coefficients[chosen] = solve(chosen) / scale[chosen]
     used = columns[:, chosen]
     leverage = np.sum(used * np.linalg.solve(gram[np.ix_(chosen, chosen)], used.T).T, axis=1)
-    return np.append(coefficients, y.mean() - coefficients @ centre), leverage + 1 / count
+    return np.append(coefficients, level - coefficients @ centre), leverage + weights / count
 
 
 class Hyperparameters(NamedTuple):
@@ -58,17 +62,19 @@ class Hyperparameters(NamedTuple):
 
 
 def evidence(
-    logs: np.ndarray, z: np.ndarray, y: np.ndarray, kernel: str
+    logs: np.ndarray, z: np.ndarray, y: np.ndarray, kernel: str, weights: np.ndarray | None = None
 ) -> tuple[float, np.ndarray]:
     """Minus the log marginal likelihood per point, less a constant, and its gradient.
 
     `logs` holds the logarithms of the hyperparameters. The outputs share length scales, so one
-    eigendecomposition serves them all.
+    eigendecomposition serves them all. A row's noise is divided by its weight.
     """
     lengths, signal, noise = np.split(np.exp(logs), [z.shape[1], z.shape[1] + y.shape[1]])
     scaled = z / lengths
     squared = distances(scaled, scaled)
-    values, vectors = np.linalg.eigh(correlation(kernel, squared))
+    root = np.ones((len(z), 1)) if weights is None else np.sqrt(weights)[:, None]
+    values, vectors = np.linalg.eigh(root * correlation(kernel, squared) * root.T)
+    vectors = root * vectors
     values = np.maximum(values, 0.0)[:, None]
     variance, rotated = values * signal + noise, vectors.T @ y
     loss = 0.5 * np.sum(rotated**2 / variance + np.log(variance))
@@ -87,7 +93,7 @@ def evidence(
 
 
 def fit_hyperparameters(
-    z: np.ndarray, y: np.ndarray, kernel: str, floor: np.ndarray
+    z: np.ndarray, y: np.ndarray, kernel: str, floor: np.ndarray, weights: np.ndarray
 ) -> Hyperparameters:
     """Maximise the marginal likelihood, with each output's noise at least its `floor`."""
     from scipy.optimize import minimize  # slow to import, and a loaded agent never needs it
@@ -99,7 +105,7 @@ def fit_hyperparameters(
     lower = np.log(np.r_[np.full(inputs, 0.5), np.full(outputs, 1e-4), least])
     upper = np.log(np.r_[np.full(inputs, 1e3), np.full(outputs, 1e3), np.full(outputs, 2.0)])
     start = np.log(np.r_[np.full(inputs, inputs**0.5), np.ones(outputs), np.full(outputs, 0.3)])
-    data = ((z[rows] - z.mean(axis=0)) / z_scale, y[rows] / y_scale, kernel)
+    data = ((z[rows] - z.mean(axis=0)) / z_scale, y[rows] / y_scale, kernel, weights[rows])
     result = minimize(
         evidence, np.clip(start, lower, upper), data, method="L-BFGS-B", jac=True,
         bounds=list(zip(lower, upper, strict=True)), options={"maxiter": 40, "ftol": 1e-4},
@@ -109,7 +115,11 @@ def fit_hyperparameters(
 
 
 def choose_inducing(scaled: np.ndarray, count: int, kernel: str) -> np.ndarray:
-    """Rows that leave the least prior variance unexplained: a pivoted Cholesky factorisation."""
+    """Rows that leave the least prior variance unexplained: a pivoted Cholesky factorisation.
+
+    If there are too few rows, they repeat.
+    """
+    wanted, count = count, min(count, len(scaled))
     left, factor = np.ones(len(scaled)), np.zeros((count, len(scaled)))
     chosen = np.zeros(count, dtype=int)
     for i in range(count):
@@ -118,4 +128,26 @@ def choose_inducing(scaled: np.ndarray, count: int, kernel: str) -> np.ndarray:
         factor[i] = (column - factor[:i, pivot] @ factor[:i]) / np.sqrt(max(left[pivot], 1e-10))
         left = left - factor[i] ** 2
         left[pivot] = -np.inf
-    return scaled[chosen]
+    return scaled[np.resize(chosen, wanted)]
+
+
+def whitening(inducing: np.ndarray, kernel: str) -> np.ndarray:
+    """W with Wᵀ W the pseudo-inverse of the inducing points' correlation matrix."""
+    values, vectors = np.linalg.eigh(correlation(kernel, distances(inducing, inducing)))
+    kept = values > 1e-11 * values[-1]
+    return (vectors * np.where(kept, 1 / np.sqrt(np.where(kept, values, 1.0)), 0.0)).T
+
+
+def held_out(columns: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The errors of a unit ridge regression, on each stretch of rows from a fit to the others."""
+    errors, gram, moment = y.copy(), columns.T @ columns, columns.T @ y
+    ridge = np.diag(1 + 1e-12 * np.diag(gram))
+    for out in np.array_split(np.arange(len(y)), FOLDS):
+        own = columns[out]
+        errors[out] -= own @ np.linalg.solve(gram - own.T @ own + ridge, moment - y[out] @ own)
+    return errors
+
+
+def clearly(gains: np.ndarray) -> bool:
+    """Whether the mean of the rows' gains is above zero by two standard errors."""
+    return bool(gains.mean() > 2 * gains.std() / np.sqrt(len(gains)))

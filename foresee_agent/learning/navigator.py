@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 
-from foresee_agent.learning.course import Legs, chart, legs_of, unweighted
+from foresee_agent.learning.course import Course, Legs, chart, legs_of, unweighted
+from foresee_agent.learning.retrim import Change, Retrim
 from foresee_agent.learning.steady import Model, Surveyor, varies
 from foresee_agent.problem.clock import Outlook, clocks
 from foresee_agent.problem.lifting import user_function
@@ -47,7 +48,15 @@ class Navigator:
         if key == self._charted:
             return False
         self.course, self._charted = chart(self.surveyor, origin, legs), key
+        self._retrim: Retrim | None = None
         return True
+
+    def adapted(self, change: Change | None, step: int, n: int) -> Course:
+        """`course`, moved by what the model of the first `n` states has learned in flight."""
+        if change is None:
+            return self.course
+        self._retrim = self._retrim or Retrim(self.surveyor, self.course, n)
+        return self._retrim(change, step - self.start)
 
     def _ahead(self, step: int, constants: np.ndarray) -> Legs:
         """One horizon, and for a moving reference a second, which the terminal cost covers."""

@@ -1,15 +1,19 @@
-"""Learning in flight: the GP takes in each new transition and keeps its size."""
+"""Learning in flight: a Kalman filter on the model's coefficients, one rank-one update a step."""
 
-import dataclasses
-from typing import NamedTuple
+import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from foresee_agent.learning.gp import GaussianProcess, condition
+from foresee_agent.learning.gp import GaussianProcess
+from foresee_agent.learning.posterior import Posterior
+from foresee_agent.learning.residuals import Residuals
 
 _GATE = 3.0  # misses within this many standard deviations are noise
 _CREEP = 3e-3  # lets a bias too small for the gate be learned too, in about 20 steps
 _MEMORY = 0.7  # the share of the widened spread that is left a step later
+_NOISE_RATE = 0.1  # at which a model that was never fitted measures its noise
+_PRIOR_ERROR = 0.3  # the share of its own effect by which such a model expects the prior to err
 
 
 class Drift(NamedTuple):
@@ -20,42 +24,89 @@ class Drift(NamedTuple):
     widening: np.ndarray
 
 
+def unfitted(
+    at: Residuals, size: np.ndarray, shift: np.ndarray, noise_cov: np.ndarray, basis: int,
+    kernel: str, outputs: tuple[int, ...],
+) -> GaussianProcess:  # fmt: skip
+    """A GP without data, shaped as a fitted one, that adds only the declared noise to the prior.
+
+    `at` is one row near the task, and `size` a large change of each entry of z.
+    """
+    n, d = at.slopes.shape[1:]
+    effect = np.sum(((at.slopes[0] - np.eye(n, d)) * size) ** 2, axis=1) + 1e-18
+    signal, blank = 1e-16 * effect * np.isin(np.arange(n), outputs), np.zeros((n, basis))
+    posterior = Posterior(
+        at.z[0], np.zeros(d), np.zeros((basis, d)), np.zeros((n, d + n)), shift, blank,
+        np.zeros((basis, basis)), blank, signal, noise_cov, np.diag(1 / size), np.zeros((n, d)),
+        np.zeros(n), None, kernel,
+    )  # fmt: skip
+    return GaussianProcess(posterior, 1e-6 * effect, np.zeros((0, d)), np.zeros((0, n)))
+
+
+def coefficient_cov(gp: GaussianProcess) -> np.ndarray:
+    """For each state, the covariance of the GP's coefficients followed by the trend's slopes."""
+    p, doubt = gp.posterior, gp.posterior.doubt
+    if not len(gp.inputs):
+        doubt = doubt + (_PRIOR_ERROR**2 * 1e16 / doubt.shape[1] * p.signal)[:, None]
+    variances = np.c_[np.maximum(p.signal[:, None] - p.explained, 0.0), doubt]
+    return variances[:, None] * np.eye(variances.shape[1])
+
+
 def absorb(
-    base: GaussianProcess,
-    gp: GaussianProcess,
-    drift: Drift,
-    z: np.ndarray,
-    step: np.ndarray,
-    error: np.ndarray,
-) -> tuple[GaussianProcess, Drift]:
+    base: GaussianProcess, gp: GaussianProcess, drift: Drift, cov: np.ndarray,
+    z: np.ndarray, step: np.ndarray, error: np.ndarray,
+) -> tuple[GaussianProcess, Drift, np.ndarray]:  # fmt: skip
     """Update `gp`, which began as `base`, with the prior's `error` at z = (x, u).
 
-    A plant that changes makes the old data wrong, and waiting for it to leave the window is slow.
-    So a random-walk offset takes up what lies beyond the predicted spread, and the window holds
-    targets with that offset removed, which keeps old and new rows consistent.
+    A plant that changes makes the old data wrong, and outweighing it is slow. So a random-walk
+    offset takes up what lies beyond the predicted spread, and the coefficients learn the rest.
     """
-    posterior, noise_cov = gp.posterior, base.posterior.noise_cov
-    mean, own = posterior(z, step, np)
-    miss, expected = error - mean, own + np.maximum(np.diag(noise_cov), gp.noise)
-    surprise = np.maximum(miss**2 - _GATE**2 * (expected + drift.variance), 0.0)
-    learned = base.posterior.signal > 0  # the states that are outputs
-    surprise *= learned
-    variance = (
-        drift.variance
-        + surprise
-        + drift.widening * (1 - _MEMORY) ** 2
-        + _CREEP * expected * learned
-    )
-    gain = variance / (variance + expected)
-    widening = np.maximum(_MEMORY * drift.widening, surprise)
+    p, size, fitted = gp.posterior, len(gp.posterior.basis), len(base.inputs) > 0
+    spanned, moved = p.correlations(z), z - p.centre
+    features = np.concatenate((p.basis @ spanned, p.directions @ moved))
+    target = error - p.trend @ np.concatenate((z, step)) - p.offset
+    miss, pull = target - p.weights @ spanned, cov @ features
+    noise = np.maximum(p.noise_at(z, np).diagonal(), gp.noise)
+    unspanned = p.signal * max(1 - features[:size] @ features[:size], 0.0)
+    expected = pull @ features + unspanned + noise
+
+    learned = p.signal > 0  # the states that are outputs
+    surprise = np.maximum(miss**2 - _GATE**2 * (expected + drift.variance), 0.0) * learned
+    creep = _CREEP * (expected if fitted else noise) * learned
+    variance = drift.variance + surprise + drift.widening * (1 - _MEMORY) ** 2 + creep
+    whole = variance + expected
+    gain, widening = variance / whole, np.maximum(_MEMORY * drift.widening, surprise)
     drift = Drift(drift.offset + gain * miss, (1 - gain) * variance, widening)
 
-    offset = base.posterior.offset + drift.offset
-    target = error - posterior.trend @ np.concatenate((z, step)) - offset
-    inputs, targets = np.vstack((gp.inputs[1:], z)), np.vstack((gp.targets[1:], target))
-    posterior = dataclasses.replace(
-        condition(posterior, gp.noise, inputs, targets)[0],
-        offset=offset,
-        noise_cov=noise_cov + np.diag(drift.variance + widening),
-    )
-    return GaussianProcess(posterior, gp.noise, inputs, targets), drift
+    gains = pull / whole[:, None]
+    cov, moves = cov - gains[:, :, None] * pull[:, None], gains * miss[:, None]
+    slopes, trend = moves[:, size:] @ p.directions, p.trend.copy()
+    trend[:, : len(z)] += slopes
+    parts = {
+        "trend": trend,
+        "offset": p.offset + gain * miss - slopes @ p.centre,
+        "weights": p.weights + moves[:, :size] @ p.basis,
+        "widening": base.posterior.widening + drift.variance + widening,
+    }
+    if not fitted:
+        measured = np.maximum(noise * miss**2 / whole, base.noise)
+        level = gp.noise + _NOISE_RATE * (measured - gp.noise)
+        parts["widening"] += np.maximum(level - base.noise - p.noise_cov.diagonal(), 0.0) * learned
+        return GaussianProcess(_with(p, parts), level, gp.inputs, gp.targets), drift, cov
+    # The predicted spread stays the fit's: it has no place for the correlations that a flight adds.
+    inputs = np.concatenate((gp.inputs[1:], z[None]))
+    targets = np.concatenate((gp.targets[1:], (target - gain * miss)[None]))
+    return GaussianProcess(_with(p, parts), gp.noise, inputs, targets), drift, cov
+
+
+def change(before: Posterior, after: Posterior, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How much the mean at z has moved in flight, and the slope of the trend's part in that."""
+    slope, weights = (after.trend - before.trend)[:, : len(z)], after.weights - before.weights
+    return slope @ z + weights @ after.correlations(z) + after.offset - before.offset, slope
+
+
+def _with(posterior: Posterior, parts: dict[str, Any]) -> Posterior:
+    """As `dataclasses.replace`, less the checks that cost more than the whole update."""
+    changed = copy.copy(posterior)
+    vars(changed).update(parts)
+    return changed

@@ -4,6 +4,7 @@ import numpy as np
 
 from foresee_agent.learning.course import Course, trust
 from foresee_agent.learning.navigator import Navigator
+from foresee_agent.learning.retrim import Change
 from foresee_agent.tuning.setup import square_root
 from foresee_bench.baselines.stages import Buffered, Stages
 
@@ -21,10 +22,13 @@ class Bearings:
         self._origin = np.pad(x, (0, self._stages.n - len(x)))
         self._extent = np.zeros(self._stages.applies.shape[1])
 
-    def move_to(self, step: int, constants: np.ndarray) -> None:
+    def move_to(self, step: int, constants: np.ndarray, change: Change | None, n: int) -> None:
         if self._navigator.follow(self._origin, step, constants):
             self._squares = {}
-        course, ahead = self._navigator.course, np.arange(self._stages.horizon + 1)
+        course, ahead = (
+            self._navigator.adapted(change, step, n),
+            np.arange(self._stages.horizon + 1),
+        )
         rows = np.minimum(np.maximum(step - self._navigator.start + ahead, 0), len(course.trim) - 1)
         self._rows, self._course, self.trims = rows, course, course.trim[rows[1:]]
 

@@ -67,6 +67,8 @@ class NominalMpc:
         **settings: Any,
     ) -> None:
         s = self._settings = MpcSettings.parse(self._defaults() | settings)
+        if not self.learns:
+            s = s.model_copy(update={"online_learning": s.online_learning and model is not None})
         self._learner = Learner(problem, s, model, seed, observe)
         self._optimised = s.tightening == "optimised"
         if self._optimised and not self.cautious:
@@ -105,7 +107,7 @@ class NominalMpc:
             self._numbers = drifting_numbers(learner.model) if stages.numbers else np.zeros(0)
         if first:
             bearings.start(x)
-        bearings.move_to(step, constants)
+        bearings.move_to(step, constants, learner.change, problem.n)
         last = bearings.first_input if self._last is None else self._last
         state, times = self._lift.state(x, last), clocks(step, problem.dt, constants, np)
         if self._plan is None:

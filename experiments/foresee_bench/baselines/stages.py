@@ -17,7 +17,7 @@ from foresee_agent.problem.rows import row_moments
 from foresee_agent.problem.to_casadi import to_casadi
 from foresee_agent.tuning.setup import rows_of, square_root
 
-_DRIFTING = ("offset", "weights", "basis", "explained", "noise_cov")  # what online learning moves
+_DRIFTING = ("offset", "weights", "trend", "widening")  # what online learning moves
 
 
 def drifting_numbers(model: Model) -> np.ndarray:

@@ -1,0 +1,107 @@
+"""The GP's prediction of the residual, and conditioning it on data."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from foresee_agent.learning.kernels import correlation, distances
+from foresee_agent.learning.noise import NoiseShape
+
+
+class Posterior(eqx.Module):
+    """All that prediction needs. With d = n + m, M basis points and k their correlations with z:
+
+    mean = trend (z, prior step) + offset + weights k, and
+    variance = signal - explained (basis k)² + doubt (directions (z - centre))².
+    """
+
+    centre: np.ndarray  # (d,)
+    inverse_lengths: np.ndarray  # (d,), zero for an input that is left out
+    inducing: np.ndarray  # (M, d), centred and scaled
+    trend: np.ndarray  # (n, d + n)
+    offset: np.ndarray  # (n,)
+    weights: np.ndarray  # (n, M)
+    basis: np.ndarray  # (M, M)
+    explained: np.ndarray  # (n, M)
+    signal: np.ndarray  # (n,)
+    noise_cov: np.ndarray  # (n, n)
+    directions: np.ndarray  # (d, d), along which the trend's slopes are independent
+    doubt: np.ndarray  # (n, d), the variances of those slopes
+    widening: np.ndarray  # (n,), a variance added in flight
+    shape: NoiseShape | None  # None for constant noise
+    kernel: str = eqx.field(static=True)
+
+    def __call__(self, z: Any, step: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        """The residual's mean and the GP's own variance at z = (x, u)."""
+        # Stacked into three products, since at this size each costs more to start than to do.
+        n, d, moved = len(step), len(z), z - self.centre
+        on_z = xp.concatenate([self.directions, -2 * self.inducing * self.inverse_lengths])
+        stacked = xp.concatenate([self.trend, xp.concatenate([on_z, xp.zeros((len(on_z), n))], 1)])
+        linear = xp.concatenate([moved, step]) @ stacked.T
+        squared = (
+            linear[n + d :]
+            + ((moved * self.inverse_lengths) ** 2).sum()
+            + (self.inducing**2).sum(1)
+        )
+        spanned = (
+            correlation(self.kernel, squared, xp) @ xp.concatenate([self.weights, self.basis]).T
+        )
+        mean = linear[:n] + spanned[:n] + (self.offset + self.trend[:, :d] @ self.centre)
+        parts = xp.concatenate([spanned[n:], linear[n : n + d]]) ** 2
+        change = parts @ xp.concatenate([-self.explained, self.doubt], 1).T
+        return mean, xp.maximum(self.signal + change, 0.0)
+
+    def noise_at(self, z: Any, xp: Any = jnp) -> Any:
+        """The covariance of the process noise at z."""
+        if self.shape is None:
+            return self.noise_cov
+        factors = self.shape(z - self.centre, xp)
+        return factors[:, None] * self.noise_cov * factors
+
+    def correlations(self, z: np.ndarray) -> np.ndarray:
+        """k, for one z."""
+        apart = (z - self.centre) * self.inverse_lengths - self.inducing
+        return correlation(self.kernel, (apart * apart).sum(1))
+
+    def features(self, z: np.ndarray) -> np.ndarray:
+        """Rows of basis k, whose coefficients have the prior variance `signal`."""
+        scaled = (z - self.centre) * self.inverse_lengths
+        return correlation(self.kernel, distances(scaled, self.inducing)) @ self.basis.T
+
+
+def condition(
+    posterior: Posterior, noise: np.ndarray, z: np.ndarray, targets: np.ndarray
+) -> tuple[Posterior, np.ndarray, np.ndarray]:
+    """The posterior given the data, with each row's error and its influence on its own fit.
+
+    `noise` has each target's variance. This is the deterministic training conditional, which is
+    exact when every point is inducing. Under constant noise, one rotation of the basis makes every
+    output's posterior diagonal. Otherwise the means are still exact, and the variances nearly so.
+    """
+    features = posterior.features(z)
+    # What the inducing points cannot express acts as noise.
+    lost = max(1 - np.sum(features**2) / len(z), 0.0)
+    ease = 1 / (noise + lost * posterior.signal)
+    shared = (ease / ease.mean(axis=0)).mean(axis=1)
+    strength, rotation = np.linalg.eigh((features.T * shared) @ features)
+    features, basis = features @ rotation, rotation.T @ posterior.basis
+    coefficients, left = np.zeros((2, *posterior.weights.shape))
+    influence = np.zeros_like(targets)
+    for j in np.flatnonzero(posterior.signal):
+        if np.allclose(ease[:, j] / ease[:, j].mean(), shared):
+            left[j] = 1 / (np.maximum(strength, 0.0) * ease[:, j].mean() + 1 / posterior.signal[j])
+            pull = features * left[j]
+        else:
+            prior = np.eye(len(basis)) / posterior.signal[j]
+            cov = np.linalg.inv((features.T * ease[:, j]) @ features + prior)
+            left[j], pull = np.diag(cov), features @ cov
+        coefficients[j] = (ease[:, j] * targets[:, j]) @ pull
+        influence[:, j] = ease[:, j] * np.sum(pull * features, axis=1)
+    explained = posterior.signal[:, None] - left
+    updated = dataclasses.replace(
+        posterior, basis=basis, weights=coefficients @ basis, explained=explained
+    )
+    return updated, targets - features @ coefficients.T, influence

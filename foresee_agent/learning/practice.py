@@ -1,0 +1,98 @@
+"""Exploring with the controller itself: rounds of its own task, with a refit after each."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from foresee_agent.learning.exploration import arena, checked_state
+from foresee_agent.learning.learner import Learner
+from foresee_agent.learning.regulator import Regulator
+from foresee_agent.learning.transitions import Transitions
+from foresee_agent.learning.violations import violating
+from foresee_agent.problem.gym_env import GymEnv
+from foresee_agent.problem.states import unbiased
+
+_ROUNDS = (0.15, 0.35, 0.65, 1.0)  # the share of the transitions that is in hand after each
+_FIRST_SPREAD = 0.1  # that the noise may give a state, as a share of a large change of it
+_MOST_NOISE = 0.2  # of an input's range
+
+
+class Training(NamedTuple):
+    """What happened while the agent explored."""
+
+    transitions: Transitions  # those that it learned from
+    steps: int
+    violations: int  # steps that broke a constraint
+    terminations: int  # episodes that the env ended before their time
+
+
+def _shake(regulator: Regulator, spread: float) -> np.ndarray:
+    """A root of the covariance of the input noise that gives no state more than `spread`.
+
+    It is strongest along the inputs that upset the system least.
+    """
+    at, problem = regulator.at, regulator.problem
+    shake = np.linalg.cholesky(np.linalg.inv(regulator.curvature(regulator.nominal)[1]))
+    shake *= (problem.input_bounds[1] > problem.input_bounds[0])[:, None]
+    closed, cov = at.A - at.B @ regulator.gain(regulator.nominal), np.zeros_like(at.A)
+    for _ in range(max(regulator.horizon, 10)):
+        cov = closed @ cov @ closed.T + at.B @ shake @ shake.T @ at.B.T
+    size = np.minimum(regulator.size, arena(problem)[2] / 2)
+    on_state = np.max(np.sqrt(np.abs(np.diag(cov))) / size) / spread
+    on_input = np.max(np.linalg.norm(shake, axis=1) / regulator.span) / _MOST_NOISE
+    return shake / max(on_state, on_input, 1e-300)
+
+
+def practise(env: Any, learner: Learner, horizon: int, fly: Callable[[Learner], Any]) -> Training:
+    """`fly(learner)` gives the controller on that model: a function of the observed state and the
+    action applied before it, which is None as an episode begins.
+
+    The model is told of the noise that is added to the actions, so the chance constraints allow
+    for it. That noise doubles after a round without mishap, and halves after any other.
+    """
+    problem, samples, spread = learner.problem, learner.samples, _FIRST_SPREAD
+    env = GymEnv(env, problem, learner.read)
+    # A stream of its own, so that training never replays an evaluation episode's noise.
+    rng = np.random.default_rng([learner.seed, 1])
+    lower, upper, width = arena(problem)
+    log: list[tuple[Any, ...]] = []
+    clear: list[bool] = []  # of the arena's edge, where there may be contact
+    violations = terminations = 0
+
+    def gathered() -> Transitions:
+        chosen = np.sort(np.argsort(np.logical_not(clear), kind="stable")[:wanted])
+        return Transitions(*(np.array(column)[chosen] for column in zip(*log, strict=True)))
+
+    data = None
+    for wanted in sorted({int(np.ceil(share * samples)) for share in _ROUNDS}):
+        scout = learner.scout(data)
+        regulator = Regulator(problem, scout.fitted_model, horizon)
+        shake, before, begun = _shake(regulator, spread), violations + terminations, len(log)
+        controller, x, step = fly(scout.shaken(regulator.at.B @ shake)), None, 0
+        while len(log) == begun or (sum(clear) < wanted and len(log) < 3 * wanted + 20):
+            if x is None:
+                observed, step, applied = env.reset(int(rng.integers(2**31)))[0], 0, None
+            u = controller(observed, applied) + shake @ rng.standard_normal(problem.m)
+            applied = np.ravel(env.sendable(np.clip(u, *problem.input_bounds))).astype(float)
+            x = unbiased(problem, observed)
+            observed, _, terminated, truncated, info = env.step(applied)
+            following = checked_state(unbiased(problem, observed), applied)
+            log.append((x, applied, following, step * problem.dt))
+            inside = [
+                (s >= lower + 0.04 * width) & (s <= upper - 0.04 * width) for s in (x, following)
+            ]
+            clear.append(bool(np.all(inside)))
+            terminations += terminated and not info.get("goal_reached", False)
+            x, step = (None if terminated or truncated else following), step + 1
+        flown = Transitions(*zip(*log[begun:], strict=True))
+        violations += int(violating(problem, flown).sum())
+        spread *= 2.0 if violations + terminations == before else 0.5
+        data = gathered()
+    if sum(clear) < samples:
+        warnings.warn(
+            f"only {sum(clear)} of {samples} training transitions are clear of the state bounds",
+            stacklevel=3,
+        )
+    return Training(gathered(), len(log), violations, terminations)

@@ -1,0 +1,58 @@
+"""What the prior gets wrong in some transitions, and the scales on which to judge that."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.backends.compiled import call
+from foresee_agent.errors import ConfigError
+from foresee_agent.learning.transitions import Transitions, padded
+from foresee_agent.prediction.moments import wrap
+from foresee_agent.problem.problem import Problem
+
+
+class Residuals(NamedTuple):
+    z: np.ndarray  # (N, d), the GP's inputs
+    steps: np.ndarray  # (N, n), the prior's
+    errors: np.ndarray  # (N, n)
+    cov: np.ndarray  # (N, n, n), the noise that the prior's dynamics return
+    slopes: np.ndarray  # (N, n, d), of the prior's next state
+
+    def take(self, rows: Any) -> "Residuals":
+        return Residuals(*(part[rows] for part in self))
+
+    @property
+    def usual(self) -> np.ndarray:
+        """Each state's usual change in one step."""
+        return np.sqrt(np.mean((self.steps + self.errors) ** 2, axis=0))
+
+
+def _residuals(tree: Any, x: Array, u: Array, following: Array, t: Array) -> tuple[Array, ...]:
+    prior, angles = tree
+    moments = jax.vmap(prior)(x, u, t)
+    slopes = jax.vmap(jax.jacfwd(lambda *given: prior(*given).mean, (0, 1)))(x, u, t)
+    z = jnp.concatenate([wrap(x, angles), u], axis=1)
+    steps, errors = wrap(moments.mean - x, angles), wrap(following - moments.mean, angles)
+    return z, steps, errors, moments.cov, jnp.concatenate(slopes, axis=2)
+
+
+def residuals(problem: Problem, data: Transitions) -> Residuals:
+    found = data.state.shape[1], data.action.shape[1]
+    if found != (problem.n, problem.m):
+        message = (
+            f"expected {problem.n} states and {problem.m} inputs, got {found[0]} and {found[1]}"
+        )
+        raise ConfigError(message, "transitions")
+    *parts, slopes = call(_residuals, (problem.dynamics, problem.angles), *padded(data))
+    return Residuals(*parts, np.nan_to_num(slopes, posinf=0, neginf=0)).take(np.arange(len(data)))
+
+
+def sizes(problem: Problem, z: np.ndarray) -> np.ndarray:
+    """A large change of each entry of z: half an input's range, or else what the data show."""
+    sd, reach = z.std(axis=0), np.abs(z).max(axis=0)
+    seen = np.where(sd > 1e-6 * reach, sd, np.maximum(reach, 1.0))
+    half = np.r_[np.zeros(problem.n), np.subtract(*problem.input_bounds[::-1]) / 2]
+    return np.where(np.isfinite(half) & (half > 0), half, seen)
