@@ -10,10 +10,10 @@ from pydantic import Field
 from foresee_agent.config import limits
 from foresee_agent.config.schema import Indices, Natural, Section, distinct_indices
 from foresee_agent.errors import ConfigError
-from foresee_agent.learning import fitting, glitches
+from foresee_agent.learning import detail, fitting, glitches
 from foresee_agent.learning.excitation import trend_doubt
 from foresee_agent.learning.noise import beyond, fit_shape
-from foresee_agent.learning.posterior import Posterior, condition
+from foresee_agent.learning.posterior import Posterior, condition, condition_both
 from foresee_agent.learning.residuals import Residuals, sizes
 from foresee_agent.problem.problem import Problem
 
@@ -21,6 +21,7 @@ from foresee_agent.problem.problem import Problem
 _FLOOR = 1e-4  # no state is trusted beyond this
 _SLIGHT = 1e-2  # errors below this do not pay for a slower model
 _BASES = (24, 48, 96)
+_PRICE = 0.02  # of a larger model, in log likelihood per row
 
 
 class GPSettings(Section):
@@ -31,6 +32,11 @@ class GPSettings(Section):
     trend: bool = True
     noise: Literal["learned", "constant"] = "learned"
     safeguards: bool = True
+
+    @property
+    def correlation(self) -> str:
+        """The kernel's form. With `none` it has no amplitude, and any form serves."""
+        return "rbf" if self.kernel == "none" else self.kernel
 
     def indices(self, n: int, m: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The chosen entries of (x, u), and the chosen states."""
@@ -76,7 +82,9 @@ class Estimator:
         fit, shape = self._mean(np.ones_like(self.rows.errors)), None
         # The noise is read from the mean's errors, and then tells the mean which rows to trust.
         for again in (True, False) if self.options.noise == "learned" else ():
-            known = self.variances + self.slight**2 + self._own(fit.posterior) * (not again)
+            known = (
+                self.variances + self.slight**2 + fit.posterior.variances(self.rows.z) * (not again)
+            )
             shape = fit_shape(self.moved, fit.misses, known, self.inputs, self.outputs)
             if shape is None:
                 break
@@ -90,14 +98,11 @@ class Estimator:
         if self.options.safeguards:
             fit = self._doubted(self._no_worse(fit))
         if shape is not None:  # else the GP's own error would count twice where it is calm
-            known = known + self._own(fit.posterior)[..., None] * np.eye(self.problem.n)
+            known = known + fit.posterior.variances(self.rows.z)[..., None] * np.eye(self.problem.n)
         noise_cov = beyond(fit.misses, known, factors, self.floor)
         variance = np.einsum("ijj->ij", known) + np.diag(noise_cov) * factors**2 + self.slight**2
         posterior = dataclasses.replace(fit.posterior, noise_cov=noise_cov, shape=shape)
         return fit._replace(posterior=posterior), fit.misses / np.sqrt(variance)
-
-    def _own(self, p: Posterior) -> np.ndarray:
-        return np.maximum(p.signal - p.features(self.rows.z) ** 2 @ p.explained.T, 0.0)
 
     def _mean(self, noise: np.ndarray) -> Fit:
         """The trend and the GP, for noise in these proportions between the rows."""
@@ -115,46 +120,72 @@ class Estimator:
             trend[j, columns], offset[j] = fitted[:-1], fitted[-1]
         targets = rows.errors - regressors @ trend.T - offset
 
-        inverse_lengths, signal, level = np.zeros(d), np.zeros(n), self.floor**2
-        kernel = "rbf" if options.kernel == "none" else options.kernel
-        if options.kernel == "none":
-            signal[outputs] = _FLOOR * level[outputs]
-            level = level + np.mean(targets**2 / noise, axis=0)
-        else:
-            shared = noise[:, outputs].mean(axis=1)
-            hyper = fitting.fit_hyperparameters(
-                rows.z[:, inputs], targets[:, outputs], kernel, self.floor[outputs], 1 / shared
+        def on(prior: Posterior, level: np.ndarray, second: Posterior | None = None) -> Fit:
+            given = level * noise, rows.z, targets
+            posterior, misses, influence = (
+                condition(prior, *given)
+                if second is None
+                else condition_both(prior, second, *given)
             )
-            inverse_lengths[inputs] = 1 / hyper.lengths
-            signal[outputs], level[outputs] = hyper.signal, hyper.noise
-
-        def on(size: int) -> Fit:
-            inducing = fitting.choose_inducing(self.moved * inverse_lengths, size, kernel)
-            blank = np.zeros((n, size))
-            posterior = Posterior(
-                rows.z.mean(axis=0), inverse_lengths, inducing, trend, offset, blank,
-                fitting.whitening(inducing, kernel), blank, signal, np.zeros((n, n)),
-                np.zeros((d, d)), np.zeros((n, d)), np.zeros(n), None, kernel,
-            )  # fmt: skip
-            posterior, misses, influence = condition(posterior, level * noise, rows.z, targets)
             # Leave-one-out errors hold the noise, with its correlations and all that the fit missed.
             misses = misses / np.maximum((1 - influence) * (1 - leverage), 0.1)
+            posterior = dataclasses.replace(posterior, trend=trend, offset=offset)
             return Fit(posterior, level * noise, targets, misses)
 
         def loss(fit: Fit) -> np.ndarray:
-            squares = (fit.misses**2 + self.slight**2 + self._own(fit.posterior) / 2) / noise
+            squares = (fit.misses**2 + self.slight**2 + fit.posterior.variances(rows.z) / 2) / noise
             return (np.log(squares.mean(axis=0)) + squares / squares.mean(axis=0)) / 2
 
-        best = on(self.size)
-        for size in _BASES[1:] if options.inducing_points is None else ():
+        def better(fit: Fit) -> bool:
+            gain = loss(best) - loss(fit)
+            return gain.sum() > 0 and any(fitting.clearly(column - _PRICE) for column in gain.T)
+
+        prior, level = self._prior(targets, noise)
+        best = on(prior, level)
+        if options.inducing_points is not None or options.kernel == "none":
+            return best
+        seen = noise * np.mean(best.misses**2 / noise, axis=0) + self.slight**2
+        second = detail.propose(rows.z, best.misses, seen, inputs, outputs)
+        if second is not None:
+            found = on(prior, level, second).posterior.detail
+            assert found is not None
+            explained = np.array([found.weights @ found.correlations(z) for z in rows.z])
+            refitted = self._prior(targets - explained, noise)
+            if better(both := on(*refitted, second)):
+                best, (prior, level) = both, refitted
+        for size in _BASES[1:]:
             if 4 * size > len(noise):
                 break
-            larger = on(size)
-            gain = loss(best) - loss(larger)
-            if not any(fitting.clearly(column - 0.02) for column in gain.T):
+            larger = on(
+                self._placed(prior.inverse_lengths, prior.signal, size),
+                level,
+                second if best.posterior.detail else None,
+            )
+            if not better(larger):
                 break
             best = larger
         return best
+
+    def _prior(self, targets: np.ndarray, noise: np.ndarray) -> tuple[Posterior, np.ndarray]:
+        """The GP before it is conditioned, and the level of the noise."""
+        z, inputs, outputs, kernel = self.rows.z, self.inputs, self.outputs, self.options.kernel
+        inverse_lengths, signal, level = np.zeros(z.shape[1]), 0 * self.floor, self.floor**2
+        if kernel == "none":
+            signal[outputs] = _FLOOR * level[outputs]
+            level = level + np.mean(targets**2 / noise, axis=0)
+        else:
+            weights = 1 / noise[:, outputs].mean(axis=1)
+            hyper = fitting.fit_hyperparameters(
+                z[:, inputs], targets[:, outputs], kernel, self.floor[outputs], weights
+            )
+            inverse_lengths[inputs] = 1 / hyper.lengths
+            signal[outputs], level[outputs] = hyper.signal, hyper.noise
+        return self._placed(inverse_lengths, signal, self.size), level
+
+    def _placed(self, inverse_lengths: np.ndarray, signal: np.ndarray, size: int) -> Posterior:
+        centre, kernel = self.rows.z.mean(axis=0), self.options.correlation
+        inducing = fitting.choose_inducing(self.moved * inverse_lengths, size, kernel)
+        return Posterior.before_data(centre, inverse_lengths, inducing, signal, kernel)
 
     def _no_worse(self, fit: Fit) -> Fit:
         """`fit`, with the prior kept for each state that it predicts better.
@@ -164,18 +195,25 @@ class Estimator:
         p, rows, count = fit.posterior, self.rows, len(fit.misses)
         if count < 2 * fitting.FOLDS:
             return fit
-        regressors, features = np.hstack([rows.z, rows.steps]), p.features(rows.z)
+        regressors = np.hstack([rows.z, rows.steps])
+        parts = [(gp.features(rows.z), gp.signal) for gp in (p, p.detail) if gp is not None]
         regressors = (regressors - regressors.mean(axis=0)) / fitting.spread(regressors)
         worse = np.zeros(len(p.signal), bool)
         for j in self.outputs:
             root, loose = fit.noise[:, j] ** -0.5, 1e2 * np.abs(rows.errors[:, j]).max()
             linear = loose * np.c_[regressors[:, p.trend[j] != 0], np.ones(count)]
-            columns = np.c_[linear, features * np.sqrt(p.signal[j])] * root[:, None]
+            spanned = [features * np.sqrt(signal[j]) for features, signal in parts]
+            columns = np.hstack([linear, *spanned]) * root[:, None]
             target = rows.errors[:, j] * root
             worse[j] = np.sum(fitting.held_out(columns, target) ** 2) > target @ target
         kept = ~worse[:, None]
+        second = p.detail and dataclasses.replace(p.detail, weights=p.detail.weights * kept)
         posterior = dataclasses.replace(
-            p, trend=p.trend * kept, offset=p.offset * ~worse, weights=p.weights * kept
+            p,
+            trend=p.trend * kept,
+            offset=p.offset * ~worse,
+            weights=p.weights * kept,
+            detail=second,
         )
         targets, misses = (np.where(worse, rows.errors, part) for part in fit[2:])
         return Fit(posterior, fit.noise, targets, misses)

@@ -1,6 +1,5 @@
 """The learned model: x⁺ ~ prior(x, u) + a Gaussian process for each chosen state."""
 
-import dataclasses
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -11,10 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.config import storage
-from foresee_agent.errors import ConfigError, FormatError
+from foresee_agent.errors import ConfigError
+from foresee_agent.learning import gp_file
 from foresee_agent.learning.estimation import GPSettings, estimate
 from foresee_agent.learning.excitation import unexcited
-from foresee_agent.learning.noise import BUMPS, MOST_INPUTS, NoiseShape
 from foresee_agent.learning.posterior import Posterior
 from foresee_agent.learning.residuals import residuals
 from foresee_agent.learning.transitions import Transitions, as_transitions, listed
@@ -90,42 +89,17 @@ class GaussianProcess:
         return GaussianProcess.from_arrays(arrays, path, header["format_version"])
 
     def arrays(self) -> dict[str, Any]:
-        p = self.posterior
-        arrays = {field.name: getattr(p, field.name) for field in dataclasses.fields(p)}
-        if (shape := arrays.pop("shape")) is not None:
-            arrays |= {f"shape.{name}": part for name, part in shape._asdict().items()}
-        return arrays | {"noise": self.noise, "inputs": self.inputs, "targets": self.targets}
+        own = {"noise": self.noise, "inputs": self.inputs, "targets": self.targets}
+        return gp_file.arrays_of(self.posterior) | own
 
     @staticmethod
     def from_arrays(
         arrays: dict[str, Any], path: storage.PathLike, version: int = FORMAT_VERSION
     ) -> "GaussianProcess":
-        try:
-            (count, d), (n, size) = arrays["inputs"].shape, arrays["weights"].shape
-            kernel = GPSettings.parse({"kernel": str(arrays["kernel"])}).kernel
-            varying = any(name.startswith("shape.") for name in arrays)
-            levels, _ = arrays["shape.members"].shape if varying else (0, 0)
-        except (KeyError, ValueError):
-            raise FormatError(f"{path}: its GP is incomplete") from None
-        added = {"directions": (d, d), "doubt": (n, d), "widening": (n,)}
-        if version < 2:
-            arrays = arrays | {name: np.zeros(shape) for name, shape in added.items()}
-        wanted = {
-            "centre": (d,), "inverse_lengths": (d,), "inducing": (size, d), "trend": (n, d + n),
-            "offset": (n,), "weights": (n, size), "basis": (size, size), "explained": (n, size),
-            "signal": (n,), "noise_cov": (n, n), **added,
-            "noise": (n,), "inputs": (count, d), "targets": (count, n),
-        }  # fmt: skip
-        parts, shape = storage.checked(arrays, wanted, path), None
-        if varying:
-            each = {
-                "view": (MOST_INPUTS, d + 1), "knots": (BUMPS, MOST_INPUTS), "heights": (BUMPS,),
-                "root": (MOST_INPUTS + 1, d + 1), "members": (n,),
-            }  # fmt: skip
-            named = {f"shape.{name}": (levels, *rest) for name, rest in each.items()}
-            shape = NoiseShape(*storage.checked(arrays, named, path).values())
-        own = [parts.pop(name) for name in ("noise", "inputs", "targets")]
-        return GaussianProcess(Posterior(**parts, shape=shape, kernel=kernel), *own)
+        posterior = gp_file.posterior_of(arrays, path, version)
+        (n, d), count = posterior.doubt.shape, (*np.shape(arrays.get("inputs")), 0)[0]
+        wanted = {"noise": (n,), "inputs": (count, d), "targets": (count, n)}
+        return GaussianProcess(posterior, **storage.checked(arrays, wanted, path))
 
 
 def fitted(

@@ -262,5 +262,6 @@ class Learner:
         at = residuals(problem, Transitions([x], [u], [x]))
         shift, cov = map(np.nan_to_num, call(_declared, problem, x, u))
         outputs, basis = options.indices(problem.n, problem.m)[1], options.basis_size(self.samples)
-        kernel = "rbf" if options.kernel == "none" else options.kernel
-        return online.unfitted(at, sizes(problem, at.z), shift, cov, basis or 1, kernel, outputs)
+        return online.unfitted(
+            at, sizes(problem, at.z), shift, cov, basis or 1, options.correlation, outputs
+        )

@@ -65,6 +65,8 @@ def absorb(
     spanned, moved = p.correlations(z), z - p.centre
     features = np.concatenate((p.basis @ spanned, p.directions @ moved))
     target = error - p.trend @ np.concatenate((z, step)) - p.offset
+    if p.detail is not None:
+        target -= p.detail.weights @ p.detail.correlations(z)
     miss, pull = target - p.weights @ spanned, cov @ features
     noise = np.maximum(p.noise_at(z, np).diagonal(), gp.noise)
     unspanned = p.signal * max(1 - features[:size] @ features[:size], 0.0)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from foresee_agent.learning.fitting import whitening
 from foresee_agent.learning.kernels import correlation, distances
 from foresee_agent.learning.noise import NoiseShape
 
@@ -33,6 +34,19 @@ class Posterior(eqx.Module):
     widening: np.ndarray  # (n,), a variance added in flight
     shape: NoiseShape | None  # None for constant noise
     kernel: str = eqx.field(static=True)
+    detail: "Posterior | None" = None  # a second GP, whose mean and variance are added
+
+    @staticmethod
+    def before_data(
+        centre: np.ndarray, inverse_lengths: np.ndarray, inducing: np.ndarray, signal: np.ndarray,
+        kernel: str,
+    ) -> "Posterior":  # fmt: skip
+        n, (size, d), zeros = len(signal), inducing.shape, np.zeros
+        return Posterior(
+            centre, inverse_lengths, inducing, zeros((n, d + n)), zeros(n), zeros((n, size)),
+            whitening(inducing, kernel), zeros((n, size)), signal, zeros((n, n)), zeros((d, d)),
+            zeros((n, d)), zeros(n), None, kernel,
+        )  # fmt: skip
 
     def __call__(self, z: Any, step: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """The residual's mean and the GP's own variance at z = (x, u)."""
@@ -52,7 +66,12 @@ class Posterior(eqx.Module):
         mean = linear[:n] + spanned[:n] + (self.offset + self.trend[:, :d] @ self.centre)
         parts = xp.concatenate([spanned[n:], linear[n : n + d]]) ** 2
         change = parts @ xp.concatenate([-self.explained, self.doubt], 1).T
-        return mean, xp.maximum(self.signal + change, 0.0)
+        variance = xp.maximum(self.signal + change, 0.0)
+        if self.detail is None:
+            return mean, variance
+        k = self.detail.correlations(z, xp)
+        left = self.detail.signal - self.detail.explained @ (self.detail.basis @ k) ** 2
+        return mean + self.detail.weights @ k, variance + xp.maximum(left, 0.0)
 
     def noise_at(self, z: Any, xp: Any = jnp) -> Any:
         """The covariance of the process noise at z."""
@@ -61,15 +80,39 @@ class Posterior(eqx.Module):
         factors = self.shape(z - self.centre, xp)
         return factors[:, None] * self.noise_cov * factors
 
-    def correlations(self, z: np.ndarray) -> np.ndarray:
+    def correlations(self, z: Any, xp: Any = np) -> Any:
         """k, for one z."""
         apart = (z - self.centre) * self.inverse_lengths - self.inducing
-        return correlation(self.kernel, (apart * apart).sum(1))
+        return correlation(self.kernel, (apart * apart).sum(1), xp)
 
     def features(self, z: np.ndarray) -> np.ndarray:
         """Rows of basis k, whose coefficients have the prior variance `signal`."""
         scaled = (z - self.centre) * self.inverse_lengths
         return correlation(self.kernel, distances(scaled, self.inducing)) @ self.basis.T
+
+    def variances(self, z: np.ndarray) -> np.ndarray:
+        """The kernels' part of the variance, for rows of z."""
+        own = np.maximum(self.signal - self.features(z) ** 2 @ self.explained.T, 0.0)
+        return own if self.detail is None else own + self.detail.variances(z)
+
+
+def condition_both(
+    main: Posterior, detail: Posterior, noise: np.ndarray, z: np.ndarray, targets: np.ndarray
+) -> tuple[Posterior, np.ndarray, np.ndarray]:
+    """As `condition`, for the sum of two GPs. Each one's variance takes the other as known."""
+    first, second = main.features(z), detail.features(z)
+    lost = max(1 - np.sum(first**2) / len(z), 0.0)
+    share, joint = np.zeros((2, *targets.shape))
+    for j in np.flatnonzero(detail.signal):
+        own = second * np.sqrt(detail.signal[j])
+        both = np.c_[own, first * np.sqrt(main.signal[j])]
+        weighed = both.T / (noise[:, j] + lost * main.signal[j])
+        pull = np.linalg.solve(weighed @ both + np.eye(len(weighed)), weighed)
+        share[:, j] = own @ (pull[: own.shape[1]] @ targets[:, j])
+        joint[:, j] = np.sum(both * pull.T, axis=1)
+    main, errors, influence = condition(main, noise, z, targets - share)
+    detail = condition(detail, noise + lost * main.signal, z, errors + share)[0]
+    return dataclasses.replace(main, detail=detail), errors, np.maximum(influence, joint)
 
 
 def condition(
