@@ -6,6 +6,7 @@ from foresee_agent.host.registry import register_task
 from foresee_envs.base import Task
 from foresee_envs.benchmark_2d import Benchmark2D
 from foresee_envs.leader_follower import LeaderFollower
+from foresee_envs.low_quadrotor import LowQuadrotor
 from foresee_envs.noisy_quadrotors import ShakyQuadrotor, TurbulentQuadrotor
 from foresee_envs.planar_quadrotor import PlanarQuadrotor
 from foresee_envs.unicycle import Unicycle
@@ -13,6 +14,7 @@ from foresee_envs.unicycle import Unicycle
 __all__ = [
     "Benchmark2D",
     "LeaderFollower",
+    "LowQuadrotor",
     "PlanarQuadrotor",
     "ShakyQuadrotor",
     "TurbulentQuadrotor",
@@ -25,6 +27,7 @@ TASKS: dict[str, type[Task]] = {
         PlanarQuadrotor,
         ShakyQuadrotor,
         TurbulentQuadrotor,
+        LowQuadrotor,
         Unicycle,
         LeaderFollower,
         Benchmark2D,

@@ -1,4 +1,4 @@
-"""The wall study with noise that depends on the input, or on the state. The prior declares it."""
+"""The wall study with noise that depends on the input, or on the state."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,13 +13,21 @@ from foresee_envs.quadrotor_settings import QuadrotorSettings
 from foresee_envs.references import Pair
 
 
+class _NoisySettings(QuadrotorSettings):
+    declare_noise: bool = True  # in the prior; if not, it has to be learned
+
+
 class _Noisy(PlanarQuadrotor):
+    settings: _NoisySettings
+
     @classmethod
     def defaults(cls) -> dict[str, Any]:
         own, wall = super().defaults(), PlanarQuadrotor.defaults()
         return own | {"task_config": merged(wall["task_config"], own["task_config"])}
 
     def dynamics(self, prior_prop: Mapping[str, float] | None) -> ca.Function:
+        if not self.settings.declare_noise:
+            return super().dynamics(prior_prop)
         x, u = ca.SX.sym("x", 6), ca.SX.sym("u", 2)
         mean = super().dynamics(prior_prop)(x, u)
         root = self.noise_root(x, u, mean, prior_prop)
@@ -32,7 +40,7 @@ class _Noisy(PlanarQuadrotor):
         raise NotImplementedError
 
 
-class ShakySettings(QuadrotorSettings):
+class ShakySettings(_NoisySettings):
     thrust_error: NonNegative = 0.15
 
 
@@ -64,7 +72,7 @@ class Turbulence(Section):
         return self.calm + self.peak * exp(-squared / (2 * self.radius**2))
 
 
-class TurbulentSettings(QuadrotorSettings):
+class TurbulentSettings(_NoisySettings):
     turbulence: Turbulence = Turbulence()
 
 

@@ -20,6 +20,7 @@ from foresee_agent.config.yaml_text import dump_yaml
 from foresee_agent.control.settings import SharedSettings
 from foresee_agent.control.tasks import with_prior
 from foresee_agent.learning.steady import varies
+from foresee_agent.learning.violations import violating
 from foresee_agent.problem.constraints import Linear
 from foresee_bench import algorithms, episodes, provenance, records
 from foresee_bench.host_algorithms import HostController
@@ -74,17 +75,19 @@ def execute(job: Job, folder: Path, tick: Callable[[], None] = lambda: None) -> 
 
 
 def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[str, float]]:
-    """A plant and a controller that is ready to fly, and the seconds that each stage took."""
+    """A plant and a controller that is ready to fly, each stage's seconds, and the training's tally."""
     seed, shared = config["seed"], SharedSettings.among(config["algo_config"])
     plant = stack.enter_context(closing(Plant(config["task"], config["task_config"])))
-    seconds = {"collect_seconds": 0.0}
+    tally = {"collect_seconds": 0.0}
 
     def data() -> Transitions:
         began = time.perf_counter()
         with closing(plant.for_training()) as practice:
             problem = with_prior(practice.problem, shared, seed)  # before any controller's changes
             rows = collect(practice, problem, shared.train_samples, seed)
-        seconds["collect_seconds"] = time.perf_counter() - began
+        tally["collect_seconds"] = time.perf_counter() - began
+        tally["training_steps"] = len(rows)
+        tally["training_violations"] = int(violating(problem, rows).sum())
         return rows
 
     began = time.perf_counter()
@@ -103,17 +106,17 @@ def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[
     learned = time.perf_counter()
     if hasattr(controller, "reset"):
         controller.reset()
-    seconds["learn_seconds"] = learned - built - seconds["collect_seconds"]
-    seconds["compile_seconds"] = built - began + time.perf_counter() - learned
-    return plant, controller, seconds
+    tally["learn_seconds"] = learned - built - tally["collect_seconds"]
+    tally["compile_seconds"] = built - began + time.perf_counter() - learned
+    return plant, controller, tally
 
 
 def _run(
     config: dict[str, Any], folder: Path, result: dict[str, Any], tick: Callable[[], None]
 ) -> None:
     with ExitStack() as stack:
-        plant, controller, seconds = prepare(config, stack)
-        result |= seconds | {
+        plant, controller, tally = prepare(config, stack)
+        result |= tally | {
             "workarounds": plant.workarounds + getattr(controller, "workarounds", []),
             "risk": _promised_risk(config),
             "state_labels": plant.state_labels,

@@ -221,7 +221,7 @@ class Estimator:
     def _doubted(self, fit: Fit) -> Fit:
         size = sizes(self.problem, self.rows.z)
         directions, doubt = trend_doubt(self.rows, size, fit.noise, self.inputs)
-        doubt = doubt * (fit.posterior.signal > 0)[:, None]
+        doubt = doubt * (fit.posterior.signal > 0)[:, None] * self.options.trend
         return fit._replace(
             posterior=dataclasses.replace(fit.posterior, directions=directions, doubt=doubt)
         )

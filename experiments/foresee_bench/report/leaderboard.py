@@ -127,6 +127,8 @@ def _row(entry: Entry, reference: Entry | None) -> Row:
         ("learn_seconds", np.median),
         ("compile_seconds", np.max),
         ("peak_memory_mb", np.max),
+        ("training_steps", np.sum),
+        ("training_violations", np.sum),
     ):
         values = [run.metrics[key] for run in entry.runs if run.metrics.get(key) is not None]
         row[key] = float(pool(values)) if values else None  # type: ignore[operator]

@@ -53,6 +53,9 @@ def _cells(row: Row) -> dict[str, str]:
         "promised risk": number(row["promised_risk"]),
         "worst step's rate": risk if count > 1 else "-",
         "95% coverage": _mean(row, "coverage", 2),
+        "violations in training": f"{row['training_violations']:.0f}/{row['training_steps']:.0f}"
+        if row["training_steps"]
+        else "-",
         **{
             f"{key} ms": number(row[f"{key}_step_ms"]) + mark
             for key in ("median", "mean", "first", "max")
@@ -89,7 +92,14 @@ def scenario_tables(rows: Sequence[Row]) -> list[Table]:
         ),
         (
             f"{name}: risk",
-            ["violating steps", "infeasible", "promised risk", "worst step's rate", "95% coverage"],
+            [
+                "violating steps",
+                "infeasible",
+                "promised risk",
+                "worst step's rate",
+                "95% coverage",
+                "violations in training",
+            ],
             "",
         ),
         (f"{name}: time", list(cells[0])[-7:], parallel),

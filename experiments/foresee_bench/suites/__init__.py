@@ -65,7 +65,7 @@ class SuiteFile(Section):
     episodes: config.Episodes = 1
     timeout: Annotated[Positive, Field(le=1e6)] = 3600.0
     scenarios: list[Scenario] = Field(default_factory=list)
-    studies: dict[Literal["prediction", "trajectory", "speed", "growth"], Any] = Field(
+    studies: dict[Literal["prediction", "trajectory", "speed", "growth", "learning"], Any] = Field(
         default_factory=dict
     )
 
