@@ -205,7 +205,10 @@ class Estimator:
             spanned = [features * np.sqrt(signal[j]) for features, signal in parts]
             columns = np.hstack([linear, *spanned]) * root[:, None]
             target = rows.errors[:, j] * root
-            worse[j] = np.sum(fitting.held_out(columns, target) ** 2) > target @ target
+            # One stretch unlike the rest is an extrapolation, so it alone does not decide.
+            harm = fitting.held_out(columns, target) ** 2 - target**2
+            stretches = [part.sum() for part in np.array_split(harm, fitting.FOLDS)]
+            worse[j] = harm.sum() > 0 and np.median(stretches) > 0
         kept = ~worse[:, None]
         second = p.detail and dataclasses.replace(p.detail, weights=p.detail.weights * kept)
         posterior = dataclasses.replace(
