@@ -110,6 +110,24 @@ def rebind(tree: Any, *programs: Compiled) -> list[Compiled]:
     return copies
 
 
+def places(tree: Any, arrays: list[np.ndarray]) -> np.ndarray:
+    """Where the entries of `arrays`, each a leaf of `tree` just once, lie among its numbers."""
+    starts, count = {}, 0
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype.kind == "f":
+            starts[id(leaf)], count = count, count + leaf.size
+    return np.concatenate([starts[id(a)] + np.arange(a.size) for a in arrays])
+
+
+def patched(program: Compiled, where: np.ndarray, arrays: list[np.ndarray]) -> Compiled:
+    """As `rebind` for a tree in which only `arrays` are new, without the cost of flattening it."""
+    numbers: Any = np.array(program._numbers)
+    numbers[where] = np.concatenate(arrays, axis=None)
+    changed = object.__new__(Compiled)
+    vars(changed).update(vars(program), _numbers=numbers)
+    return changed
+
+
 def call(function: Callable[..., Any], tree: Any, *args: Any) -> Any:
     """Compile if need be, and call once."""
     arrays = [np.asarray(arg, dtype=float) for arg in args]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.compiled import Compiled, rebind
+from foresee_agent.backends.compiled import Compiled, patched, rebind
 
 
 def pack(tree: Any, xp: Any = np) -> Any:
@@ -70,4 +70,10 @@ class Packed:
         """The same program, for data that differs only in its numbers."""
         changed = copy.copy(self)
         (changed._run,) = rebind((self._function, data, self._arguments), self._run)
+        return changed
+
+    def patched(self, where: np.ndarray, arrays: list[np.ndarray]) -> "Packed":
+        """The same program, with new `arrays` at their `places` in the data."""
+        changed = copy.copy(self)
+        changed._run = patched(self._run, where, arrays)
         return changed

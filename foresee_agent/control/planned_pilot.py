@@ -8,14 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from foresee_agent.backends.compiled import places
 from foresee_agent.backends.packed import Packed, pack, unpack
 from foresee_agent.backends.precision import float64
 from foresee_agent.config import storage
 from foresee_agent.control.pilot import Moment, Report
 from foresee_agent.control.settings import AgentSettings
 from foresee_agent.errors import ConfigError, under
+from foresee_agent.learning.course import Course
 from foresee_agent.learning.learner import Learner
 from foresee_agent.learning.navigator import Navigator
+from foresee_agent.learning.online import MOVING
 from foresee_agent.learning.regulator import Regulator
 from foresee_agent.policies import planned
 from foresee_agent.prediction.rules import Rule
@@ -59,6 +62,7 @@ class PlannedPilot:
         self._blank = Memory.blank(s.horizon, n, problem.m, self._rows)
         self._no_findings = Findings.blank(s.horizon, n, self._rows)
         self._step: Packed | None = None
+        self._places: np.ndarray | None = None  # of what moves in flight, in the program's data
         self._stale = False  # whether the model has new numbers
         self.restart()
 
@@ -110,10 +114,9 @@ class PlannedPilot:
         navigator, lift, last = self._navigator, self._lift, now.last_action
         if self._origin is None:
             self._origin = np.pad(now.state, (0, lift.problem.n - self._n))
-        if navigator.follow(self._origin, now.step, now.constants) or self._stale:
-            course = navigator.adapted(self.learner.change, now.step, self._n)
-            self._change(model=lift.model(self.learner.model), course=course)
-            self._stale = False
+        charted = navigator.follow(self._origin, now.step, now.constants)
+        if charted or self._stale:
+            self._refresh(navigator.adapted(self.learner.change, now.step, self._n), charted)
         if last is None:
             last = navigator.course.trim[0].clip(*lift.problem.input_bounds)
         parts = lift.state(now.state, last), now.step, now.step - navigator.start, now.constants
@@ -177,6 +180,18 @@ class PlannedPilot:
         margins[1:, :rows][:, on_state] = nearest[:, on_state]
         margins[:-1, :rows][:, ~on_state] = nearest[:, ~on_state]
         return margins
+
+    def _refresh(self, course: Course, charted: bool) -> None:
+        """Give the program the model's numbers, and the course that goes with them."""
+        assert self._step is not None
+        gp, self._stale = self.learner.gp, False
+        moving = [getattr(gp.posterior, name) for name in MOVING] if gp else []
+        moving += [course.trim, course.centre, course.input, course.following]
+        if charted or self._places is None:
+            self._change(model=self._lift.model(self.learner.model), course=course)
+            self._places = places(self._system, moving) if self._places is None else self._places
+        else:
+            self._step = self._step.patched(self._places, moving)
 
     def _change(self, **parts: Any) -> None:
         assert self._step is not None

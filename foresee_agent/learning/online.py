@@ -1,6 +1,6 @@
 """Learning in flight: a Kalman filter on the model's coefficients, one rank-one update a step."""
 
-import copy
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,9 @@ _CREEP = 3e-3  # lets a bias too small for the gate be learned too, in about 20 
 _MEMORY = 0.7  # the share of the widened spread that is left a step later
 _NOISE_RATE = 0.1  # at which a model that was never fitted measures its noise
 _PRIOR_ERROR = 0.3  # the share of its own effect by which such a model expects the prior to err
+_UNFORESEEN = 1e-3  # the share of that variance for a slope that the prior lacks
+_DORMANT = 1e-16  # such doubt guides the updates, but is kept out of the predicted spread
+MOVING = ("trend", "offset", "weights", "widening")  # the parts of a posterior that change
 
 
 class Drift(NamedTuple):
@@ -33,21 +36,26 @@ def unfitted(
     `at` is one row near the task, and `size` a large change of each entry of z.
     """
     n, d = at.slopes.shape[1:]
-    effect = np.sum(((at.slopes[0] - np.eye(n, d)) * size) ** 2, axis=1) + 1e-18
-    signal, blank = 1e-16 * effect * np.isin(np.arange(n), outputs), np.zeros((n, basis))
-    posterior = Posterior(
-        at.z[0], np.zeros(d), np.zeros((basis, d)), np.zeros((n, d + n)), shift, blank,
-        np.zeros((basis, basis)), blank, signal, noise_cov, np.diag(1 / size), np.zeros((n, d)),
-        np.zeros(n), None, kernel,
-    )  # fmt: skip
-    return GaussianProcess(posterior, 1e-6 * effect, np.zeros((0, d)), np.zeros((0, n)))
+    effects = ((at.slopes[0] - np.eye(n, d)) * size) ** 2
+    whole, learned = effects.sum(axis=1) + 1e-18, np.isin(np.arange(n), outputs)
+    doubt = _PRIOR_ERROR**2 * (effects + _UNFORESEEN * whole[:, None]) * learned[:, None]
+    centre = np.r_[at.z[0, :n], np.zeros(d - n)]  # a wrong gain scales the whole input
+    signal = _DORMANT * whole * learned
+    blank = Posterior.before_data(centre, np.zeros(d), np.zeros((basis, d)), signal, kernel)
+    posterior = dataclasses.replace(
+        blank,
+        offset=shift,
+        noise_cov=noise_cov,
+        directions=np.diag(1 / size),
+        doubt=_DORMANT * doubt,
+    )
+    return GaussianProcess(posterior, 1e-6 * whole, np.zeros((0, d)), np.zeros((0, n)))
 
 
 def coefficient_cov(gp: GaussianProcess) -> np.ndarray:
     """For each state, the covariance of the GP's coefficients followed by the trend's slopes."""
-    p, doubt = gp.posterior, gp.posterior.doubt
-    if not len(gp.inputs):
-        doubt = doubt + (_PRIOR_ERROR**2 * 1e16 / doubt.shape[1] * p.signal)[:, None]
+    p = gp.posterior
+    doubt = p.doubt if len(gp.inputs) else p.doubt / _DORMANT
     variances = np.c_[np.maximum(p.signal[:, None] - p.explained, 0.0), doubt]
     return variances[:, None] * np.eye(variances.shape[1])
 
@@ -84,7 +92,7 @@ def absorb(
     cov, moves = cov - gains[:, :, None] * pull[:, None], gains * miss[:, None]
     slopes, trend = moves[:, size:] @ p.directions, p.trend.copy()
     trend[:, : len(z)] += slopes
-    parts = {
+    parts: dict[str, Any] = {
         "trend": trend,
         "offset": p.offset + gain * miss - slopes @ p.centre,
         "weights": p.weights + moves[:, :size] @ p.basis,
@@ -94,21 +102,18 @@ def absorb(
         measured = np.maximum(noise * miss**2 / whole, base.noise)
         level = gp.noise + _NOISE_RATE * (measured - gp.noise)
         parts["widening"] += np.maximum(level - base.noise - p.noise_cov.diagonal(), 0.0) * learned
-        return GaussianProcess(_with(p, parts), level, gp.inputs, gp.targets), drift, cov
+        return (
+            GaussianProcess(dataclasses.replace(p, **parts), level, gp.inputs, gp.targets),
+            drift,
+            cov,
+        )
     # The predicted spread stays the fit's: it has no place for the correlations that a flight adds.
     inputs = np.concatenate((gp.inputs[1:], z[None]))
     targets = np.concatenate((gp.targets[1:], (target - gain * miss)[None]))
-    return GaussianProcess(_with(p, parts), gp.noise, inputs, targets), drift, cov
+    return GaussianProcess(dataclasses.replace(p, **parts), gp.noise, inputs, targets), drift, cov
 
 
 def change(before: Posterior, after: Posterior, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How much the mean at z has moved in flight, and the slope of the trend's part in that."""
     slope, weights = (after.trend - before.trend)[:, : len(z)], after.weights - before.weights
     return slope @ z + weights @ after.correlations(z) + after.offset - before.offset, slope
-
-
-def _with(posterior: Posterior, parts: dict[str, Any]) -> Posterior:
-    """As `dataclasses.replace`, less the checks that cost more than the whole update."""
-    changed = copy.copy(posterior)
-    vars(changed).update(parts)
-    return changed

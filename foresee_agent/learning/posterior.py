@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +12,10 @@ from foresee_agent.learning.kernels import correlation, distances
 from foresee_agent.learning.noise import NoiseShape
 
 
-class Posterior(eqx.Module):
+# Not an Equinox module, whose attribute access would double the cost of an update in flight.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior:
     """All that prediction needs. With d = n + m, M basis points and k their correlations with z:
 
     mean = trend (z, prior step) + offset + weights k, and
@@ -33,7 +36,7 @@ class Posterior(eqx.Module):
     doubt: np.ndarray  # (n, d), the variances of those slopes
     widening: np.ndarray  # (n,), a variance added in flight
     shape: NoiseShape | None  # None for constant noise
-    kernel: str = eqx.field(static=True)
+    kernel: str = dataclasses.field(metadata={"static": True})
     detail: "Posterior | None" = None  # a second GP, whose mean and variance are added
 
     @staticmethod

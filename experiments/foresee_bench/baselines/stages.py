@@ -9,6 +9,7 @@ import numpy as np
 
 from foresee_agent.backends.compiled import split
 from foresee_agent.learning.gp import LearnedModel
+from foresee_agent.learning.online import MOVING
 from foresee_agent.learning.regulator import Linearisation, Regulator
 from foresee_agent.learning.steady import Model
 from foresee_agent.prediction.moments import Moments
@@ -17,12 +18,10 @@ from foresee_agent.problem.rows import row_moments
 from foresee_agent.problem.to_casadi import to_casadi
 from foresee_agent.tuning.setup import rows_of, square_root
 
-_DRIFTING = ("offset", "weights", "trend", "widening")  # what online learning moves
-
 
 def drifting_numbers(model: Model) -> np.ndarray:
     assert isinstance(model, LearnedModel)
-    return split([getattr(model.posterior, name) for name in _DRIFTING])[1]
+    return split([getattr(model.posterior, name) for name in MOVING])[1]
 
 
 def _affine(at: Linearisation) -> Model:
@@ -62,9 +61,9 @@ class Stages:
                 return _affine(self.regulator.at)
             if not (online and isinstance(model, LearnedModel)):
                 return lift.model(model)
-            arrays = split([getattr(model.posterior, name) for name in _DRIFTING])[0].fill(w)
+            arrays = split([getattr(model.posterior, name) for name in MOVING])[0].fill(w)
             posterior = dataclasses.replace(
-                model.posterior, **dict(zip(_DRIFTING, arrays, strict=True))
+                model.posterior, **dict(zip(MOVING, arrays, strict=True))
             )
             return lift.model(dataclasses.replace(model, posterior=posterior))
 
