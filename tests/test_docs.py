@@ -15,6 +15,7 @@ def test_bring_your_own(tmp_path, monkeypatch):
     found = run_examples("docs/your-own-system.md", tmp_path)
     assert found["fastest"] <= 1.5 and abs(found["obs"][0] - 1) < 0.05
     assert found["tuned"].report.status == Status.FEASIBLE and found["result"].feasible
+    assert found["follower"].report.status == Status.FEASIBLE
 
 
 def test_prediction(tmp_path):

@@ -1,6 +1,7 @@
 """The paper's update rule: constrained gradient steps from a linear program, solved with CVXPY."""
 
 import time
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +18,7 @@ class PaperRule:
     """
 
     def __init__(self, programs: Programs, radius: float, backoff: float) -> None:
-        self._radius, self._backoff = radius, backoff
+        self._programs, self._radius, self._backoff = programs, radius, backoff
         size, rows, width = programs.size, len(programs.step_of_row), programs.loop.problem.n + 1
         self._d = cp.Variable(size)
         shapes = {"slope": size, "lower": size, "upper": size}
@@ -36,6 +37,10 @@ class PaperRule:
         for parameter in p.values():
             parameter.value = np.zeros(parameter.shape)
         self._program.get_problem_data(cp.CLARABEL)  # CVXPY compiles on first use
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """CVXPY keeps a solver that cannot be copied."""
+        return PaperRule, (self._programs, self._radius, self._backoff)
 
     def __call__(
         self,

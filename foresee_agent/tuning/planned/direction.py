@@ -110,10 +110,11 @@ def direction(system: System, now: Situation, point: Point, options: Options) ->
     all_room = jnp.where(live, jnp.concatenate([room, free], axis=1), 1.0)
     all_rows = jnp.where(live[:, None], jnp.concatenate([rows, pick, -pick], axis=1), 0.0)
     give = jnp.concatenate([row_give, jnp.tile(z_give[:, n:], 2)], axis=1)
-    scale = jnp.sqrt(unit * give) + jnp.abs(all_room)
+    scale = jnp.sqrt(unit * give * live) + jnp.abs(all_room)
     scale = scale + 1e-6 * scale.max(axis=0) + TINY
     most = stake * ceilings(system, span, at.sd)
     price = jnp.concatenate([most * scale[:, : len(span)] / unit, jnp.full((H, 2 * m), _WALL)], 1)
+    price = jnp.where(live, price, 1.0)
     damping = options.damping * finite(1 / diagonal(model.ease))
     hessian = model.hessian + dot(pick.mT * damping[:, None], pick)
     found = qp.solve(

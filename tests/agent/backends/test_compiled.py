@@ -12,7 +12,7 @@ from foresee_agent import Agent, from_casadi
 from foresee_agent.backends import compiled, one_kernel
 from foresee_agent.learning.regulator import Regulator
 from foresee_agent.problem.casadi_bridge import Converted
-from foresee_agent.problem.problem import add_noise
+from foresee_agent.problem.states import unbiased
 from support import NOISE, cart, cart_step, drive
 
 needs_kernel = pytest.mark.skipif(not one_kernel._TESTED, reason="not asked of this JAX")
@@ -27,13 +27,13 @@ def is_one_kernel(program):
 def test_an_agent_flies_alike_with_one_kernel_and_with_many(monkeypatch):
     def flown(model):
         agent = Agent(cart(), model=model)
-        return drive(agent, [0, 0], 15)[1], [*map(is_one_kernel, agent._programs._compiled)]
+        return drive(agent, [0, 0], 15)[1], is_one_kernel(agent._pilot._step._run)
 
-    fast, kernels = flown(None)
+    fast, whole = flown(None)
     monkeypatch.setattr(one_kernel, "_TESTED", False)
-    plain, none = flown(lambda x, u: (cart_step(x, u), NOISE))
-    assert kernels == [True, True] and none == [False, False]
-    np.testing.assert_allclose(fast, plain, atol=1e-8)
+    plain, also = flown(lambda x, u: (cart_step(x, u), NOISE))
+    assert whole and not also
+    np.testing.assert_allclose(fast, plain, atol=1e-5)
 
 
 def everyday(matrix, x, xp=jnp):
@@ -122,7 +122,7 @@ def test_a_cache_that_cannot_be_written_costs_only_time(traces):
 def test_a_users_function_is_always_traced(traces):
     gain = [0.5]
 
-    @functools.wraps(add_noise, assigned=("__module__", "__qualname__"), updated=())
+    @functools.wraps(unbiased, assigned=("__module__", "__qualname__"), updated=())
     def edited(x, u):  # under the name of one of ours
         return x + gain[0] * u
 

@@ -90,7 +90,7 @@ def indefinite_model(x, u):
 
 @pytest.mark.parametrize("model", [nan_model, indefinite_model])
 def test_a_failing_model_is_reported_and_harms_nothing(model):
-    agent = Agent(cart(), model=model)
+    agent = Agent(cart(), policy="linear", model=model)
     drive(agent, [0, 0], 2)
     gain = agent.report.parameters[0]
     action = agent.select_action([9, 0])
@@ -114,7 +114,7 @@ def test_a_state_far_from_the_data(far):
 
 
 def test_a_failed_solver_is_reported(monkeypatch):
-    agent = Agent(cart())
+    agent = Agent(cart(), policy="linear")
     monkeypatch.setattr(subproblem.daqp, "solve", lambda *a, **k: (np.full(6, np.nan), 0, -4, {}))
     assert abs(agent.select_action([0, 0])[0]) <= 2 and agent.report.status == Status.SOLVER_FAILED
     assert agent.report.parameters.tolist() == [1, 0, 0, 0, 0, 0]

@@ -61,7 +61,7 @@ def test_without_limits_it_is_the_lqr():
     assert agent.parameter_names[:2] + agent.parameter_names[-1:] == ("u0[0]", "u0[1]", "K0,1[9]")
 
 
-@pytest.mark.parametrize("share", [0.5, 1.0, 2.0])
+@pytest.mark.parametrize("share", [0.3, 0.6, 1.0])
 def test_noise_that_grows_with_the_input_gets_the_generalised_riccati_gain(share):
     P = Q
     for _ in range(2000):
@@ -94,9 +94,15 @@ def test_the_feedback_is_firmer_beside_a_constraint():
 
 
 def test_the_risk_is_used_and_not_exceeded():
-    rng, agent = np.random.default_rng(0), Agent(sledge(Sledge(gust=0.5), 0.9), risk=0.2)
-    states, _ = drive(agent, [0.85, 0], 1500, lambda x, u: A @ x + B @ (u + rng.normal(0, 0.5)))
-    assert 0.1 < np.mean(states[:, 0] > 0.9) <= 0.2
+    """The input acts on the constrained state at once, so the next step's margin is what binds."""
+    limit = Constraint.linear([1], upper=0.9)
+    problem = Problem(
+        lambda x, u: x + u, dt=1, reference=[1], R=0.01, input_bounds=([-9], [9]),
+        process_cov=0.01, constraints=[limit],
+    )  # fmt: skip
+    rng, agent = np.random.default_rng(0), Agent(problem, risk=0.2)
+    states, _ = drive(agent, [0], 1000, lambda x, u: x + u + rng.normal(0, 0.1))
+    assert 0.1 < np.mean(states > 0.9) <= 0.2
 
 
 def test_it_keeps_out_of_turbulence_only_if_it_is_noise_aware():

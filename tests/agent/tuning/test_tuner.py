@@ -157,6 +157,8 @@ def test_an_accepted_step_lowers_the_true_merit(seed):
     "settings",
     [
         {},
+        {"policy": "linear"},
+        {"policy": "linear", "chance": "conic"},
         {"chance": "conic"},
         {"chance": "distribution_free"},
         {"sigma_points": "genut"},

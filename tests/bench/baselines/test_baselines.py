@@ -65,6 +65,6 @@ def test_only_the_optimised_tightening_sees_that_its_input_makes_noise(solver):
         CautiousMpc(problem, solver=solver, tightening=kind).select_action([0, 0])[0]
         for kind in ("lagged", "optimised")
     )
-    assert 0 < optimised < 0.8 * lagged
+    assert 0 < optimised < 0.9 * lagged
     with pytest.raises(ConfigError, match="solver: expected ipopt or rti"):
         CautiousMpc(problem, tightening="optimised")

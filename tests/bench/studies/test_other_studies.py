@@ -21,6 +21,7 @@ def test_the_unicycle_in_closed_loop():
         assert np.sum([e["violation"] for e in flown], axis=0).max() <= stats.binom.ppf(
             0.99, 30, 0.025
         )
+    assert count(ours, "infeasible_steps") <= count(cautious, "infeasible_steps") + 1
     assert count(nominal, "violations") > 10
 
 

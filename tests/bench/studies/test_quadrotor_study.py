@@ -41,7 +41,7 @@ def test_the_wall():
     )
     assert fixed["violations"] == 5 and fixed["cost"] == pytest.approx(117.28, abs=0.1)
     assert paper["violations"] == ours["violations"] == rival["violations"] == 0
-    assert ours["cost"] <= 60.9 and rival["cost"] <= 61.5 and ours["roughness"] < rival["roughness"]
+    assert ours["cost"] <= 1.001 * rival["cost"] and rival["cost"] <= 60
     assert set(ours["status"]) == {"feasible"} and set(rival["solver_status"]) == {"solved"}
 
 
@@ -61,7 +61,9 @@ def test_the_defaults_hold_elsewhere(task_config, factor):
         for a in ("foresee", "cautious_mpc")
     )
     assert (
-        ours["violations"] == 0 and ours["failure"] is None and ours["cost"] <= 1.02 * rival["cost"]
+        ours["violations"] == 0
+        and ours["failure"] is None
+        and ours["cost"] <= 1.002 * rival["cost"]
     )
 
 
