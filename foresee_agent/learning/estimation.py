@@ -145,21 +145,23 @@ class Estimator:
         if options.inducing_points is not None or options.kernel == "none":
             return best
         seen = noise * np.mean(best.misses**2 / noise, axis=0) + self.slight**2
-        second = detail.propose(rows.z, best.misses, seen, inputs, outputs)
-        if second is not None:
-            found = on(prior, level, second).posterior.detail
-            assert found is not None
-            explained = np.array([found.weights @ found.correlations(z) for z in rows.z])
-            refitted = self._prior(targets - explained, noise)
-            if better(both := on(*refitted, second)):
-                best, (prior, level) = both, refitted
+        second = None
+        # Either GP may be the one to take the local effect, so both orders are tried.
+        for left in (best.misses, targets):
+            proposed = detail.propose(rows.z, left, seen, inputs, outputs)
+            if proposed is None:
+                continue
+            alone = left - condition(proposed, seen, rows.z, left)[1]
+            refitted = self._prior(targets - alone, noise)
+            if better(both := on(*refitted, proposed)):
+                best, (prior, level), second = both, refitted, proposed
         for size in _BASES[1:]:
             if 4 * size > len(noise):
                 break
             larger = on(
                 self._placed(prior.inverse_lengths, prior.signal, size),
                 level,
-                second if best.posterior.detail else None,
+                second,
             )
             if not better(larger):
                 break

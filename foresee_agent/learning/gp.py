@@ -97,7 +97,7 @@ class GaussianProcess:
         arrays: dict[str, Any], path: storage.PathLike, version: int = FORMAT_VERSION
     ) -> "GaussianProcess":
         posterior = gp_file.posterior_of(arrays, path, version)
-        (n, d), count = posterior.doubt.shape, (*np.shape(arrays.get("inputs")), 0)[0]
+        (n, d), count = posterior.doubt.shape, (*np.shape(arrays.get("inputs", ())), 0)[0]
         wanted = {"noise": (n,), "inputs": (count, d), "targets": (count, n)}
         return GaussianProcess(posterior, **storage.checked(arrays, wanted, path))
 

@@ -46,8 +46,9 @@ def residuals(problem: Problem, data: Transitions) -> Residuals:
             f"expected {problem.n} states and {problem.m} inputs, got {found[0]} and {found[1]}"
         )
         raise ConfigError(message, "transitions")
-    *parts, slopes = call(_residuals, (problem.dynamics, problem.angles), *padded(data))
-    return Residuals(*parts, np.nan_to_num(slopes, posinf=0, neginf=0)).take(np.arange(len(data)))
+    rows = Residuals(*call(_residuals, (problem.dynamics, problem.angles), *padded(data)))
+    slopes = np.nan_to_num(rows.slopes, posinf=0, neginf=0)
+    return rows._replace(slopes=slopes).take(np.arange(len(data)))
 
 
 def sizes(problem: Problem, z: np.ndarray) -> np.ndarray:

@@ -127,11 +127,11 @@ def _row(entry: Entry, reference: Entry | None) -> Row:
         ("learn_seconds", np.median),
         ("compile_seconds", np.max),
         ("peak_memory_mb", np.max),
-        ("training_steps", np.sum),
-        ("training_violations", np.sum),
     ):
         values = [run.metrics[key] for run in entry.runs if run.metrics.get(key) is not None]
         row[key] = float(pool(values)) if values else None  # type: ignore[operator]
+    for key in ("training_steps", "training_violations"):
+        row[key] = sum(run.metrics.get(key, 0) for run in entry.runs)
     return row | {
         "timed_in_parallel": any(run.metrics["parallel"] for run in entry.runs),
         "workarounds": "; ".join(first.metrics.get("workarounds", [])),

@@ -53,7 +53,7 @@ def _cells(row: Row) -> dict[str, str]:
         "promised risk": number(row["promised_risk"]),
         "worst step's rate": risk if count > 1 else "-",
         "95% coverage": _mean(row, "coverage", 2),
-        "violations in training": f"{row['training_violations']:.0f}/{row['training_steps']:.0f}"
+        "violations in training": f"{row['training_violations']}/{row['training_steps']}"
         if row["training_steps"]
         else "-",
         **{

@@ -62,7 +62,9 @@ def test_a_narrow_push_beside_a_broad_one_is_learned_and_stored(tmp_path):
     gp = quiet_fit(logged(SHAPES["input"], 400, push=push))
     assert gp.posterior.detail is not None and gp.posterior.shape is not None
     x, u, _ = logged(seed=1)
-    assert np.std(predicted(gp, x, u)[0] - plant(x, u) - push(x, u), axis=0)[1] < 0.015
+    single = quiet_fit(logged(SHAPES["input"], 400, push=push), inducing_points=24)
+    errors = [np.std(predicted(g, x, u)[0] - plant(x, u) - push(x, u)) for g in (gp, single)]
+    assert errors[0] < errors[1] / 2
     gp.save(tmp_path / "gp")
     np.testing.assert_array_equal(
         predicted(GaussianProcess.load(tmp_path / "gp"), x, u), predicted(gp, x, u)
