@@ -1,17 +1,19 @@
 """Where the host, the plugin and the runner must mean the same thing."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial
 
 import numpy as np
 import pytest
 from safe_control_gym.experiments.base_experiment import BaseExperiment
 from safe_control_gym.utils.registration import get_config, make
+from scipy import stats
 
 from foresee_agent.config.merging import merged
 from foresee_agent.config.yaml_text import read_yaml
 from foresee_agent.host.reading import read_problem
-from foresee_bench import config, runner
+from foresee_bench import algorithms, config, runner
+from foresee_bench.plants import Plant
 from foresee_envs import TASKS, PlanarQuadrotor
 from support import flights
 
@@ -148,3 +150,16 @@ def test_a_host_tasks_choices_may_be_typed_in_capitals():
         return config.resolve([config.Layer("test", given)])
 
     assert resolved(str.upper, "TWO_D") == resolved(str.lower, 2)
+
+
+@pytest.mark.parametrize(
+    ("given", "risk"), [({}, 0.025), ({"risk": 0.01}, 0.01), ({"prob": 0.955}, 0.00375)]
+)
+def test_the_hosts_gp_mpc_backs_off_by_the_risk_that_its_row_states(given, risk):
+    layer = config.Layer("test", {"algo": "gp_mpc", "task": "quadrotor", "algo_config": given})
+    resolved = config.resolve([layer], False)
+    with closing(Plant("quadrotor", resolved["task_config"])) as plant:
+        controller = algorithms.find("gp_mpc").build(resolved["algo_config"], plant, 0)
+        assert controller._host.inverse_cdf == pytest.approx(stats.norm.isf(risk))
+        assert controller._host.parallel and resolved["algo_config"]["risk"] == risk
+        controller.close()
