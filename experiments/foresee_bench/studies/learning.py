@@ -95,7 +95,8 @@ def _cost_by_samples(settings: Settings, folder: Path) -> Table:
                 rows.setdefault(size, {"transitions": size})[f"{name} cost"] = cost
             if sizes:
                 ax.plot(sizes, costs, marker=marker, label=name)
-        ax.set(xscale="log", xlabel="training transitions", ylabel="cost", ylim=(0, None))
+        ax.update_datalim([(min(rows), 0.0)])
+        ax.set(xscale="log", xlabel="training transitions", ylabel="cost")
         drawing.plain_log(ax.xaxis)
         ax.set_xticks(list(rows))
         ax.legend()
