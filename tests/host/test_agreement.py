@@ -160,6 +160,8 @@ def test_the_hosts_gp_mpc_backs_off_by_the_risk_that_its_row_states(given, risk)
     resolved = config.resolve([layer], False)
     with closing(Plant("quadrotor", resolved["task_config"])) as plant:
         controller = algorithms.find("gp_mpc").build(resolved["algo_config"], plant, 0)
+        controller._host.create_sparse_GP_machinery = lambda count: None  # which needs training
+        controller._host.set_gp_dynamics_func(40)
         assert controller._host.inverse_cdf == pytest.approx(stats.norm.isf(risk))
         assert controller._host.parallel and resolved["algo_config"]["risk"] == risk
         controller.close()

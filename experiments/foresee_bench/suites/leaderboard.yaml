@@ -1,5 +1,5 @@
 title: Leaderboard
-include: [noise, stock]
+include: [noise, learning, stock]
 algorithms: [foresee, cautious_mpc, nominal_mpc]
 seeds: 3  # each seed has its own training transitions
 scenarios:
