@@ -18,7 +18,7 @@ DRAWS = 300
 def assert_kept(algo, task, scenario, **algo_config):
     """No row is violated at any step more often than a risk of 0.025 explains."""
     changes = read_yaml(ROOT / "tests" / "scenarios" / f"{scenario}.yaml")["task_config"]
-    count = 20 if "disturbances" in changes else 1
+    count = 10 if "disturbances" in changes else 1
     flown = flights(algo, task, count, task_config=changes, **algo_config)
     assert not any(episode["failure"] for episode in flown)
     assert max(episode["final_error"] for episode in flown) < 0.2

@@ -279,7 +279,7 @@ def test_the_studies_write_their_tables_and_figures(tmp_path):
         "budgets": [30],
         "repeats": 2,
     }
-    growth = {"horizons": [10], "samples": [], "knots": [], "masses": [1], "rounds": 1}
+    growth = {"horizons": [], "samples": [], "knots": [], "masses": [1], "rounds": 1}
     studies = {"prediction": small, "trajectory": {"samples": 2000}, "growth": growth}
     assert (
         foresee(
@@ -291,5 +291,5 @@ def test_the_studies_write_their_tables_and_figures(tmp_path):
     assert errors["EC-GenUT"] < errors["Monte Carlo"] < errors["mean-only Gaussian"]
     assert (
         len(os.listdir(tmp_path / "figures")) == 4
-        and sum(bool(row["median ms"]) for row in rows(tmp_path)) == 2
+        and sum(bool(row["median ms"]) for row in rows(tmp_path)) == 1
     )

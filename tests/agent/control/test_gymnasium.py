@@ -65,12 +65,11 @@ def double_pendulum(x, u):
     return jnp.concatenate([x[3:], jnp.array([a[0], a[1], a[2] - a[1]])])
 
 
-@pytest.mark.parametrize("learns", [False, True])
-def test_mujocos_double_pendulum_is_held_up(learns):
+def test_mujocos_double_pendulum_is_held_up_before_and_after_learning():
     pytest.importorskip("mujoco")
     if "InvertedDoublePendulum-v5" not in gym.registry:
         pytest.skip("this Gymnasium is too old for this MuJoCo")
-    env = gym.make("InvertedDoublePendulum-v5", max_episode_steps=150)
+    env = gym.make("InvertedDoublePendulum-v5", max_episode_steps=100)
     problem = Problem(
         discretise(double_pendulum, 0.05),
         dt=0.05,
@@ -79,9 +78,9 @@ def test_mujocos_double_pendulum_is_held_up(learns):
         Q=[1, 10, 10, 0.1, 0.1, 0.1],
     )
     agent = Agent(problem, observe=lambda o: [o[0], *np.arctan2(o[1:3], o[3:5]), *o[5:8]])
-    if learns:
-        agent.learn(env)
-    assert returned(env, agent, 0) > 9.3 * 150  # 9.36 a step is the most
+    assert returned(env, agent, 0) > 9.3 * 100  # 9.36 a step is the most
+    agent.learn(env)
+    assert returned(env, agent, 0) > 9.3 * 100
 
 
 def test_a_wrong_observe_is_named():

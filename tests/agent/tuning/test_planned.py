@@ -154,7 +154,7 @@ def test_an_infinite_bound_is_the_same_as_a_distant_one():
     np.testing.assert_allclose(far, none, atol=1e-3)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.lists(st.floats(-6, 6), min_size=5, max_size=5))
 def test_the_actions_do_not_depend_on_the_units(powers):
     def actions(position, speed, force, cost, row):

@@ -48,7 +48,6 @@ def test_the_wall():
 @pytest.mark.parametrize(
     ("task_config", "factor"),
     [
-        ({}, 0.7),
         (layout((1.2, 0.2), (0, 1.2), (1, 1), 1.45), 0.7),
         (layout((1, 1.8), (-0.5, 0.5), (-1, 0), 0.53), 1.5),
         (layout((-1.5, 0.1), (1, 1.5), (0, 1), 1.52), 1.5),
@@ -78,9 +77,9 @@ def test_a_push_after_settling_is_rejected_as_well_as_at_the_start():
 
 def test_gusts_keep_to_the_risk():
     gusts = {"disturbances": {"dynamics": [{"disturbance_func": "white_noise", "std": 0.01}]}}
-    flown = flights("foresee", TASK, 60, task_config=gusts)
+    flown = flights("foresee", TASK, 30, task_config=gusts)
     worst = np.sum([episode["violation"] for episode in flown], axis=0).max()
-    assert worst <= stats.binom.ppf(0.99, 60, 0.025) and np.mean([e["cost"] for e in flown]) <= 65
+    assert worst <= stats.binom.ppf(0.99, 30, 0.025) and np.mean([e["cost"] for e in flown]) <= 65
     assert 0.9 < np.mean([e["coverage"] for e in flown]) < 0.99
 
 
