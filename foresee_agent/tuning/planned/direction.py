@@ -116,7 +116,7 @@ def direction(system: System, now: Situation, point: Point, options: Options) ->
     price = jnp.concatenate([most * scale[:, : len(span)] / unit, jnp.full((H, 2 * m), _WALL)], 1)
     price = jnp.where(live, price, 1.0)
     damping = options.damping * finite(1 / diagonal(model.ease))
-    hessian = model.hessian + dot(pick.mT * damping[:, None], pick)
+    hessian = model.hessian + dot(pick.swapaxes(1, 2) * damping[:, None], pick)
     found = qp.solve(
         qp.Program(
             s.dynamics, hessian / unit, model.gradient / unit, all_rows / scale[..., None],
