@@ -153,7 +153,7 @@ class PlannedPilot:
     def restore(self, arrays: dict[str, np.ndarray], path: storage.PathLike) -> None:
         shapes = {name: array.shape for name, array in _named(self._blank).items()}
         # The constraints may have changed since, and then only the plan lasts.
-        for name in ("plan.duals.rows", "plan.extent"):
+        for name in ("plan.duals.rows", "plan.extent", "plan.spread"):
             if name in arrays and arrays[name].shape != shapes[name]:
                 arrays = arrays | {name: np.zeros(shapes[name])}
         self._memory = pack(list(storage.checked(arrays, shapes, path).values()))

@@ -25,6 +25,7 @@ class Course(NamedTuple):
     gain: Any
     weight: Any
     slope: Any
+    give: Any  # how the centre can move and still be held; zero where it is not
 
 
 def unweighted(problem: Problem) -> np.ndarray:
@@ -124,7 +125,7 @@ def _passing(surveyor: Surveyor, at: Local, trim: np.ndarray) -> _Row:
     problem, n = surveyor.problem, surveyor.problem.n
     x, u, m = at.z[:n], at.z[n:], problem.m
     none = np.zeros((m, n)), np.zeros((n, n)), np.zeros(n)
-    course = Course(trim, x, u, x + at.drift, at.dynamics, *none)
+    course = Course(trim, x, u, x + at.drift, at.dynamics, *none, none[1])
     if not all(np.isfinite(part).all() for part in at):
         return _Row(course, none[1], problem.R, none[2], np.zeros(m), False)
     R = problem.R + np.diag(1e-8 * surveyor.worth(at)[n:] ** 2)  # so that a free input has a gain
@@ -141,7 +142,9 @@ def _settled(surveyor: Surveyor, hold: Hold, trim: np.ndarray) -> _Row:
         return row._replace(sound=False)
     gain = -_inverse(row.input_weight + B.T @ whole @ B) @ B.T @ whole @ A
     slope = hold.costate @ A
-    course = row.course._replace(gain=gain, weight=whole - row.state_weight, slope=slope)
+    course = row.course._replace(
+        gain=gain, weight=whole - row.state_weight, slope=slope, give=surveyor.give(hold.at)
+    )
     return row._replace(
         course=course, state_slope=hold.costate - slope, input_slope=-hold.costate @ B
     )

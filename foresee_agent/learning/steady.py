@@ -165,6 +165,15 @@ class Surveyor:
             at, price = there, price * (share == 1)
         return Hold(at, np.zeros(n), False)
 
+    def give(self, at: Local) -> np.ndarray:
+        """How a steady state moves under a push on its cost: along states that can also be held."""
+        n, worth = self.problem.n, self.worth(at)
+        unit = np.divide(1.0, worth, out=np.zeros_like(worth), where=worth > 0)
+        change = (at.dynamics - np.eye(n, len(worth))) * unit
+        change /= np.maximum(np.linalg.norm(change, axis=1, keepdims=True), 1e-300)
+        stiffness = np.eye(len(worth)) + _STIFF * change.T @ change
+        return (np.linalg.inv(stiffness) * np.outer(unit, unit))[:n, :n]
+
     def allowed(self, at: Local, stated: Any, time: Any) -> Local:
         """The nearest point, through the weights, at which the constraints hold."""
         goal = at.z[: self.problem.n]

@@ -19,6 +19,7 @@ class Memory(NamedTuple):
     duals: Duals
     probe: Array
     extent: Array  # (2 * rows,), the largest so far
+    spread: Array  # (rows,), each row's standard deviation at the end of the horizon
     peak: Array  # the largest cost so far
     damping: Array
     wait: Array  # steps until a stuck plan gets fresh starts
@@ -31,7 +32,7 @@ class Memory(NamedTuple):
         schedule = Schedule(zeros((horizon, m)), zeros((horizon, m, n)), zeros((horizon, n)))
         duals = Duals(zeros((horizon, 2 * rows)), zeros((horizon, 2 * m)))
         probe, scalars = zeros((horizon, n + m)), [zeros(())] * 5
-        return Memory(schedule, zeros(n), duals, probe, zeros(2 * rows), *scalars)
+        return Memory(schedule, zeros(n), duals, probe, zeros(2 * rows), zeros(rows), *scalars)
 
     def shifted(self) -> "Memory":
         """One step on. The last input is held, about the state that it led to."""

@@ -18,6 +18,7 @@ from foresee_agent.tuning.planned.system import (
     extent_of,
     situate,
     trusting,
+    withdrawn,
 )
 
 _PATIENCE = 32  # the most steps between fresh starts while a plan is stuck
@@ -66,6 +67,7 @@ def _begin(system: System, memory: Memory, present: Present) -> tuple[Situation,
     extent = jnp.maximum(memory.extent, extent_of(system, present))
     final = jnp.where(memory.begun == 0, present.state, memory.final)
     now = trusting(system, situate(system, present, extent), final)
+    now = withdrawn(system, now, memory.spread)
     return now, memory.shifted()._replace(extent=extent)
 
 
@@ -77,7 +79,7 @@ def _finish(
     patience = jnp.where(helped, 1.0, jnp.clip(2 * memory.patience, 4, _PATIENCE))
     patience = jnp.where(tried, patience, memory.patience)
     found = Memory(
-        at.schedule, at.mean[-1], s.best.duals, s.best.probe, memory.extent,
+        at.schedule, at.mean[-1], s.best.duals, s.best.probe, memory.extent, at.sd[-1],
         jnp.maximum(memory.peak, at.size), jnp.where(tried, 0.0, p.damping / 3),
         jnp.where(tried, patience, memory.wait - 1), patience, jnp.ones(()),
     )  # fmt: skip

@@ -18,7 +18,9 @@ from foresee_agent.problem.clock import clocks
 from foresee_agent.problem.constraints import Firm
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.rows import row_moments
-from foresee_agent.tuning.planned.algebra import finite
+from foresee_agent.tuning.planned.algebra import TINY, apply, dot, finite
+
+_WITHDRAWAL = 1.5  # the room that the terminal cost's centre keeps, against what a plan must keep
 
 
 class Design(Section):
@@ -186,3 +188,21 @@ def trusting(system: System, now: Situation, final: Array) -> Situation:
 
     share = system.terminal * trust(system.problem, end, final, probe, jnp)
     return now._replace(end=end._replace(weight=share * end.weight, slope=share * end.slope))
+
+
+def withdrawn(system: System, now: Situation, spread: Array) -> Situation:
+    """`now`, with its terminal cost centred a little further inside than the plan itself may go.
+
+    A centre beyond the plan's reach draws its end outward. A pole on a cart would then lean on the
+    limit, more at each step, until it could no longer be caught.
+    """
+    end, t = now.end, now.later[-1]
+    least = jnp.maximum(now.backoff, jnp.tile(system.beta * spread, 2)) + jnp.tile(
+        system.backoff, 2
+    )
+    short = jnp.maximum(_WITHDRAWAL * least - system.room(system.state_rows(end.centre, t)), 0.0)
+    below, above = jnp.split(jnp.where(system.bounded, short, 0.0), 2)
+    slopes = jax.jacfwd(system.state_rows)(end.centre, t)
+    ways = dot(slopes, end.give)
+    shift = apply(ways.T, (below - above) / (jnp.sum(ways * slopes, axis=1) + TINY))
+    return now._replace(end=end._replace(centre=end.centre + finite(shift)))
