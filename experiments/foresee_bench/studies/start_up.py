@@ -35,7 +35,9 @@ if __name__ == "__main__":
             controller.save(checkpoint["save"])
         episodes.fly(plant, controller, 0)
     stages = {
-        f"{key.removesuffix('_seconds')} s": round(value, 2) for key, value in seconds.items()
+        f"{key.removesuffix('_seconds')} s": round(value, 2)
+        for key, value in seconds.items()
+        if key.endswith("_seconds")
     }
     totals = {"ready s": ready - launched, "peak MB": provenance.peak_memory_mb()}
     print(json.dumps({"import s": imported - launched, **stages, **totals}))

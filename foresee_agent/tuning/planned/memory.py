@@ -18,9 +18,9 @@ class Memory(NamedTuple):
     final: Array  # the mean at the end of the horizon
     duals: Duals
     probe: Array
-    extent: Array  # (2 * rows,), the largest so far
+    extent: Array  # (2 * rows,), the largest at a feasible step so far
     spread: Array  # (rows,), each row's standard deviation at the end of the horizon
-    peak: Array  # the largest cost so far
+    peak: Array  # the largest cost at one
     damping: Array
     wait: Array  # steps until a stuck plan gets fresh starts
     patience: Array  # the last such wait

@@ -109,8 +109,8 @@ def test_a_model_that_is_never_finite_still_gives_a_bounded_action():
 def test_a_state_far_from_the_data(far):
     agent = learned()
     assert abs(agent.select_action([far, -far])[0]) <= 2 and agent.report.status != Status.FEASIBLE
-    drive(agent, [0, 0], 4, heavier)
-    assert agent.report.status == Status.FEASIBLE
+    states, _ = drive(agent, [0, 0], 40, heavier)
+    assert agent.report.status == Status.FEASIBLE and states[-1, 0] == pytest.approx(1, abs=0.02)
 
 
 def test_a_failed_solver_is_reported(monkeypatch):
