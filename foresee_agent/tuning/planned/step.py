@@ -79,11 +79,11 @@ def _finish(
     patience = jnp.where(helped, 1.0, jnp.clip(2 * memory.patience, 4, _PATIENCE))
     patience = jnp.where(tried, patience, memory.patience)
     # Only a feasible step sets the episode's sizes, so that one wild observation does not.
-    sizes = now.backoff / system.backoff_share, jnp.maximum(memory.peak, at.size)
-    extent, peak = choose(feasible(system, at), sizes, (memory.extent, memory.peak))
+    sizes = now.backoff / system.backoff_share, at.sd[-1], jnp.maximum(memory.peak, at.size)
+    sizes = choose(feasible(system, at), sizes, (memory.extent, memory.spread, memory.peak))
     found = Memory(
-        at.schedule, at.mean[-1], s.best.duals, s.best.probe, extent, at.sd[-1],
-        peak, jnp.where(tried, 0.0, p.damping / 3),
+        at.schedule, at.mean[-1], s.best.duals, s.best.probe, *sizes,
+        jnp.where(tried, 0.0, p.damping / 3),
         jnp.where(tried, patience, memory.wait - 1), patience, jnp.ones(()),
     )  # fmt: skip
     # Without a sound forecast, the last good plan goes on, with its feedback.
