@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.backends import elimination
 from foresee_agent.errors import ConfigError
-from foresee_agent.problem import elimination
 from foresee_agent.problem.casadi_graphs import (
     OPERATION_NAMES,
     SOLVE,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.problem import elimination
+from foresee_agent.backends import elimination
 
 
 def _batched(function: Callable[..., Any], *matrices: Array) -> Any:

@@ -1,4 +1,4 @@
-"""Small pieces of linear algebra and control flow that fit in one compiled kernel."""
+"""Small pieces of linear algebra and control flow, for the small sizes of one stage."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from foresee_agent.backends.lanes import across
 
 T = TypeVar("T")
 TINY = 1e-140  # keeps 0 / 0 away, and is below any quantity in any units
@@ -22,7 +24,8 @@ def apply(matrix: Any, vector: Any) -> Array:
 
 
 def diagonal(matrix: Any) -> Array:
-    return jnp.sum(matrix * np.eye(matrix.shape[-1]), axis=-1)
+    index = np.arange(matrix.shape[-1])
+    return jnp.asarray(matrix)[..., index, index]
 
 
 def gram(rows: Any, weights: Any = 1.0) -> Array:
@@ -59,6 +62,10 @@ def positive_part(matrix: Array) -> Array:
     return gram(jax.lax.scan(eliminate, matrix, jnp.arange(size))[1])
 
 
+def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
+    return across(lambda way: jax.jvp(function, (x,), (way,))[1], jnp.eye(len(x))).T
+
+
 def finite(values: Array) -> Array:
     """The values, with zero for any that are missing."""
     return jnp.where(jnp.isfinite(values), values, 0.0)
@@ -69,9 +76,5 @@ def choose(condition: Any, yes: T, no: T) -> T:
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if the condition holds. A loop of one turn, as a kernel holds no `cond`."""
-    return jax.lax.while_loop(
-        lambda state: state[0],
-        lambda state: (jnp.array(False), change(state[1])),
-        (condition, value),
-    )[1]
+    """`change(value)` if the condition holds."""
+    return jax.lax.cond(condition, change, lambda same: same, value)

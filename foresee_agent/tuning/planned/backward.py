@@ -3,9 +3,11 @@
 Its P is what a unit of covariance costs, through the cost itself and through the margins that it
 widens. So ½ tr(P Σ(x, u)) is the price of the noise, whose slope and curvature join the model (iLQG:
 Todorov and Li, 2005), and an active row weighs λβ/sd in the gains (Messerer and Diehl, 2021).
+
+A stage's slopes are taken as the pass reaches it, so that only one stage's points are in memory.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +24,7 @@ from foresee_agent.tuning.planned.algebra import (
     inverse,
 )
 from foresee_agent.tuning.planned.forecast import Forecast
-from foresee_agent.tuning.planned.slopes import Slopes
+from foresee_agent.tuning.planned.slopes import Site, Slopes, slopes
 from foresee_agent.tuning.planned.system import Situation, System
 
 _HEADROOM = 1.0  # the least number of an input's standard deviations between it and its bounds
@@ -37,104 +39,118 @@ class Duals(NamedTuple):
 
 
 class Quadratic(NamedTuple):
+    dynamics: Array  # (horizon, n, z)
+    rows: Array  # (horizon, rows, z)
     gains: Array  # (horizon, m, n)
     hessian: Array  # (horizon, z, z)
     gradient: Array  # (horizon, z)
     row_noise: Array  # (horizon, rows, z), the slope of the variance that a stage adds to a row
     ease: Array  # (horizon, m, m), the inverse of the cost to go's curvature in the input
     inset: Array  # (horizon, m), the room that the feedback needs inside the bounds
-    saving: Array  # what the new gains save in the expected cost, to first order in the margins
+    saving: Array  # (horizon,), what the new gains save in the expected cost, to first order
+
+
+class _Stage(NamedTuple):
+    site: Site
+    last: Array
+    fed: Array  # whether its feedback has a spread to act on
+    pull: Array  # the cost's slope in the next state
+    effort: Array
+    residual: Array
+    firmness: Array  # each row's weight in the gains
+    lean: Array  # each row's multiplier, signed
+    gain: Array
+    room: Array  # from each input to its nearer bound
+    pressed: Array  # how hard the QP holds it there
 
 
 def backward(
-    system: System, now: Situation, at: Forecast, slopes: Slopes, duals: Duals, retune: Array
+    system: System,
+    now: Situation,
+    at: Forecast,
+    sites: Site,
+    duals: Duals,
+    wide: Array,
+    retune: Array,
 ) -> Quadratic:
     """The gains stay as they are unless `retune`."""
-    n, H = system.n, system.horizon
-    pressure = sum(jnp.split(duals.rows, 2, axis=1))
-    least = jnp.maximum(*jnp.split(now.backoff, 2)) + system.backoff
-    firmness = pressure * jnp.maximum(system.beta, 0.0) * at.sd / (at.sd**2 + least**2 + TINY)
-    lean = jnp.subtract(*jnp.split(duals.rows, 2, axis=1)[::-1])
-    last = (np.arange(H) == H - 1)[:, None]
-    weights = system.problem.Q + last[..., None] * now.end.weight
-    final = now.end.slope + apply(now.end.weight, system.error(at.mean[-1], now.end.centre))
-    pulls = apply(system.problem.Q, system.error(at.mean[1:], now.references)) + last * final
-    F, effort = slopes.dynamics, jnp.pad(system.input_root, ((0, 0), (n, 0)))
-    hessian = dot(F.mT, dot(weights, F)) + gram(slopes.residual) + gram(effort)
-    gradient = apply(F.mT, pulls) + apply(slopes.residual.mT, at.residual)
-    gradient += apply(effort.T, at.effort)
+    n, aware = system.n, float(system.noise_aware)
+    effort = jnp.pad(system.input_root, ((0, 0), (n, 0)))
 
-    u, (lower, upper) = at.schedule.inputs, system.bounds
-    room = jnp.minimum(u - lower, upper - u)
-    pressed = finite(duals.inputs / (jnp.concatenate([u - lower, upper - u], axis=1) + TINY))
-    pressed = jnp.add(*jnp.split(pressed, 2, axis=1))
-
-    def back(P: Array, stage: Any) -> tuple[Array, Any]:
-        s, weight, hessian, firm, lean, cov, old, room, pressed, fed = stage
+    def back(P: Array, stage: _Stage) -> tuple[Array, Quadratic]:
+        s, firm, cov = slopes(system, stage.site, wide), stage.firmness, stage.site.cov
+        F, weight = s.dynamics, system.problem.Q + stage.last * now.end.weight
         ahead = P + weight + gram(s.residual_ahead)
         price = jnp.sum(s.noise * ahead, axis=(1, 2)) / 2
         through_rows = jnp.sum(s.noise * gram(s.rows_ahead, firm), axis=(1, 2)) + firm @ s.variances
-        bent = lean @ s.values + system.noise_aware * (price + through_rows / 2)
-        hessian = hessian + s.stencil.convexity(bent)
-        W = hessian + dot(s.dynamics.T, dot(P, s.dynamics)) + gram(s.rows, firm)
+        bent = stage.lean @ s.values + aware * (price + through_rows / 2)
+        hessian = dot(F.T, dot(weight, F)) + gram(s.residual) + gram(effort)
+        hessian += s.stencil.convexity(bent)
+        gradient = apply(F.T, stage.pull) + apply(s.residual.T, stage.residual)
+        gradient += apply(effort.T, stage.effort) + aware * s.stencil.slope(price)
 
-        # Feedback is held to what the input's bounds leave room for. Clipping an input that works
-        # against another upsets their balance, so then every sigma point must have room.
-        ease, reaction = inverse(W[n:, n:]), W[n:, :n] * system.seen
-        own = 1 / (diagonal(ease) + TINY)
-        clearance = max(n, 3) ** 0.5 * jnp.clip(1 - own / (diagonal(W)[n:] + TINY), 0.0, 1.0)
-        # Feedback that a margin counts on must still be there at that margin's quantile.
-        clearance = jnp.maximum(clearance, system.beta * system.bounded.any())
-        headroom = jnp.maximum(clearance, _HEADROOM)
-
-        def spread(K: Array) -> Array:
-            return jnp.sqrt(jnp.maximum(jnp.sum(dot(K, cov) * K, axis=1), 0.0))
-
-        excess = headroom * spread(dot(ease, reaction)) / (room + TINY) - 1
-        restraint = jnp.minimum(
-            own * jnp.maximum(excess, 0.0) + pressed * headroom**2, _LOCKED * own
-        )
-        K = -dot(inverse(W[n:, n:] + restraint * np.eye(system.m)), reaction)
-        K = jnp.where(retune, K, old) if system.tuned_gains else now.end.gain * (room > 0)[:, None]
+        W = hessian + dot(F.T, dot(P, F)) + gram(s.rows, firm)
+        K, ease, clearance = _gain(system, W, stage)
+        if system.tuned_gains:
+            K = jnp.where(retune, K, stage.gain)
+        else:
+            K = now.end.gain * (stage.room > 0)[:, None]
 
         def closed(K: Array) -> Array:
-            lift = jnp.concatenate([np.eye(n), K])
-            return dot(lift.T, dot(W, lift))
+            half = W[:, :n] + dot(W[:, n:], K)
+            return half[:n] + dot(K.T, half[n:])
 
-        P, inset = closed(K), fed * jnp.minimum(clearance * spread(K), room)
-        saving = fed * jnp.sum((closed(old) - P) * cov) / 2
-        return (P + P.T) / 2, (K, hessian, s.stencil.slope(price), ease, inset, saving)
+        P, inset = closed(K), stage.fed * jnp.minimum(clearance * _spread(K, cov), stage.room)
+        saving = stage.fed * jnp.sum((closed(stage.gain) - P) * cov) / 2
+        found = F, s.rows, K, hessian, gradient, aware * _row_noise(s), ease, inset, saving
+        return (P + P.T) / 2, Quadratic(*found)
 
-    fed = np.arange(H) > 0
-    stages = (
-        slopes,
-        weights,
-        hessian,
-        firmness,
-        lean,
-        at.cov[:-1],
-        at.schedule.gains,
-        room,
-        pressed,
-        fed,
-    )
-    gains, hessian, by_noise, ease, inset, saving = jax.lax.scan(
-        back, jnp.zeros((n, n)), stages, reverse=True
-    )[1]
+    stages = _stages(system, now, at, sites, duals)
+    return jax.lax.scan(back, jnp.zeros((n, n)), stages, reverse=True)[1]
 
-    def row_noise(s: Slopes) -> Array:
-        by_z = s.stencil.slope(jnp.moveaxis(s.noise, 0, -1))
-        half = dot(s.rows_ahead, by_z.reshape(n, -1)).reshape(len(s.rows), *by_z.shape[1:])
-        through = jnp.sum(half * s.rows_ahead[..., None], axis=1)
-        return finite(through + s.stencil.slope(s.variances))
 
-    aware = float(system.noise_aware)
-    return Quadratic(
-        gains,
-        hessian,
-        gradient + aware * by_noise,
-        aware * jax.vmap(row_noise)(slopes),
-        ease,
-        inset,
-        saving.sum(),
-    )
+def _stages(system: System, now: Situation, at: Forecast, sites: Site, duals: Duals) -> _Stage:
+    below, above = jnp.split(duals.rows, 2, axis=1)
+    least = jnp.maximum(*jnp.split(now.backoff, 2)) + system.backoff
+    firmness = (below + above) * jnp.maximum(system.beta, 0.0) * at.sd
+    firmness /= at.sd**2 + least**2 + TINY
+    index = np.arange(system.horizon)
+    last = index == system.horizon - 1
+    final = now.end.slope + apply(now.end.weight, system.error(at.mean[-1], now.end.centre))
+    pulls = apply(system.problem.Q, system.error(at.mean[1:], now.references))
+    u, (lower, upper) = at.schedule.inputs, system.bounds
+    pressed = finite(duals.inputs / (jnp.concatenate([u - lower, upper - u], axis=1) + TINY))
+    return _Stage(
+        sites, jnp.asarray(last), jnp.asarray(index > 0), pulls + last[:, None] * final, at.effort,
+        at.residual, firmness, above - below, at.schedule.gains, jnp.minimum(u - lower, upper - u),
+        jnp.add(*jnp.split(pressed, 2, axis=1)),
+    )  # fmt: skip
+
+
+def _spread(K: Array, cov: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(jnp.sum(dot(K, cov) * K, axis=1), 0.0))
+
+
+def _gain(system: System, W: Array, stage: _Stage) -> tuple[Array, Array, Array]:
+    """For the cost to go's curvature W in z: the gain, the ease, and the clearance that each input
+    needs from its bounds, in standard deviations."""
+    n = system.n
+    # Feedback is held to what the input's bounds leave room for. Clipping an input that works
+    # against another upsets their balance, so then every sigma point must have room.
+    ease, reaction = inverse(W[n:, n:]), W[n:, :n] * system.seen
+    own = 1 / (diagonal(ease) + TINY)
+    clearance = max(n, 3) ** 0.5 * jnp.clip(1 - own / (diagonal(W)[n:] + TINY), 0.0, 1.0)
+    # Feedback that a margin counts on must still be there at that margin's quantile.
+    clearance = jnp.maximum(clearance, system.beta * system.bounded.any())
+    headroom = jnp.maximum(clearance, _HEADROOM)
+    excess = headroom * _spread(dot(ease, reaction), stage.site.cov) / (stage.room + TINY) - 1
+    restraint = own * jnp.maximum(excess, 0.0) + stage.pressed * headroom**2
+    restraint = jnp.minimum(restraint, _LOCKED * own)
+    return -dot(inverse(W[n:, n:] + restraint * np.eye(system.m)), reaction), ease, clearance
+
+
+def _row_noise(s: Slopes) -> Array:
+    by_z = s.stencil.slope(jnp.moveaxis(s.noise, 0, -1))
+    half = jnp.sum(s.rows_ahead[:, None, :, None] * by_z, axis=2)
+    through = jnp.sum(half * s.rows_ahead[..., None], axis=1)
+    return finite(through + s.stencil.slope(s.variances))

@@ -13,7 +13,7 @@ from foresee_agent.tuning.planned.algebra import TINY, apply, diagonal, dot, fin
 from foresee_agent.tuning.planned.backward import Duals, Quadratic, backward
 from foresee_agent.tuning.planned.forecast import Forecast, feedback, margins
 from foresee_agent.tuning.planned.merit import ceilings, padding, penalty, ranges, shortfall
-from foresee_agent.tuning.planned.slopes import Slopes, slopes
+from foresee_agent.tuning.planned.slopes import sites
 from foresee_agent.tuning.planned.system import Situation, System
 
 _WALL = 1e9  # the price of an input's bound, which is as good as infinite
@@ -46,7 +46,7 @@ class Options(NamedTuple):
     floor: Array  # a cost that counts as none
 
 
-def _spreads(system: System, at: Forecast, s: Slopes, model: Quadratic, size: Array) -> Any:
+def _spreads(system: System, at: Forecast, model: Quadratic, size: Array) -> Any:
     """What the new gains add to each row's variance; and how far each z and row would move, as a
     variance, under inputs that each cost half a unit."""
     n = system.n
@@ -72,8 +72,8 @@ def _spreads(system: System, at: Forecast, s: Slopes, model: Quadratic, size: Ar
         return state, (of_rows[0], jnp.maximum(z, 0.0), jnp.maximum(of_rows[1], 0.0))
 
     stages = (
-        s.dynamics,
-        s.rows,
+        model.dynamics,
+        model.rows,
         feedback(at.schedule.gains),
         feedback(model.gains),
         at.cov[:-1],
@@ -84,9 +84,9 @@ def _spreads(system: System, at: Forecast, s: Slopes, model: Quadratic, size: Ar
 
 def direction(system: System, now: Situation, point: Point, options: Options) -> Direction:
     at, n, m, H = point.forecast, system.n, system.m, system.horizon
-    s = slopes(system, now, at, point.probe, options.wide)
-    model = backward(system, now, at, s, point.duals, options.retune)
-    added, z_give, row_give = _spreads(system, at, s, model, at.size + options.floor)
+    where = sites(now, at, point.probe)
+    model = backward(system, now, at, where, point.duals, options.wide, options.retune)
+    added, z_give, row_give = _spreads(system, at, model, at.size + options.floor)
 
     # Even where the cost is nil, what it takes to mend a violation gives it a size.
     missed, row_give = shortfall(system, now, at), jnp.tile(row_give, 2)
@@ -98,7 +98,7 @@ def direction(system: System, now: Situation, point: Point, options: Options) ->
     sd = jnp.sqrt(jnp.maximum(at.sd**2 + added, at.sd**2 / 100))
     room = margins(system, at._replace(sd=sd)) - padding(system, now, sd)
     widening = system.beta * finite(model.row_noise / (2 * sd[..., None]))
-    rows = jnp.concatenate([s.rows - widening, -s.rows - widening], axis=1)
+    rows = jnp.concatenate([model.rows - widening, -model.rows - widening], axis=1)
     span = ranges(now, at)
 
     u, pick = at.schedule.inputs, np.broadcast_to(np.eye(m, n + m, n), (H, m, n + m))
@@ -119,7 +119,7 @@ def direction(system: System, now: Situation, point: Point, options: Options) ->
     hessian = model.hessian + dot(pick.swapaxes(1, 2) * damping[:, None], pick)
     found = qp.solve(
         qp.Program(
-            s.dynamics, hessian / unit, model.gradient / unit, all_rows / scale[..., None],
+            model.dynamics, hessian / unit, model.gradient / unit, all_rows / scale[..., None],
             all_room / scale, jnp.clip(price, 1e-3, _WALL),
         )
     )  # fmt: skip
@@ -130,7 +130,7 @@ def direction(system: System, now: Situation, point: Point, options: Options) ->
     least = np.array([0.1, 10.0])[:, None, None] * unit / span
     prices = jnp.minimum(2 * duals.rows.max(axis=0) + least, most) * system.bounded
     left = jnp.maximum(-room - apply(rows, z), 0.0) * system.bounded
-    change = jnp.sum(z * (model.gradient + apply(model.hessian, z) / 2)) - model.saving
+    change = jnp.sum(z * (model.gradient + apply(model.hessian, z) / 2)) - model.saving.sum()
     # The saving counts the margins' spread at the old multipliers, and the rows count it again.
     change -= system.beta * jnp.sum(point.duals.rows * jnp.tile(sd - at.sd, 2))
     pad = padding(system, now, sd)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.backends.lanes import across
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.prediction import ecut
 from foresee_agent.prediction.moments import Moments, Points, root, safe_sqrt
@@ -71,7 +72,7 @@ def _roll_out(system: System, now: Situation, schedule: Schedule) -> _Path:
         u, points = planned.act(mean, system.bounds, angles), system.rule(moments)
         inputs = jnp.clip(u + apply(gain, points.x - mean), *system.bounds)
         if system.unscented:
-            parts = jax.vmap(system.model, (0, 0, None))(points.x, inputs, t)
+            parts = across(lambda x, u: system.model(x, u, t), points.x, inputs)
             following = ecut.advance(parts, points.weights, system.rule, angles)
         else:
             value, spread = _linearised(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.backends.lanes import across
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.tuning.planned.algebra import TINY, apply, diagonal, finite
 from foresee_agent.tuning.planned.forecast import costs
@@ -72,7 +73,7 @@ def guess(system: System, now: Situation, plain: Array, size: Array, draw: Array
         )
         return x, u, stages.sum() + final + lean, system.room(values)
 
-    x, u, cost, room = jax.vmap(flown)(batch)
+    x, u, cost, room = across(flown, batch)
     missed = jnp.sum(
         jnp.maximum(-room, 0.0) / (jnp.abs(room).max(axis=1, keepdims=True) + TINY), (1, 2)
     )

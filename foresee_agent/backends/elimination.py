@@ -1,6 +1,6 @@
 """Small linear algebra in plain array operations.
 
-Unlike LAPACK's routines, these fit into one compiled kernel, and have a CasADi form.
+Unlike LAPACK's routines, these have a form in C and in CasADi.
 """
 
 import jax.numpy as jnp
