@@ -4,6 +4,7 @@ from pathlib import Path
 # Tests and their subprocesses share compiled code, and leave the user's cache alone.
 ROOT = Path(__file__).parents[1]
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
+os.environ.setdefault("FORESEE_CACHE_DIR", str(ROOT / ".pytest_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 # No test is timed, and most of their time would go into optimising machine code.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")

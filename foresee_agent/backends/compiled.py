@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from foresee_agent.backends import one_kernel, trace_cache
+from foresee_agent.backends import trace_cache
 from foresee_agent.backends.precision import float64
 
 
@@ -30,6 +30,10 @@ class Structure:
             else:
                 leaves.append(leaf)
         return jax.tree.unflatten(self.treedef, leaves)
+
+    def example(self) -> Any:
+        """The pytree, with shapes in place of its float arrays."""
+        return jax.tree.unflatten(self.treedef, self.leaves)
 
 
 def split(tree: Any) -> tuple[Structure, np.ndarray]:
@@ -59,38 +63,38 @@ def _hashable(value: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=32)
-def _executable(function: Callable[..., Any], structure: Structure, hot: bool, *shapes: Any) -> Any:
+def executable(function: Callable[..., Any], structure: Structure, *shapes: Any) -> Any:
+    """Of the tree's numbers and then the arrays, whose shapes are given. Call it in float64."""
+
     def program(numbers: Any, *args: Any) -> Any:
         return function(structure.fill(numbers), *args)
 
     program.__name__ = function.__name__
     examples = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-    recipe = function, jax.tree.unflatten(structure.treedef, structure.leaves)
-    traced, fits = trace_cache.traced(program, examples, recipe, one_kernel.fits)
-    return one_kernel.compile_program(traced, examples, whole=hot and fits)
+    with float64():
+        traced = trace_cache.traced(program, examples, (function, structure.example()))
+        # At these sizes other threads cost more than they save.
+        options = {"xla_cpu_multi_thread_eigen": False}
+        return jax.jit(traced).lower(*examples).compile(compiler_options=options)
 
 
 class Compiled:
     """`function(tree, *arrays)` in float64, for arrays of the given shapes.
 
-    Trees that differ only in the values of their float arrays share one executable. A `hot`
-    function is compiled as one kernel if it can be, and must use the tree and every array.
+    Trees that differ only in the values of their float arrays share one executable.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], tree: Any, *shapes: tuple[int, ...], hot: bool = False
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], tree: Any, *shapes: tuple[int, ...]) -> None:
         structure, numbers = split(tree)
-        self._recipe = function, structure, shapes, hot
+        self._recipe = function, structure, shapes
+        self._run = executable(function, structure, numbers.shape, *shapes)
         with float64():
             self._numbers = jax.device_put(numbers)
-            self._run = _executable(function, structure, hot, numbers.shape, *shapes)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """An executable cannot be copied, so a copy finds or compiles its own."""
-        function, structure, shapes, hot = self._recipe
-        tree = structure.fill(np.asarray(self._numbers))
-        return functools.partial(Compiled, hot=hot), (function, tree, *shapes)
+        function, structure, shapes = self._recipe
+        return Compiled, (function, structure.fill(np.asarray(self._numbers)), *shapes)
 
     def __call__(self, *args: np.ndarray) -> Any:
         with float64():
@@ -100,16 +104,6 @@ class Compiled:
         return jax.tree.map(np.asarray, result)
 
 
-def rebind(tree: Any, *programs: Compiled) -> list[Compiled]:
-    """The programs on another tree of the same structure."""
-    with float64():
-        numbers = jax.device_put(split(tree)[1])
-    copies = [object.__new__(Compiled) for _ in programs]
-    for program, original in zip(copies, programs, strict=True):
-        vars(program).update(vars(original), _numbers=numbers)
-    return copies
-
-
 def places(tree: Any, arrays: list[np.ndarray]) -> np.ndarray:
     """Where the entries of `arrays`, each a leaf of `tree` just once, lie among its numbers."""
     starts, count = {}, 0
@@ -117,15 +111,6 @@ def places(tree: Any, arrays: list[np.ndarray]) -> np.ndarray:
         if isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype.kind == "f":
             starts[id(leaf)], count = count, count + leaf.size
     return np.concatenate([starts[id(a)] + np.arange(a.size) for a in arrays])
-
-
-def patched(program: Compiled, where: np.ndarray, arrays: list[np.ndarray]) -> Compiled:
-    """As `rebind` for a tree in which only `arrays` are new, without the cost of flattening it."""
-    numbers: Any = np.array(program._numbers)
-    numbers[where] = np.concatenate(arrays, axis=None)
-    changed = object.__new__(Compiled)
-    vars(changed).update(vars(program), _numbers=numbers)
-    return changed
 
 
 def call(function: Callable[..., Any], tree: Any, *args: Any) -> Any:

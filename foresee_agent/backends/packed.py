@@ -9,15 +9,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.compiled import Compiled, patched, rebind
+from foresee_agent.backends.hot import Backend, Hot
 
 
-def pack(tree: Any, xp: Any = np) -> Any:
-    return xp.concatenate([xp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+def pack(tree: Any) -> np.ndarray:
+    return np.concatenate(jax.tree.leaves(tree), axis=None, dtype=float)
 
 
 def unpack(vector: Any, like: Any) -> Any:
@@ -31,17 +30,18 @@ def unpack(vector: Any, like: Any) -> Any:
     return jax.tree.unflatten(treedef, leaves)
 
 
-def _size(tree: Any) -> int:
+def size_of(tree: Any) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
-def _flat(tree: tuple[Callable[..., Any], Any, Any], given: Array) -> Array:
+def _flat(tree: tuple[Callable[..., Any], Any, Any], given: Array) -> Any:
     function, data, arguments = tree
-    return pack(function(data, *unpack(given, arguments)), jnp)
+    return function(data, *unpack(given, arguments))
 
 
 class Packed:
-    """`function(data, *arguments)`, compiled. Each argument and each result is passed packed.
+    """`function(data, *arguments)`, compiled. Each result comes packed, and the arguments
+    are passed as any arrays and numbers that, end to end, are the packed ones.
 
     `arguments` and `results` are examples, of which only the shapes and types count.
     """
@@ -52,28 +52,29 @@ class Packed:
         data: Any,
         arguments: Sequence[Any],
         results: Sequence[Any],
+        backend: Backend,
     ) -> None:
         # Arrays that are not floats are part of a program's structure, and not of its data.
         shapes = jax.tree.map(
             lambda a: np.zeros(a.shape, bool if a.dtype == bool else np.int8), tuple(arguments)
         )
         self._function, self._arguments = function, shapes
-        self._run = Compiled(_flat, (function, data, shapes), (_size(shapes),), hot=True)
-        ends = itertools.accumulate(map(_size, results), initial=0)
+        self._run = Hot(_flat, (function, data, shapes), size_of(shapes), backend)
+        ends = itertools.accumulate(map(size_of, results), initial=0)
         self._parts = [slice(*pair) for pair in itertools.pairwise(ends)]
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
-        results = self._run(np.concatenate(arguments))
+        results = self._run(*arguments)
         return [results[part] for part in self._parts]
 
     def on(self, data: Any) -> "Packed":
         """The same program, for data that differs only in its numbers."""
         changed = copy.copy(self)
-        (changed._run,) = rebind((self._function, data, self._arguments), self._run)
+        changed._run = self._run.on((self._function, data, self._arguments))
         return changed
 
     def patched(self, where: np.ndarray, arrays: list[np.ndarray]) -> "Packed":
         """The same program, with new `arrays` at their `places` in the data."""
         changed = copy.copy(self)
-        changed._run = patched(self._run, where, arrays)
+        changed._run = self._run.patched(where, arrays)
         return changed

@@ -132,7 +132,7 @@ class ParametricPilot:
                 smoothness=s.smoothness,
                 exact=s.derivatives == "exact",
             )
-            self._programs = programs = Programs(loop, derivatives=s.update != "none")
+            self._programs = programs = Programs(loop, s.update != "none", s.backend)
             backoff = BACKOFF_SHARE if s.backoff is None else s.backoff
             self._update: Any = Sqp(s.trust_radius, s.pull, backoff, s.tolerance)
             if s.update == "paper":

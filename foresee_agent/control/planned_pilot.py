@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from foresee_agent.backends.compiled import places
-from foresee_agent.backends.packed import Packed, pack, unpack
+from foresee_agent.backends.packed import Packed, pack, size_of, unpack
 from foresee_agent.backends.precision import float64
 from foresee_agent.config import storage
 from foresee_agent.control.pilot import Moment, Report
@@ -91,16 +91,17 @@ class PlannedPilot:
         nowhere = Present(zeros(system.n) + np.nan, zeros(()), zeros(()), table)
         arguments: list[Any] = [self._blank, nowhere]
         results: list[Any] = [self._blank, np.zeros(system.m), self._no_findings]
+        backend = self._settings.backend
         if self._settings.deadline is None:
-            self._step = Packed(step, system, arguments, results)
+            self._step = Packed(step, system, arguments, results, backend)
         else:
             with float64():
                 search = jax.eval_shape(lambda memory: opening(system, memory), self._blank)
-            self._no_search = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(search)))
+            self._no_search = np.zeros(size_of(search))
             results += [search, np.zeros(())]
-            self._step = Packed(one_turn, system, [*arguments, search], results)
+            self._step = Packed(one_turn, system, [*arguments, search], results, backend)
         # A program's first call does some setting up, which must not fall in the first step.
-        self._run(pack(self._blank), pack(nowhere), 0.0)
+        self._run(pack(self._blank), nowhere, 0.0)
 
     def restart(self) -> None:
         self._memory, self._findings, self._origin = pack(self._blank), None, None
@@ -119,8 +120,7 @@ class PlannedPilot:
             self._refresh(navigator.adapted(self.learner.change, now.step, self._n), charted)
         if last is None:
             last = navigator.course.trim[0].clip(*lift.problem.input_bounds)
-        parts = lift.state(now.state, last), now.step, now.step - navigator.start, now.constants
-        present = np.concatenate(parts, axis=None)
+        present = lift.state(now.state, last), now.step, now.step - navigator.start, now.constants
         self._memory, action, self._findings = self._run(self._memory, present, now.deadline)
         return lift.allowed(action, last)
 
@@ -161,13 +161,13 @@ class PlannedPilot:
             shape = self._blank.final.shape
             self._origin = storage.checked(arrays, {"origin": shape}, path)["origin"]
 
-    def _run(self, memory: np.ndarray, present: np.ndarray, deadline: float) -> Any:
+    def _run(self, memory: np.ndarray, present: tuple[Any, ...], deadline: float) -> Any:
         assert self._step is not None
         if self._settings.deadline is None:
-            return self._step(memory, present)
+            return self._step(memory, *present)
         search, going = self._no_search, True
         while going:
-            *results, search, more = self._step(memory, present, search)
+            *results, search, more = self._step(memory, *present, search)
             going = bool(more[0]) and time.perf_counter() < deadline
         return results
 

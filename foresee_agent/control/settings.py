@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from foresee_agent.backends.hot import Backend
 from foresee_agent.config import limits
 from foresee_agent.config.constraint_specs import ConstraintSpec
 from foresee_agent.config.fields import Form, Horizon, Iterations, Risk, Samples
@@ -76,6 +77,7 @@ class AgentSettings(PredictiveSettings):
     tolerance: NonNegative | None = None
     pull: NonNegative = 0.01
     smoothness: NonNegative | None = None
+    backend: Backend = "auto"
 
     def filled(self, defaults: Mapping[str, Any]) -> "AgentSettings":
         """With a tuner's own `defaults` for the keys that were not given."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.compiled import Compiled, rebind
+from foresee_agent.backends.hot import Backend, Hot
 from foresee_agent.learning.steady import Model
 from foresee_agent.policies.feedforward import FeedForward
 from foresee_agent.problem.clock import Outlook
@@ -114,7 +114,7 @@ class Programs:
     """A Loop, compiled. `present` is the state, the last input, the step, 1 or 0 for whether
     there is a last input, and the constants at each step."""
 
-    def __init__(self, loop: Loop, derivatives: bool = True) -> None:
+    def __init__(self, loop: Loop, derivatives: bool = True, backend: Backend = "auto") -> None:
         self.loop, policy, (steps, values) = loop, loop.policy, loop.rows.applies.shape
         n, m, self.size = loop.problem.n, loop.problem.m, len(policy.parameters.names)
         rows, path = steps * 2 * values, steps * (n + n * n)
@@ -122,9 +122,9 @@ class Programs:
         present = np.r_[loop.problem.reference[0], loop.trims[0], 0.0, 0.0, nominal.ravel()]
         given = self.size + len(present)
         cone = rows * (2 + n) * loop.conic
-        self._compiled = [Compiled(evaluate, loop, (given,), hot=True)]
+        self._compiled = [Hot(evaluate, loop, given, backend)]
         if derivatives:
-            self._compiled.append(Compiled(differentiate, loop, (given + path,), hot=True))
+            self._compiled.append(Hot(differentiate, loop, given + path, backend))
         self._cuts = np.cumsum([2, rows, (steps - 1) * m, path, cone]).tolist()
         self._slope_cuts = np.cumsum([self.size, 1, rows, cone]).tolist()
         self.step_of_row = np.repeat(np.arange(steps), 2 * values)
@@ -143,11 +143,11 @@ class Programs:
         """The same programs, for a model that differs only in its numbers."""
         changed = copy.copy(self)
         changed.loop = dataclasses.replace(self.loop, model=model)
-        changed._compiled = rebind(changed.loop, *self._compiled)
+        changed._compiled = [program.on(changed.loop) for program in self._compiled]
         return changed
 
     def evaluate(self, z: np.ndarray, present: np.ndarray) -> Outcome:
-        packed, (a, b, c, d, e) = self._compiled[0](np.concatenate((z, present))), self._cuts
+        packed, (a, b, c, d, e) = self._compiled[0](z, present), self._cuts
         inputs = packed[b:c].reshape(self.loop.horizon, -1)
         return Outcome(
             z, *packed[:a].tolist(), packed[a:b], inputs, packed[c:d], packed[d:e], packed[e:]
@@ -156,7 +156,7 @@ class Programs:
     def differentiate(self, at: Outcome, present: np.ndarray) -> Slopes | None:
         """The derivatives at an outcome, if they are finite."""
         anchor, (a, b, c, d) = np.concatenate((at.z, present)), self._slope_cuts
-        packed = self._compiled[1](np.concatenate((anchor, at.path)))
+        packed = self._compiled[1](anchor, at.path)
         if not (at.finite and math.isfinite(packed.sum())):
             return None
         return Slopes(anchor, packed[:a], packed[a], packed[b:c], packed[c:d], packed[d:])

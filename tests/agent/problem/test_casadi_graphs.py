@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from foresee_agent import ConfigError, Constraint, from_casadi
-from foresee_agent.backends import one_kernel
+from foresee_agent.backends.hot import Hot
 from foresee_agent.problem.to_casadi import to_casadi
 from support import cart
 
@@ -96,12 +96,14 @@ def test_a_linear_table_has_the_cross_curvature_that_casadi_leaves_out(x64):
     np.testing.assert_allclose(hessian[0], [[0, 1], [1, 0]], atol=1e-12)
 
 
-def test_tables_and_solves_fit_one_kernel_and_equal_ones_are_equal(x64):
+def test_tables_and_solves_have_a_form_in_c_and_equal_ones_are_equal(x64):
     first, second = (
         from_casadi(ca.Function("f", [V], [GRAPHS["table in a solve"]()])) for _ in "ab"
     )
     assert first == second and hash(first) == hash(second)
-    assert one_kernel.fits(jax.vmap(jax.jacfwd(first)), [POINTS]) == one_kernel.fits(abs, [POINTS])
+    slopes = jax.vmap(jax.jacfwd(first))
+    in_c = Hot(lambda _, v: slopes(v.reshape(POINTS.shape)), (), POINTS.size, "native")
+    np.testing.assert_allclose(in_c(POINTS), jax.jit(slopes)(POINTS).ravel(), rtol=1e-9, atol=1e-12)
 
 
 def test_a_table_works_in_single_precision():

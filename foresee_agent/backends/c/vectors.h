@@ -1,0 +1,92 @@
+/* Vectors of LANES doubles, by the extension that GCC and Clang share. */
+typedef real vec __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef long long mask __attribute__((vector_size(8 * LANES), aligned(8)));
+#define INLINE static inline __attribute__((always_inline, unused))
+
+#if LANES == 8
+#define V_ALL(x) ((vec){x, x, x, x, x, x, x, x})
+#define V_LANES ((vec){0, 1, 2, 3, 4, 5, 6, 7})
+#elif LANES == 4
+#define V_ALL(x) ((vec){x, x, x, x})
+#define V_LANES ((vec){0, 1, 2, 3})
+#else
+#define V_ALL(x) ((vec){x, x})
+#define V_LANES ((vec){0, 1})
+#endif
+
+#define V_AT(p) (*(vec *)(p))
+#define V_READ(p) (*(const vec *)(p))
+#define V_FIRST(count) ((mask)(V_LANES < (real)(count)))
+#define V_SELECT(m, a, b) ((vec)(((m) & (mask)(a)) | (~(m) & (mask)(b))))
+#define V_REAL(m) ((vec)((m) & (mask)V_ALL(1.0)))
+#define V_MAX_OF_NUMBER(a, b) V_SELECT((mask)((a) > (b)), a, b)
+#define V_MIN_OF_NUMBER(a, b) V_SELECT((mask)((a) < (b)), a, b)
+#define V_MAX(a, b) V_SELECT((mask)((a) > (b)) | (mask)((a) != (a)), a, b)
+#define V_MIN(a, b) V_SELECT((mask)((a) < (b)) | (mask)((a) != (a)), a, b)
+#define v_fabs(x) ((vec)((mask)(x) & 0x7fffffffffffffffLL))
+
+#ifdef __clang__
+#define SHUFFLE(x, ...) __builtin_shufflevector(x, x, __VA_ARGS__)
+#else
+#define SHUFFLE(x, ...) __builtin_shuffle(x, (mask){__VA_ARGS__})
+#endif
+#define FOLD(x, combine, ...) { vec other = SHUFFLE(x, __VA_ARGS__); x = combine(x, other); }
+#if LANES == 8
+#define TOTAL(x, combine) FOLD(x, combine, 4, 5, 6, 7, 0, 1, 2, 3) \
+  FOLD(x, combine, 2, 3, 0, 1, 6, 7, 4, 5) FOLD(x, combine, 1, 0, 3, 2, 5, 4, 7, 6)
+#elif LANES == 4
+#define TOTAL(x, combine) FOLD(x, combine, 2, 3, 0, 1) FOLD(x, combine, 1, 0, 3, 2)
+#else
+#define TOTAL(x, combine) FOLD(x, combine, 1, 0)
+#endif
+#define ADD(a, b) ((a) + (b))
+#define MUL(a, b) ((a) * (b))
+INLINE real v_total_add(vec x) { TOTAL(x, ADD) return x[0]; }
+INLINE real v_total_mul(vec x) { TOTAL(x, MUL) return x[0]; }
+INLINE real v_total_max(vec x) { TOTAL(x, V_MAX) return x[0]; }
+INLINE real v_total_min(vec x) { TOTAL(x, V_MIN) return x[0]; }
+
+INLINE void v_put(real *p, whole stride, vec x, whole count) {
+  for (whole k = 0; k < LANES && k < count; k++) p[k * stride] = x[k];
+}
+
+/* Each lane's entry of an array, which is one of vectors if `varying`. */
+INLINE vec v_pick(const real *p, vec at, whole last, int varying) {
+  for (whole k = 0; k < LANES; k++) {
+    whole i = WITHIN(at[k], last);
+    at[k] = p[varying ? i * LANES + k : i];
+  }
+  return at;
+}
+
+INLINE vec v_sqrt(vec x) {
+#if defined(__AVX__)
+  __asm__("vsqrtpd %1, %0" : "=v"(x) : "v"(x));
+#elif defined(__aarch64__) && LANES == 2
+  __asm__("fsqrt %0.2d, %1.2d" : "=w"(x) : "w"(x));
+#else
+  for (whole k = 0; k < LANES; k++) x[k] = sqrt(x[k]);
+#endif
+  return x;
+}
+
+/* Adding this leaves no bits for a fraction. */
+#define ROUNDER 0x1.8p52
+
+INLINE vec v_rint(vec x) {
+  vec shift = (vec)(((mask)x & ~0x7fffffffffffffffLL) | (mask)V_ALL(0x1p52));
+  return V_SELECT((mask)(v_fabs(x) < 0x1p52), (x + shift) - shift, x);
+}
+
+/* 2^k exp(r) with |r| <= ln(2) / 2. A GP's far kernels underflow, which is slow in libmvec. */
+INLINE vec v_exp(vec x) {
+  vec shifted = x * 0x1.71547652b82fep0 + ROUNDER, k = shifted - ROUNDER;
+  vec r = (x - k * 0x1.62e42feep-1) - k * 0x1.a39ef35793c76p-33, r2 = r * r, r4 = r2 * r2;
+  vec low = (1.0 / 2 + r * (1.0 / 6)) + r2 * (1.0 / 24 + r * (1.0 / 120));
+  vec middle = (1.0 / 720 + r * (1.0 / 5040)) + r2 * (1.0 / 40320 + r * (1.0 / 362880));
+  vec high = (1.0 / 3628800 + r * (1.0 / 39916800)) + r2 * (1.0 / 479001600 + r * (1.0 / 6227020800));
+  vec series = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)));
+  vec half = (vec)((((mask)shifted + 1022) & 0x7ff) << 52);
+  vec found = V_SELECT((mask)(x < -707.0), V_ALL(0.0), (series + series) * half);
+  return V_SELECT((mask)(x > 709.79), V_ALL((real)INFINITY), found);
+}

@@ -1,0 +1,125 @@
+"""Finding a C compiler, and building a shared library with it."""
+
+import ctypes
+import functools
+import hashlib
+import importlib.util
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from foresee_agent.backends.c.arithmetic import OPERATIONS
+from foresee_agent.backends.c.program import vector_symbol
+
+# The code is vectorised, unrolled and hoisted already, so most optimisations would only take time.
+_FLAGS = "-std=gnu99 -O1 -fPIC -w -fvisibility=hidden -fno-math-errno -fno-trapping-math"
+_FLAGS += " -ffp-contract=fast -fno-strict-aliasing -fno-stack-protector -g0"
+_GCC_FLAGS = (
+    "-fexpensive-optimizations -pipe"  # the first is what fuses multiplications and additions
+)
+
+
+class ToolchainError(Exception):
+    """There is no compiler, or it failed."""
+
+
+class Toolchain(NamedTuple):
+    command: tuple[str, ...]
+    lanes: int  # doubles in the processor's vectors
+    vector_library: frozenset[str]  # the functions that libmvec has for them
+    identity: str  # a hash of the compiler, its flags and the processor's features
+
+    def build(self, sources: Sequence[str]) -> bytes:
+        """The shared library. The sources are compiled side by side."""
+        with tempfile.TemporaryDirectory(prefix="foresee-") as folder:
+
+            def compiled(k: int) -> str:
+                Path(folder, f"{k}.c").write_text(sources[k])
+                _run([*self.command, "-c", f"{k}.c", "-o", f"{k}.o"], folder)
+                return f"{k}.o"
+
+            with ThreadPoolExecutor(len(sources)) as pool:
+                objects = list(pool.map(compiled, range(len(sources))))
+            libraries = ["-lmvec"] * bool(self.vector_library) + ["-lm"]
+            _run([*self.command, "-shared", *objects, *libraries, "-o", "step.so"], folder)
+            return Path(folder, "step.so").read_bytes()
+
+
+def _run(command: list[str], folder: str) -> str:
+    try:
+        done = subprocess.run(
+            command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, errors="replace"
+        )
+    except OSError as error:
+        raise ToolchainError(f"the C compiler did not start ({error})") from None
+    if done.returncode:
+        lines = done.stderr.splitlines()
+        cause = next((line for line in lines if "error" in line), f"exit status {done.returncode}")
+        raise ToolchainError(f"the C compiler '{command[0]}' failed ({cause:.200})")
+    return done.stdout
+
+
+def _candidates(named: str) -> Iterator[list[str]]:
+    if named:
+        program, *arguments = shlex.split(named) or [named]
+        yield [os.path.abspath(found) if (found := shutil.which(program)) else program, *arguments]
+        return
+    yield from ([found] for name in ("cc", "gcc", "clang") if (found := shutil.which(name)))
+    if importlib.util.find_spec("ziglang"):
+        yield [sys.executable, "-m", "ziglang", "cc"]
+
+
+def find() -> Toolchain:
+    """The compiler that `CC` names, or else the system's, or else that of the `ziglang` wheel."""
+    found = _probed(os.environ.get("CC", ""), os.environ.get("PATH", ""))
+    if isinstance(found, str):
+        raise ToolchainError(found)
+    return found
+
+
+@functools.cache
+def _probed(named: str, _path: str) -> Toolchain | str:
+    if os.name != "posix":
+        return "generated C is built only on Linux and macOS"
+    trouble = "there is no C compiler; install one, or run `pip install ziglang`"
+    with tempfile.TemporaryDirectory(prefix="foresee-") as folder:
+        Path(folder, "probe.c").write_text("#include <math.h>\n")
+        for compiler in _candidates(named):
+            chosen = any(word.startswith(("-march", "-mcpu")) for word in compiler)
+            for target in [[]] if chosen else (["-march=native"], ["-mcpu=native"], []):
+                command = [*compiler, *target, *_FLAGS.split()]
+                try:
+                    return _described(command, _run([*command, "-dM", "-E", "probe.c"], folder))
+                except ToolchainError as error:
+                    trouble = str(error)
+    return trouble
+
+
+def _described(command: list[str], macros: str) -> Toolchain:
+    def defined(name: str) -> bool:
+        return f"#define {name} " in macros
+
+    lanes = 8 if defined("__AVX512F__") else 4 if defined("__AVX2__") else 2
+    symbols: frozenset[str] = frozenset()
+    if not defined("__clang__"):
+        command += _GCC_FLAGS.split()
+    if defined("__x86_64__") and defined("__GLIBC__") and "ziglang" not in command:
+        symbols = _vector_library(lanes)
+    text = repr((command, sorted(macros.splitlines()), sorted(symbols)))
+    return Toolchain(tuple(command), lanes, symbols, hashlib.sha256(text.encode()).hexdigest())
+
+
+def _vector_library(lanes: int) -> frozenset[str]:
+    try:
+        library = ctypes.CDLL("libmvec.so.1")
+    except OSError:
+        return frozenset()
+    symbols = (vector_symbol(name, count, lanes) for name in OPERATIONS for count in (1, 2))
+    return frozenset(symbol for symbol in symbols if hasattr(library, symbol))
