@@ -58,7 +58,11 @@ class PlanarQuadrotor(Task):
         self._R = vector(s.rew_act_weight, 2, "rew_act_weight")
         self._mse = vector(s.info_mse_metric_state_weight, 6, "info_mse_metric_state_weight")
         self._hover = s.inertial_prop.M * GRAVITY / 2
-        self._constraints = from_specs(s.constraints, ARENA, THRUST, "constraints")
+        # Taken apart once, since reading an Equinox module's attributes at each step is slow.
+        self._constraints = [
+            (c.function, c.on, c.lower, c.upper)
+            for c in from_specs(s.constraints, ARENA, THRUST, "constraints")
+        ]
         rows = from_specs(s.constraints, ARENA, THRUST, "constraints", of_env=True)
         self._rows, self._input_bounds = fold_into_bounds(rows, THRUST, "constraints")
         self._checked_bounds = checked_bounds(rows, 2)
@@ -210,10 +214,12 @@ class PlanarQuadrotor(Task):
     def _check(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, bool]:
         """The constraints' values, in the host's order and sign, and whether any is violated."""
         values, violated = [np.zeros(0)], False
-        for spec, constraint in zip(self.settings.constraints, self._constraints, strict=True):
-            v = np.atleast_1d(constraint.function(constraint.variable(x, u, np)))
-            below = [constraint.lower - v] if spec.b is None else []
-            g = np.round(np.concatenate([*below, v - constraint.upper]), spec.decimals)
+        variables = {"state": x, "input": u, "input_and_state": np.concatenate([x, u])}
+        for spec, taken in zip(self.settings.constraints, self._constraints, strict=True):
+            function, on, lower, upper = taken
+            v = np.atleast_1d(function(variables[on]))
+            below = [lower - v] if spec.b is None else []
+            g = np.round(np.concatenate([*below, v - upper]), spec.decimals)
             violated |= bool((g >= 0).any() if spec.strict else (g > 0).any())
             values.append(g)
         return np.concatenate(values), violated

@@ -63,13 +63,16 @@ class Body:
     def fly(self, thrusts: np.ndarray, force: np.ndarray, substeps: int) -> np.ndarray:
         """Hold the thrusts, and a world-frame force at the centre of mass; return the new state."""
         p, call, body = self._p, self._call, self._id
+        # Most of a study's simulation time is this loop, so it calls PyBullet directly.
+        push, client, first, second = p.applyExternalForce, self._client, *thrusts.tolist()
+        outside = (float(force[0]), 0.0, float(force[1])) if force.any() else None
         for _ in range(substeps):
-            for motor, thrust in enumerate(thrusts):
-                call("applyExternalForce", body, motor, (0, 0, thrust), (0, 0, 0), p.LINK_FRAME)
-            if force.any():
-                centre = call("getBasePositionAndOrientation", body)[0]
-                call("applyExternalForce", body, -1, (force[0], 0, force[1]), centre, p.WORLD_FRAME)
-            call("stepSimulation")
+            push(body, 0, (0, 0, first), (0, 0, 0), p.LINK_FRAME, client)
+            push(body, 1, (0, 0, second), (0, 0, 0), p.LINK_FRAME, client)
+            if outside:
+                centre = p.getBasePositionAndOrientation(body, client)[0]
+                push(body, -1, outside, centre, p.WORLD_FRAME, client)
+            p.stepSimulation(client)
         position, attitude = call("getBasePositionAndOrientation", body)
         velocity, spin = call("getBaseVelocity", body)
         # From the rotation matrix, since Euler angles fold back beyond a quarter turn.

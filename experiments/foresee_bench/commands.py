@@ -5,17 +5,9 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-
 from foresee_agent import ConfigError
-from foresee_bench import config, executors, records, runner, suites
+from foresee_bench import config, executors, progress, records, runner, suites
 from foresee_bench.plants import require_host
-
-
-def _progress() -> Progress:
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    return Progress(*columns, TimeElapsedColumn(), console=Console(file=sys.stderr), transient=True)
 
 
 def _folder(path: str | Path) -> Path:
@@ -50,11 +42,8 @@ def run(args: Namespace) -> int:
             f"'{args.output_dir}' holds earlier results; choose another folder", "--output_dir"
         )
     folder = _folder(args.output_dir)
-    with _progress() as progress:
-        bar = progress.add_task(
-            f"{resolved['algo']} on {resolved['task']}", total=resolved["episodes"]
-        )
-        runner.execute(runner.Job(resolved), folder, lambda: progress.advance(bar))
+    with progress.shown(f"{resolved['algo']} on {resolved['task']}", resolved["episodes"]) as tick:
+        runner.execute(runner.Job(resolved), folder, tick)
     result = records.read(folder)
     status = _publish([result], folder, f"{resolved['algo']} on {resolved['task']}")
     return status
@@ -63,19 +52,14 @@ def run(args: Namespace) -> int:
 def bench(args: Namespace) -> int:
     if not 1 <= args.jobs <= 1024:
         raise ConfigError(f"expected 1 to 1024, got {args.jobs}", "--jobs")
-    suite = suites.load(args.suite)
+    with progress.shown("checking the suite"):
+        suite = suites.load(args.suite)
     folder = _folder(args.output_dir or Path("results") / records.slug(Path(args.suite).stem))
     if suite.notice:
         print(suite.notice)
-    with _progress() as progress:
-        bar = progress.add_task(suite.title, total=len(suite.jobs))
+    with progress.shown(suite.title, len(suite.jobs), logged=True) as tick:
         paths = executors.complete(
-            suite.jobs,
-            folder,
-            suite.timeout,
-            args.jobs,
-            args.scheduler,
-            lambda: progress.advance(bar),
+            suite.jobs, folder, suite.timeout, args.jobs, args.scheduler, tick
         )
     records.write_manifest(folder, suite.title, paths)
     return _publish([records.read(path) for path in paths], folder, suite.title)

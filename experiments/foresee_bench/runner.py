@@ -22,7 +22,7 @@ from foresee_agent.control.tasks import with_prior
 from foresee_agent.learning.steady import varies
 from foresee_agent.learning.violations import violating
 from foresee_agent.problem.constraints import Linear
-from foresee_bench import algorithms, episodes, provenance, records
+from foresee_bench import algorithms, episodes, progress, provenance, records
 from foresee_bench.host_algorithms import HostController
 from foresee_bench.plants import Plant
 
@@ -81,6 +81,7 @@ def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[
     tally = {"collect_seconds": 0.0}
 
     def data() -> Transitions:
+        progress.doing("collecting transitions")
         began = time.perf_counter()
         with closing(plant.for_training()) as practice:
             problem = with_prior(practice.problem, shared, seed)  # before any controller's changes
@@ -88,8 +89,10 @@ def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[
         tally["collect_seconds"] = time.perf_counter() - began
         tally["training_steps"] = len(rows)
         tally["training_violations"] = int(violating(problem, rows).sum())
+        progress.doing("fitting the model")
         return rows
 
+    progress.doing("building the controller")
     began = time.perf_counter()
     controller = algorithms.find(config["algo"]).build(config["algo_config"], plant, seed)
     if hasattr(controller, "close"):
@@ -104,6 +107,7 @@ def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[
     ):
         controller.learn(data())
     learned = time.perf_counter()
+    progress.doing("compiling")
     if hasattr(controller, "reset"):
         controller.reset()
     tally["learn_seconds"] = learned - built - tally["collect_seconds"]
@@ -126,6 +130,7 @@ def _run(
             "constraint_labels": plant.constraint_labels,
         }
         for index in range(config["episodes"]):
+            progress.doing(f"episode {index + 1} of {config['episodes']}")
             seed = episodes.episode_seed(config["seed"], index)
             arrays, failure = episodes.fly(plant, controller, seed)
             records.write_arrays(folder / records.episode_name(index), "episode", arrays)

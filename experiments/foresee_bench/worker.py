@@ -11,8 +11,10 @@ import threading
 from pathlib import Path
 from typing import IO
 
-from foresee_bench import runner
+from foresee_bench import progress, runner
 from foresee_bench.environment import prepare_environment
+
+_DOING = "doing "  # begins each line that the process sends before its job is done
 
 
 class Worker:
@@ -26,7 +28,8 @@ class Worker:
         """Leave the job's results in `folder`, or a record of how it failed."""
         if job.scenario != self._scenario:  # compiled code piles up, and little of it would serve
             self.close()
-        self._scenario = job.scenario
+        self._scenario, name = job.scenario, f"{job.scenario}, {job.label}"
+        progress.doing(f"{name}: starting")
         process = self._process = self._process or self._start()
         assert process.stdin and process.stdout
         if self._retired:  # while it was starting
@@ -42,8 +45,10 @@ class Worker:
         timer.start()
         with contextlib.suppress(OSError, ValueError):
             print(json.dumps([job, str(folder)]), file=process.stdin, flush=True)
-            process.stdout.readline()
+            while (line := process.stdout.readline()).startswith(_DOING):
+                progress.doing(f"{name}: {json.loads(line.removeprefix(_DOING))}")
         timer.cancel()
+        progress.doing("")
         finished = (folder / "metrics.json").exists()
         if late.is_set() or not finished:
             self.close()
@@ -94,10 +99,11 @@ def _serve() -> None:
     os.dup2(nowhere, 1)
     jobs: queue.Queue[str] = queue.Queue()
     threading.Thread(target=_listen, args=(jobs, requests), daemon=True).start()
-    while True:
-        print("ready", file=replies, flush=True)
-        job, folder = json.loads(jobs.get())
-        runner.execute(runner.Job(*job), Path(folder))
+    with progress.heard_by(lambda text: print(_DOING + json.dumps(text), file=replies, flush=True)):
+        while True:
+            print("ready", file=replies, flush=True)
+            job, folder = json.loads(jobs.get())
+            runner.execute(runner.Job(*job), Path(folder))
 
 
 if __name__ == "__main__":

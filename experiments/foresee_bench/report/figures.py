@@ -1,6 +1,5 @@
 """A scenario's figures: flights with their predictions, signals over time, and gains."""
 
-import io
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,15 +8,29 @@ import matplotlib
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
-from PIL import Image
 
 from foresee_bench import drawing
+from foresee_bench.report.animations import animation
 from foresee_bench.report.leaderboard import Entry
 from foresee_envs import TASKS
 
 _DRAWN = 50  # episodes of each entry, so that memory does not grow with the suite
+_PAIRED = 500  # and of those whose rewards alone are kept
 _PANELS = 30  # of states, and of constraints
-_KEPT = ("state", "action", "reward", "constraint_values", "parameters")
+_KEPT = ("state", "action", "violation", "constraint_values", "parameters")
+_BANDS = "Medians over episodes, in bands from the 10th to the 90th percentile."
+CAPTIONS = {
+    "animation.gif": "The first controller's first episode or, side by side, the episodes of "
+    "two controllers on the same seeds, with the 95% ellipses that one episode predicts.",
+    "flights.png": f"The first episode in black, with its predictions, and up to {_DRAWN - 1} more "
+    "in grey. Shaded ground is forbidden, and a red cross is a violating step.",
+    "differences.png": "When the differences arise. Both are means over episodes; for "
+    "costs, over those that both controllers finished.",
+    "states.png": f"States. {_BANDS}",
+    "constraints.png": f"How far each constraint is from failing. {_BANDS}",
+    "inputs.png": f"Inputs, and any barriers. {_BANDS}",
+    "gains.png": f"The parameters that tuning moved. {_BANDS}",
+}
 
 
 def figures(entries: Sequence[Entry]) -> Iterator[tuple[str, bytes]]:
@@ -25,40 +38,35 @@ def figures(entries: Sequence[Entry]) -> Iterator[tuple[str, bytes]]:
     entries = [entry for entry in entries if entry.episodes()]
     if not entries:
         return
-    first = next(run for run in entries[0].runs if run.metrics["episodes"])
+    first = entries[0].first_flown()
     about, scene, task = first.metrics, first.scene(), TASKS.get(first.config["task"])
-    flown = {entry.label: list(_episodes(entry)) for entry in entries}
-    names = {
-        e.label: next(r for r in e.runs if r.metrics["episodes"]).metrics["parameter_names"]
-        for e in entries
-    }
+    flown, dt = {entry.label: list(_episodes(entry)) for entry in entries}, float(scene["dt"])
+    if moving := animation(entries):
+        yield "animation.gif", moving
     with drawing.styled():
-        if task is not None and hasattr(task, "picture"):
-            yield (
-                "animation.gif",
-                _animation(task, next(iter(flown.values()))[0]["state"], float(scene["dt"])),
-            )
-        elif len(about["position"]) == 2:
+        if len(about["position"]) == 2 and not hasattr(task, "picture"):
             yield "flights.png", _flights(flown, scene, about)
+        if differences := _differences(entries, dt):
+            yield "differences.png", differences
         if (constraints := about.get("constraint_labels")) is not None:
             yield "states.png", _states(flown, scene, about["state_labels"])
         if constraints:
-            yield "constraints.png", _margins(flown, float(scene["dt"]), constraints)
+            yield "constraints.png", _margins(flown, dt, constraints)
         barriers = getattr(task, "constraint_labels", ())
-        yield "inputs.png", _signals(flown, float(scene["dt"]), about["action_labels"], barriers)
-        if any(map(_gain_names, names.values())):
-            yield "gains.png", _gains(flown, float(scene["dt"]), names)
+        yield "inputs.png", _signals(flown, dt, about["action_labels"], barriers)
+        moved = {entry.label: _moved(entry, flown[entry.label]) for entry in entries}
+        if tuned := {label: names for label, names in moved.items() if names}:
+            yield "gains.png", _gains(flown, dt, tuned)
 
 
 def _episodes(entry: Entry) -> Iterator[dict[str, np.ndarray]]:
-    everything = itertools.chain.from_iterable(run.arrays() for run in entry.runs)
-    for i, arrays in enumerate(itertools.islice(everything, _DRAWN)):
+    for i, arrays in enumerate(itertools.islice(entry.arrays(), _DRAWN)):
         yield arrays if i == 0 else {key: arrays[key] for key in _KEPT if key in arrays}
 
 
 def _flights(flown: dict[str, list[Any]], scene: dict[str, Any], about: dict[str, Any]) -> bytes:
     plane, colours = about["position"], matplotlib.colormaps["turbo"]
-    figure, panels = drawing.panels(len(flown), 3, (3.2, 3.0))
+    figure, panels = drawing.panels(len(flown), 2 if len(flown) == 4 else 3, (3.2, 3.0))
     longest = max(len(episodes[0]["action"]) for episodes in flown.values())
     drawn = np.vstack([episodes[0]["state"] for episodes in flown.values()] + [scene["reference"]])[
         :, plane
@@ -68,7 +76,7 @@ def _flights(flown: dict[str, list[Any]], scene: dict[str, Any], about: dict[str
     for axes, (label, episodes) in zip(panels, flown.items(), strict=True):
         drawing.forbid(axes, scene)
         for episode in episodes[1:]:
-            axes.plot(*episode["state"][:, plane].T, color="0.6", lw=0.4, alpha=0.5, zorder=1)
+            axes.plot(*episode["state"][:, plane].T, color="0.5", lw=0.4, alpha=0.5, zorder=3)
         shown = episodes[0]
         for k in range(0, len(shown.get("predicted_mean", ())), max(longest // 10, 1)):
             colour = colours(k / longest)
@@ -77,8 +85,10 @@ def _flights(flown: dict[str, list[Any]], scene: dict[str, Any], about: dict[str
             for mean, cov in zip(
                 shown["predicted_mean"][k], shown["predicted_cov"][k], strict=True
             ):
-                axes.add_patch(drawing.ellipse(mean, cov, color=colour, alpha=0.2, lw=0, zorder=2))
+                axes.add_patch(drawing.ellipse(mean, cov, color=colour, alpha=0.1, lw=0, zorder=2))
         axes.plot(*shown["state"][:, plane].T, color="black", lw=1, zorder=3)
+        broken = np.vstack([e["state"][1:][e["violation"]] for e in episodes])
+        axes.plot(*broken[:, plane].T, "x", color="tab:red", ms=3, mew=0.7, zorder=6)
         goal = (
             {"marker": "*", "ms": 9, "ls": ""}
             if len(scene["reference"]) == 1
@@ -140,7 +150,8 @@ def _over_time(
 
 
 def _with_legend(figure: Any, lines: list[Any], names: list[str]) -> bytes:
-    columns = 2 * min(len(figure.axes), 3)
+    letters = 13 * figure.get_figwidth()  # that fit across it
+    columns = max(int(letters // (max(map(len, names)) + 8)), 1)
     figure.legend(lines, names, loc="outside upper center", ncols=columns)
     return drawing.png(figure)
 
@@ -148,10 +159,9 @@ def _with_legend(figure: Any, lines: list[Any], names: list[str]) -> bytes:
 def _signals(
     flown: dict[str, list[Any]], dt: float, inputs: list[str], barriers: Sequence[str]
 ) -> bytes:
-    signals = [*_columns("action", inputs), ("reward", lambda e: e["reward"])]
-    signals += _columns("constraint_values", barriers, -1.0)
+    signals = _columns("action", inputs) + _columns("constraint_values", barriers, -1.0)
     figure, panels, lines = _over_time(flown, dt, signals)
-    for axes in panels[len(inputs) + 1 :]:
+    for axes in panels[len(inputs) :]:
         axes.axhline(0, color="black", lw=0.6)
     return _with_legend(figure, lines, list(flown))
 
@@ -177,30 +187,61 @@ def _margins(flown: dict[str, list[Any]], dt: float, names: list[str]) -> bytes:
     return _with_legend(figure, [*lines, edge], [*flown, "violated below"])
 
 
-def _gain_names(names: Sequence[str]) -> dict[int, str]:
+def _differences(entries: Sequence[Entry], dt: float) -> bytes | None:
+    """Cost so far against the first entry's, since the costs themselves lie on top of each other;
+    and the violating steps so far, if there are any."""
+    rewards = [_rewards(entry) for entry in entries]
+    if not any(own.keys() & rewards[0].keys() for own in rewards[1:]):
+        return None
+    steps = max(e["steps"] for entry in entries for e in entry.episodes().values())
+    times, rates = dt * np.arange(1, steps + 1), [_violation_rates(e, steps) for e in entries]
+    figure, panels = drawing.panels(1 + bool(np.any(rates)), 2, (4.5, 2.7))
+    lines = []
+    for i, own in enumerate(rewards):
+        shared, gap = own.keys() & rewards[0].keys(), np.zeros(steps)
+        for key in shared:
+            gap[: len(own[key])] -= own[key]
+            gap[: len(rewards[0][key])] += rewards[0][key]
+        lines += panels[0].plot(times, gap.cumsum() / (len(shared) or np.nan), color=f"C{i}")
+        for axes in panels[1:]:
+            axes.plot(times, rates[i].cumsum(), color=f"C{i}")
+    names = f"cost so far, less that of\n{entries[0].label}", "violating steps so far"
+    for axes, name in zip(panels, names, strict=False):
+        axes.set(xlabel="time (s)", ylabel=name)
+    return _with_legend(figure, lines, [entry.label for entry in entries])
+
+
+def _rewards(entry: Entry) -> dict[tuple[int, int], np.ndarray]:
+    whole, episodes = entry.costs(), zip(entry.episodes(), entry.arrays(), strict=True)
+    return {key: e["reward"] for key, e in itertools.islice(episodes, _PAIRED) if key in whole}
+
+
+def _violation_rates(entry: Entry, steps: int) -> np.ndarray:
+    flown = entry.episodes().values()
+    violating = np.array([step for e in flown for step in e["violating_steps"]], dtype=int)
+    return np.bincount(violating, minlength=steps) / len(flown)
+
+
+def _moved(entry: Entry, episodes: list[Any]) -> dict[int, str]:
     """A name with a step in brackets belongs to a plan, and means another time at each step."""
-    return {i: name for i, name in enumerate(names) if not name.endswith("]")}
+    if "parameters" not in episodes[0]:
+        return {}
+    return {
+        i: name
+        for i, name in enumerate(entry.first_flown().metrics["parameter_names"])
+        if not name.endswith("]") and any(np.ptp(e["parameters"][:, i]) for e in episodes)
+    }
 
 
-def _gains(flown: dict[str, list[Any]], dt: float, names: dict[str, list[str]]) -> bytes:
-    tuned = [
-        label for label in flown if _gain_names(names[label]) and "parameters" in flown[label][0]
-    ]
-    figure, panels = drawing.panels(max(len(tuned), 1), 3)
-    for axes, label in zip(panels, tuned, strict=False):
-        gains = _gain_names(names[label])
-        lines = [
-            _band(axes, [e["parameters"][:, i] for e in flown[label]], dt, f"C{i}") for i in gains
-        ]
-        axes.legend(lines, list(gains.values()), fontsize=7, ncols=2)
+def _gains(flown: dict[str, list[Any]], dt: float, tuned: dict[str, dict[int, str]]) -> bytes:
+    figure, panels = drawing.panels(len(tuned), 2, (4.5, 2.7))
+    for axes, (label, gains) in zip(panels, tuned.items(), strict=True):
+        series = [[e["parameters"][:, i] for e in flown[label]] for i in gains]
+        lines = [_band(axes, one, dt, f"C{i}") for i, one in enumerate(series)]
+        values = np.concatenate([np.concatenate(one) for one in series])
+        if 0 < 30 * values.min() < values.max():
+            axes.set_yscale("log")
+            drawing.plain_log(axes.yaxis)
+        axes.legend(lines, list(gains.values()), loc="center left", bbox_to_anchor=(1, 0.5))
         axes.set(title=label, ylabel="parameter")
     return drawing.png(figure)
-
-
-def _animation(task: Any, states: np.ndarray, dt: float) -> bytes:
-    stride = max(len(states) // 40, 1)
-    frames = [Image.fromarray(task.picture(states[: k + 1])) for k in range(0, len(states), stride)]
-    buffer = io.BytesIO()
-    slowed = max(4000 * dt * stride, 40)  # a quarter of real speed, in milliseconds a frame
-    frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], duration=slowed, loop=0)
-    return buffer.getvalue()

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,14 @@ class Entry:
             for run in self.runs
             for i, episode in enumerate(run.metrics["episodes"])
         }
+
+    def first_flown(self) -> Record:
+        return next(run for run in self.runs if run.metrics["episodes"])
+
+    def arrays(self) -> Iterator[dict[str, np.ndarray]]:
+        """In the order of `episodes`."""
+        for run in self.runs:
+            yield from run.arrays()
 
     def costs(self) -> dict[tuple[int, int], float]:
         """Of whole episodes only: an early end would look cheap."""

@@ -1,42 +1,41 @@
 """Writing everything that people read: the terminal's tables, the files and the page."""
 
-import base64
 import shutil
 import tempfile
 import time
 from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import jinja2
 from rich.console import Console
 
 from foresee_agent.config.storage import write_atomic
-from foresee_agent.config.yaml_text import dump_yaml
+from foresee_bench import progress
 from foresee_bench.records import Record, slug
-from foresee_bench.report import leaderboard, tables
+from foresee_bench.report import leaderboard, page, summary, tables
 from foresee_bench.report.figures import figures
+from foresee_bench.report.page import Section
+from foresee_bench.report.risk_figure import cost_against_risk
 
 _FILES = ("results.csv", "results.md", "results.tex", "report.html", "figures")
 
 
-class Section(NamedTuple):
-    title: str
-    tables: list[tables.Table]
-    figures: dict[str, bytes]
-    groups: list[list[Record]]  # runs that differ only in their seeds
+def _scenario(name: str, entries: list[leaderboard.Entry], rows: list[leaderboard.Row]) -> Section:
+    verdict, drawn = summary.judge(rows, entries), dict(figures(entries))
+    if plot := cost_against_risk(verdict, [entry.label for entry in entries if entry.episodes()]):
+        drawn[page.RISK_FIGURE] = plot
+    groups = [entry.runs for entry in entries]
+    return Section(name, tables.scenario_tables(rows), drawn, groups, verdict)
 
 
 def publish(records: Sequence[Record], folder: Path, title: str) -> None:
-    sections, rows = [], []
-    for scenario, entries in leaderboard.group(records).items():
-        ranked = leaderboard.rows(scenario, entries)
-        rows += ranked
-        groups = [entry.runs for entry in entries]
-        sections.append(
-            Section(scenario, tables.scenario_tables(ranked), dict(figures(entries)), groups)
-        )
+    sections, rows, scenarios = [], [], leaderboard.group(records)
+    with progress.shown("drawing the report", len(scenarios), logged=len(scenarios) > 1) as tick:
+        for scenario, entries in scenarios.items():
+            progress.doing(f"drawing {scenario}")
+            ranked = leaderboard.rows(scenario, entries)
+            rows += ranked
+            sections.append(_scenario(scenario, entries, ranked))
+            tick()
     for record in {r.folder.resolve(): r for r in records if "study" in r.config}.values():
         name, stored = record.metrics["scenario"], record.metrics.get("tables", [])
         rows += [{"scenario": table["title"], **row} for table in stored for row in table["rows"]]
@@ -57,13 +56,15 @@ def publish(records: Sequence[Record], folder: Path, title: str) -> None:
         stems.append(f"{stem}-{len(stems)}" if stem in stems else stem)
         for name, content in section.figures.items():
             write_atomic(folder / "figures" / f"{stems[-1]}-{name}", content)
-    write_atomic(folder / "report.html", _page(title, sections))
+    write_atomic(folder / "report.html", page.render(title, sections))
 
     console = Console()
     if not console.is_terminal:
         console.width = 160
     for table in every:
         console.print(tables.for_terminal(table))
+    for verdict in (section.verdict for section in sections if section.verdict):
+        print(tables.printable(f"{verdict.scenario}: {verdict.headline}"))
     print(f"Report: {folder / 'report.html'}")
 
 
@@ -79,13 +80,3 @@ def _keep_earlier(folder: Path, csv: str) -> None:
             if (folder / name).exists():
                 shutil.move(folder / name, kept / name)
         print(f"The earlier report is now in {kept}")
-
-
-def _page(title: str, sections: list[Section]) -> str:
-    def embedded(name: str, content: bytes) -> str:
-        return f"data:image/{Path(name).suffix[1:]};base64,{base64.b64encode(content).decode()}"
-
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    source = (resources.files(__package__) / "report.html.j2").read_text(encoding="utf-8")
-    tools: dict[str, Any] = {"embedded": embedded, "yaml": dump_yaml}
-    return environment.from_string(source).render(title=title, sections=sections, **tools)

@@ -17,7 +17,7 @@ from foresee_agent.config.schema import Integer, Section
 from foresee_agent.config.storage import write_atomic
 from foresee_agent.host import registry
 from foresee_agent.learning.violations import violating
-from foresee_bench import config, drawing, episodes, runner
+from foresee_bench import config, drawing, episodes, progress, runner
 from foresee_bench.studies.common import Table, table
 from foresee_envs import PlanarQuadrotor, TurbulentQuadrotor
 
@@ -48,6 +48,7 @@ def _calibration(settings: Settings, folder: Path) -> Table:
     with drawing.styled():
         figure, axes = drawing.panels(2, 2, sharey=True)
         for noise in ("constant", "learned"):
+            progress.doing(f"fitting {noise} noise")
             began = time.perf_counter()
             gp = GaussianProcess.fit(problem, data, noise=noise)
             row = {"noise": noise, "fit s": time.perf_counter() - began}
@@ -75,6 +76,7 @@ def _cost(algo: str, **algo_config: Any) -> float:
     run = {"algo": algo, "task": "low_quadrotor", "algo_config": algo_config}
     with ExitStack() as stack:
         plant, controller, _ = runner.prepare(config.resolve([config.Layer("study", run)]), stack)
+        progress.doing(f"flying {algo}")
         arrays, failure = episodes.fly(plant, controller, 0)
     return np.nan if failure else float(-arrays["reward"].sum())
 
@@ -112,6 +114,7 @@ def _exploration(settings: Settings) -> Table:
         for name in ("collect", "Agent.learn"):
             broken, costs = [], []
             for seed in range(settings.exploration_seeds):
+                progress.doing(f"exploring by {name}, seed {seed}")
                 agent = Agent(problem, seed=seed)
                 if name == "collect":
                     agent.learn(data := collect(env, problem, seed=seed))

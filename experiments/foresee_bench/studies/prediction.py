@@ -10,6 +10,7 @@ from foresee_agent import Prediction, predict
 from foresee_agent.config.schema import Integer, Number, Section
 from foresee_agent.config.storage import write_atomic
 from foresee_agent.prediction.front import predictor
+from foresee_bench import progress
 from foresee_bench.studies import prediction_figures
 from foresee_bench.studies.common import Table, median_seconds, table
 from foresee_envs import Benchmark2D
@@ -58,6 +59,7 @@ def error(moments: np.ndarray, truth: np.ndarray) -> float:
 
 
 def _sampled(env: Benchmark2D, points: int, **options: Any) -> Prediction:
+    progress.doing(f"{env.settings.variant}, drawing {points:,} samples")
     return predict(
         env.moments, [0, 0], 0, _STEPS, "monte_carlo", points=points, sampler=env.sample, **options
     )
@@ -66,6 +68,7 @@ def _sampled(env: Benchmark2D, points: int, **options: Any) -> Prediction:
 def _trial(
     env: Benchmark2D, truth: np.ndarray, method: str, repeats: int = 1, **options: Any
 ) -> Trial:
+    progress.doing(f"{env.settings.variant}, {_NAMES[method]}")
     drawn = method != "monte_carlo"
     options |= {"keep_points": True} if drawn else {"sampler": env.sample}
     run = predictor(

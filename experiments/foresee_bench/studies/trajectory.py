@@ -10,7 +10,7 @@ from pydantic import Field
 from foresee_agent import Plan, Planner
 from foresee_agent.config.schema import Integer, Section
 from foresee_agent.config.storage import write_atomic
-from foresee_bench import drawing
+from foresee_bench import drawing, progress
 from foresee_bench.runner import scene
 from foresee_bench.studies.common import Table, median_seconds, table
 from foresee_envs import Unicycle
@@ -59,6 +59,7 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
     env, rows, results = Unicycle(), [], {}
     start = env.settings.init_state
     for name, options in CASES.items():
+        progress.doing(f"compiling and solving {name}")
         planner = Planner(env.problem(), env.steps, **options)
         plan = planner.solve(start)
         checked = check(env, plan.inputs, settings.samples)
