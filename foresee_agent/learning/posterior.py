@@ -53,22 +53,16 @@ class Posterior:
 
     def __call__(self, z: Any, step: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """The residual's mean and the GP's own variance at z = (x, u)."""
-        # Stacked into three products, since at this size each costs more to start than to do.
-        n, d, moved = len(step), len(z), z - self.centre
-        on_z = xp.concatenate([self.directions, -2 * self.inducing * self.inverse_lengths])
-        stacked = xp.concatenate([self.trend, xp.concatenate([on_z, xp.zeros((len(on_z), n))], 1)])
-        linear = xp.concatenate([moved, step]) @ stacked.T
-        squared = (
-            linear[n + d :]
-            + ((moved * self.inverse_lengths) ** 2).sum()
-            + (self.inducing**2).sum(1)
+        d, moved = len(z), z - self.centre
+        scaled = moved * self.inverse_lengths
+        # The square is expanded, which halves the work for each basis point.
+        squared = (self.inducing**2).sum(1) + scaled @ scaled - self.inducing @ (2 * scaled)
+        k = correlation(self.kernel, squared, xp)
+        mean = self.trend @ xp.concatenate([moved, step]) + self.weights @ k
+        mean = mean + (self.offset + self.trend[:, :d] @ self.centre)
+        change = (
+            self.doubt @ (self.directions @ moved) ** 2 - self.explained @ (self.basis @ k) ** 2
         )
-        spanned = (
-            correlation(self.kernel, squared, xp) @ xp.concatenate([self.weights, self.basis]).T
-        )
-        mean = linear[:n] + spanned[:n] + (self.offset + self.trend[:, :d] @ self.centre)
-        parts = xp.concatenate([spanned[n:], linear[n : n + d]]) ** 2
-        change = parts @ xp.concatenate([-self.explained, self.doubt], 1).T
         variance = xp.maximum(self.signal + change, 0.0)
         if self.detail is None:
             return mean, variance

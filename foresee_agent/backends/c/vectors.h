@@ -78,15 +78,27 @@ INLINE vec v_rint(vec x) {
   return V_SELECT((mask)(v_fabs(x) < 0x1p52), (x + shift) - shift, x);
 }
 
-/* 2^k exp(r) with |r| <= ln(2) / 2. A GP's far kernels underflow, which is slow in libmvec. */
+/* 2^k exp(r), by a polynomial through Chebyshev's nodes for |r| <= ln(2) / 2. A GP's far kernels
+   underflow, which is slow in libmvec. */
 INLINE vec v_exp(vec x) {
   vec shifted = x * 0x1.71547652b82fep0 + ROUNDER, k = shifted - ROUNDER;
-  vec r = (x - k * 0x1.62e42feep-1) - k * 0x1.a39ef35793c76p-33, r2 = r * r, r4 = r2 * r2;
-  vec low = (1.0 / 2 + r * (1.0 / 6)) + r2 * (1.0 / 24 + r * (1.0 / 120));
-  vec middle = (1.0 / 720 + r * (1.0 / 5040)) + r2 * (1.0 / 40320 + r * (1.0 / 362880));
-  vec high = (1.0 / 3628800 + r * (1.0 / 39916800)) + r2 * (1.0 / 479001600 + r * (1.0 / 6227020800));
-  vec series = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)));
-  vec half = (vec)((((mask)shifted + 1022) & 0x7ff) << 52);
-  vec found = V_SELECT((mask)(x < -707.0), V_ALL(0.0), (series + series) * half);
-  return V_SELECT((mask)(x > 709.79), V_ALL((real)INFINITY), found);
+  vec r = (x - k * 0x1.62e42feep-1) - k * 0x1.a39ef35793c76p-33;
+  vec p = 2.510038319586702e-08 * r + 2.7620085455018414e-07;
+  p = p * r + 2.7557268464831627e-06;
+  p = p * r + 2.4801521302241082e-05;
+  p = p * r + 0.00019841269863050506;
+  p = p * r + 0.001388888891720967;
+  p = p * r + 0.008333333333330063;
+  p = p * r + 0.041666666666624136;
+  p = p * r + 0.16666666666666669;
+  p = p * r + 0.5000000000000001;
+  p = p * r + 1.0;
+  p = p * r + 1.0;
+#if defined(__AVX512F__) && LANES == 8
+  __asm__("vscalefpd %2, %1, %0" : "=v"(p) : "v"(p), "v"(k));
+#else
+  p = (p + p) * (vec)((((mask)shifted + 1022) & 0x7ff) << 52);
+#endif
+  p = V_SELECT((mask)(x < -707.0), V_ALL(0.0), p);
+  return V_SELECT((mask)(x > 709.79), V_ALL((real)INFINITY), p);
 }

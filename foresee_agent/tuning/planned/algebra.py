@@ -37,9 +37,9 @@ def inverse(matrix: Array) -> Array:
     """Of a positive semidefinite matrix. A direction without curvature gets zero."""
     size = len(matrix)
     own, eye = diagonal(matrix), np.eye(size)
-    table = jnp.concatenate([matrix + 1e-12 * eye * own, eye], axis=1)
+    table = jnp.concatenate([matrix + 1e-13 * eye * own, eye], axis=1)
     for i in range(size):
-        sound = table[i, i] > 1e-13 * own[i]
+        sound = table[i, i] > 1e-14 * own[i]
         row = jnp.where(sound, table[i] / jnp.where(sound, table[i, i], 1.0), 0.0)
         table = jnp.where(eye[i][:, None] > 0, row, table - table[:, i, None] * row)
     return table[:, size:]

@@ -22,13 +22,15 @@ from foresee_agent.tuning.planned.algebra import (
     finite,
     gram,
     inverse,
+    when,
 )
 from foresee_agent.tuning.planned.forecast import Forecast
-from foresee_agent.tuning.planned.slopes import Site, Slopes, slopes
+from foresee_agent.tuning.planned.slopes import Sample, Site, Slopes, slopes
 from foresee_agent.tuning.planned.system import Situation, System
 
 _HEADROOM = 1.0  # the least number of an input's standard deviations between it and its bounds
 _LOCKED = 1e6  # an input with this many times its own curvature gives no feedback
+_SLIGHT = 0.05  # a share of the curvature that a direction has anyway
 
 
 class Duals(NamedTuple):
@@ -78,18 +80,16 @@ def backward(
     effort = jnp.pad(system.input_root, ((0, 0), (n, 0)))
 
     def back(P: Array, stage: _Stage) -> tuple[Array, Quadratic]:
-        s, firm, cov = slopes(system, stage.site, wide), stage.firmness, stage.site.cov
-        F, weight = s.dynamics, system.problem.Q + stage.last * now.end.weight
-        ahead = P + weight + gram(s.residual_ahead)
-        price = jnp.sum(s.noise * ahead, axis=(1, 2)) / 2
-        through_rows = jnp.sum(s.noise * gram(s.rows_ahead, firm), axis=(1, 2)) + firm @ s.variances
-        bent = stage.lean @ s.values + aware * (price + through_rows / 2)
+        weight, cov = system.problem.Q + stage.last * now.end.weight, stage.site.cov
+        s = slopes(system, stage.site, P + weight, wide)
+        F = s.dynamics
         hessian = dot(F.T, dot(weight, F)) + gram(s.residual) + gram(effort)
-        hessian += s.stencil.convexity(bent)
         gradient = apply(F.T, stage.pull) + apply(s.residual.T, stage.residual)
-        gradient += apply(effort.T, stage.effort) + aware * s.stencil.slope(price)
+        gradient += apply(effort.T, stage.effort) + aware * s.price
 
-        W = hessian + dot(F.T, dot(P, F)) + gram(s.rows, firm)
+        W = hessian + dot(F.T, dot(P, F)) + gram(s.rows, stage.firmness)
+        convexity = _convexity(system, s, stage, W)
+        hessian, W = hessian + convexity, W + convexity
         K, ease, clearance = _gain(system, W, stage)
         if system.tuned_gains:
             K = jnp.where(retune, K, stage.gain)
@@ -102,7 +102,7 @@ def backward(
 
         P, inset = closed(K), stage.fed * jnp.minimum(clearance * _spread(K, cov), stage.room)
         saving = stage.fed * jnp.sum((closed(stage.gain) - P) * cov) / 2
-        found = F, s.rows, K, hessian, gradient, aware * _row_noise(s), ease, inset, saving
+        found = F, s.rows, K, hessian, gradient, aware * s.added, ease, inset, saving
         return (P + P.T) / 2, Quadratic(*found)
 
     stages = _stages(system, now, at, sites, duals)
@@ -149,8 +149,20 @@ def _gain(system: System, W: Array, stage: _Stage) -> tuple[Array, Array, Array]
     return -dot(inverse(W[n:, n:] + restraint * np.eye(system.m)), reaction), ease, clearance
 
 
-def _row_noise(s: Slopes) -> Array:
-    by_z = s.stencil.slope(jnp.moveaxis(s.noise, 0, -1))
-    half = jnp.sum(s.rows_ahead[:, None, :, None] * by_z, axis=2)
-    through = jnp.sum(half * s.rows_ahead[..., None], axis=1)
-    return finite(through + s.stencil.slope(s.variances))
+def _convexity(system: System, s: Slopes, stage: _Stage, W: Array) -> Array:
+    """The positive part of the curvature of the noise's price and of the active rows."""
+    stencil, rows = s.stencil, slice(system.n, system.n + len(stage.lean))
+
+    def bent(rises: Sample) -> Array:
+        noise = rises.price + apply(rises.added, stage.firmness) / 2
+        return apply(rises.values[:, rows], stage.lean) + system.noise_aware * noise
+
+    rises = bent(s.rises)
+    own = jnp.maximum(stencil.bends(rises), 0.0)
+    # No mixed term exceeds what these allow. While they are slight, the corners are not worth a visit.
+    found = when(
+        jnp.any(own > _SLIGHT * diagonal(stencil.along(stencil.along(W).T))),
+        lambda _: stencil.convexity(rises, bent(s.sample(stencil.corners()))),
+        own * np.eye(len(own)),
+    )
+    return stencil.in_z(stencil.in_z(found).T)

@@ -121,7 +121,8 @@ def direction(system: System, now: Situation, point: Point, options: Options) ->
         qp.Program(
             model.dynamics, hessian / unit, model.gradient / unit, all_rows / scale[..., None],
             all_room / scale, jnp.clip(price, 1e-3, _WALL),
-        )
+        ),
+        finite(jnp.concatenate(point.duals, axis=1) * scale / unit),
     )  # fmt: skip
 
     z, multipliers = found.z, found.multipliers * unit / scale * live

@@ -3,20 +3,26 @@
 A primal-dual interior-point method (Mehrotra, 1992) whose Newton steps are Riccati recursions (Rao,
 Wright and Rawlings, 1998). Its work is linear in the horizon, and since it only ever runs the closed
 loop forward, it stays well conditioned on an unstable plant.
+
+From one control step to the next the same rows mostly stay active. So a few steps of a primal-dual
+active-set method (Hintermüller, Ito and Kunisch, 2002) come first, each of one such recursion.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from foresee_agent.tuning.planned.algebra import apply, dot, gram, inverse
+from foresee_agent.tuning.planned.algebra import apply, dot, gram, inverse, when
 
 _ITERATIONS = 40
 _GAP = 1e-7
+_GUESSES = 4  # of the active rows
+_PINNED = 1e6  # the stiffness of a row that is taken for active
 _START = 0.03  # each row's first multiplier
-_GIVE = 1e-11  # bounds a row's stiffness, which the recursion must be able to subtract again
+_GIVE = 1e-9  # bounds a row's stiffness, which the recursion must be able to subtract again
 
 
 class Program(NamedTuple):
@@ -84,31 +90,65 @@ def _minimise(dynamics: Array, factors: tuple[Array, Array], gradient: Array) ->
     return jax.lax.scan(forth, jnp.zeros(n), (dynamics, factors[0], offsets))[1]
 
 
-def solve(qp: Program) -> Solution:
-    """The minimiser, which is NaN if the data are."""
+def solve(qp: Program, multipliers: Array | None = None) -> Solution:
+    """The minimiser, which is NaN if the data are. `multipliers` may be those of a like program."""
+    if multipliers is None:
+        return _interior_point(qp)
+    found, error = _active_set(qp, multipliers)
+    return when(~(error <= 10 * _GAP), lambda _: _interior_point(qp), found)
 
+
+def _active_set(qp: Program, multipliers: Array) -> tuple[Solution, Array]:
+    """With how far it is from the conditions for a minimum."""
+
+    def iterate(state: Any) -> Any:
+        found, aim, _ = state
+        pinned = (aim > 0) & (aim < qp.price)
+        stiffness = jnp.where(pinned, _PINNED, 0.0)
+        held = jnp.clip(jnp.where(pinned, found.multipliers, aim), 0.0, qp.price)
+        factors = _factorise(qp.dynamics, qp.hessian + jax.vmap(gram)(qp.rows, stiffness))
+        pull = apply(qp.rows.mT, held - stiffness * qp.room)
+        z = _minimise(qp.dynamics, factors, qp.gradient - pull)
+        clear = qp.room + apply(qp.rows, z)
+        needed = held - stiffness * clear
+        error = jnp.max(jnp.abs(needed - jnp.clip(needed - clear, 0.0, qp.price)))
+        found = Solution(z, jnp.clip(needed, 0.0, qp.price), found.iterations + 1)
+        return found, needed - clear, error
+
+    def going(state: Any) -> Array:
+        return (state[0].iterations < _GUESSES) & (state[2] > 10 * _GAP)
+
+    start = Solution(jnp.zeros_like(qp.gradient), multipliers, jnp.array(0))
+    found, _, error = jax.lax.while_loop(going, iterate, (start, multipliers - qp.room, jnp.inf))
+    return found, error
+
+
+def _interior_point(qp: Program) -> Solution:
     def iterate(state: Any) -> Any:
         at, left, count = state
         stiffness = 1 / (at.short / at.spare + at.clear / at.multiplier + _GIVE)
         factors = _factorise(qp.dynamics, qp.hessian + jax.vmap(gram)(qp.rows, stiffness))
+        # Solving for the change in z lets each step mend the rounding of the one before.
+        slope = qp.gradient + apply(qp.hessian, at.z)
+        gap_in_rows = qp.room + apply(qp.rows, at.z) + at.short - at.clear
 
         def newton(last: Any, _: None) -> tuple[Any, None]:
             """The predictor, and then the corrector of what the predictor found."""
             d, _, target = last
             for_clear = (target - d.clear * d.multiplier) / at.multiplier - at.clear
             for_short = (target - d.short * d.spare) / at.spare - at.short
-            miss = qp.room + at.short - at.clear + for_short - for_clear
+            miss = gap_in_rows + for_short - for_clear
             pull = apply(qp.rows.mT, at.multiplier - stiffness * miss)
-            z = _minimise(qp.dynamics, factors, qp.gradient - pull)
+            z = _minimise(qp.dynamics, factors, slope - pull)
             change = -stiffness * (apply(qp.rows, z) + miss)
             d = _Iterate(
-                z - at.z,
+                z,
                 for_clear - at.clear / at.multiplier * change,
                 for_short + at.short / at.spare * change,
                 change,
                 -change,
             )
-            fastest = jnp.max(jnp.stack([-a / b for a, b in zip(d[1:], at[1:], strict=True)]))
+            fastest = -functools.reduce(jnp.minimum, map(jnp.divide, d[1:], at[1:])).min()
             length = 1 / jnp.maximum(fastest / 0.995, 1.0)
             gap = jax.tree.map(lambda a, b: a + length * b, at, d).gap()
             return (d, length, (gap / at.gap()) ** 2 * gap / (2 * qp.room.size)), None

@@ -5,6 +5,8 @@ friction and dead bands. Elsewhere they are the Jacobian, unless that is missing
 give the slope and the curvature of the noise.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.lanes import across
-from foresee_agent.tuning.planned.algebra import diagonal, dot, finite, jacobian
+from foresee_agent.tuning.planned.algebra import diagonal, dot, finite, gram, jacobian
 from foresee_agent.tuning.planned.forecast import Forecast, feedback
 from foresee_agent.tuning.planned.stencil import Stencil, spanning
 from foresee_agent.tuning.planned.system import Situation, System
@@ -32,18 +34,25 @@ class Site(NamedTuple):
     later: Array
 
 
+class Sample(NamedTuple):
+    """What a stage gives at one z, or at each of several."""
+
+    values: Array  # the next state, the rows and the residual
+    added: Array  # (rows,), the variance that the stage adds to each row
+    price: Array  # what its noise adds to the cost to go
+
+
 class Slopes(NamedTuple):
     """Of one stage. The rows and the residual are taken through the step, as functions of z."""
 
     dynamics: Array  # (n, z)
     rows: Array  # (rows, z)
     residual: Array  # (·, z)
-    rows_ahead: Array  # (rows, n), in the next state
-    residual_ahead: Array  # (·, n)
+    added: Array  # (rows, z)
+    price: Array  # (z,)
     stencil: Stencil
-    values: Array  # (rows, points), at the stencil's points
-    variances: Array  # (rows, points)
-    noise: Array  # (points, n, n)
+    rises: Sample  # at its offsets
+    sample: Callable[[Array], Sample]  # the rises at others
 
 
 def sites(now: Situation, at: Forecast, probe: Array) -> Site:
@@ -53,39 +62,44 @@ def sites(now: Situation, at: Forecast, probe: Array) -> Site:
     return Site(z, at.cov[:-1], gains, probe, at.mean[1:], now.times, now.later)
 
 
-def slopes(system: System, site: Site, wide: Array) -> Slopes:
-    """If `wide`, the chords span the site's probe too."""
+def slopes(system: System, site: Site, weight: Array, wide: Array) -> Slopes:
+    """`weight` is the cost to go's curvature in the next state, apart from the residual's. If `wide`,
+    the chords span the site's probe too."""
     n, count = system.n, len(system.lower)
     z, cov, gain, probe, following, t, later = site
     movable = jnp.concatenate([jnp.ones(n, bool), system.bounds[1] > system.bounds[0]])
+    rows_ahead = finite(jacobian(lambda x: system.state_rows(x, later), following))
+    weight += gram(finite(jacobian(lambda x: system.residual(x, later), following)))
 
-    def ahead(x: Array) -> Array:
-        return jnp.concatenate([system.state_rows(x, later), system.residual(x, later)])
-
-    def outputs(x: Array, u: Array) -> tuple[Array, Array, Array]:
+    def at(x: Array, u: Array) -> Sample:
         step = system.model(x, u, t)
         own, variance = system.stage_rows(x, u, t)
         parts = own + system.state_rows(step.mean, later), system.residual(step.mean, later)
-        return jnp.concatenate([step.mean, *parts]), variance, step.cov
+        added = variance + jnp.sum(dot(rows_ahead, step.cov) * rows_ahead, axis=1)
+        return Sample(jnp.concatenate([step.mean, *parts]), added, jnp.sum(step.cov * weight) / 2)
 
-    def moved(offset: Array) -> tuple[Array, Array, Array]:
+    centre = at(z[:n], z[n:])
+
+    def rise(offset: Array) -> Sample:
         point = z + offset
-        return outputs(point[:n], jnp.clip(point[n:], *system.bounds))
+        found = at(point[:n], jnp.clip(point[n:], *system.bounds))
+        values = system.error(found.values, centre.values)
+        return Sample(values, found.added - centre.added, found.price - centre.price)
 
     # Three points at √3 standard deviations match a Gaussian up to its fifth moment.
     states, inputs = 3 * diagonal(cov), 3 * dot(dot(gain, cov), gain.T)
     least = (jnp.where(wide, 1.0, _NARROW) * probe) ** 2
     stencil = spanning(z, states + least[:n], inputs + least[n:] * np.eye(system.m), system.bounds)
-    values, variances, noise = across(moved, stencil.offsets())
-    values = jnp.concatenate([system.error(values[:, :n], values[0, :n]), values[:, n:]], 1)
+    rises = across(rise, stencil.offsets())
 
-    chords = stencil.chords(values.T)
-    point = stencil.along(jacobian(lambda z: outputs(z[:n], z[n:])[0], z))
+    chords = stencil.chords(rises.values.T)
+    point = stencil.along(jacobian(lambda z: at(z[:n], z[n:]).values, z))
     spread = (jnp.concatenate([states, diagonal(inputs)]) > least) & (probe > 0)
     spanned = (wide | spread) & system.unscented
     found = jnp.where(jnp.isfinite(chords) & (spanned | ~jnp.isfinite(point)), chords, point)
-    whole, next_only = stencil.in_z(found) * movable, finite(jacobian(ahead, following))
+    whole = stencil.in_z(found) * movable
+    added, price = (stencil.in_z(stencil.chords(part.T)) for part in rises[1:])
     return Slopes(
-        whole[:n], whole[n : n + count], whole[n + count :], next_only[:count], next_only[count:],
-        stencil, values[:, n : n + count].T, variances.T, noise,
+        whole[:n], whole[n : n + count], whole[n + count :], added, price, stencil, rises,
+        functools.partial(across, rise),
     )  # fmt: skip

@@ -17,7 +17,10 @@ _RESOLVED = 1e-7  # a chord shorter than this share of its coordinate is lost in
 
 
 class Stencil(NamedTuple):
-    """z itself, z + nearᵢ and z + farᵢ along each direction, and z + nearᵢ + nearⱼ."""
+    """The points z + nearᵢ and z + farᵢ along each direction, and the corners z + nearᵢ + nearⱼ.
+
+    A rise is a value at one of them, less that at z. The points are in the last axis.
+    """
 
     near: Array
     far: Array
@@ -25,11 +28,12 @@ class Stencil(NamedTuple):
     unmixing: Array  # its inverse
 
     def offsets(self) -> Array:
-        eye = np.eye(len(self.near))
-        i, j = np.triu_indices(len(eye), 1)
-        near = np.vstack([0 * eye[:1], eye, 0 * eye, eye[i] + eye[j]])
-        far = np.vstack([0 * eye[:1], 0 * eye, eye, 0 * eye[i]])
-        return _mixed(near * self.near + far * self.far, self.mixing.T)
+        ways = self.along(jnp.eye(len(self.near))).T
+        return jnp.concatenate([self.near[:, None] * ways, self.far[:, None] * ways])
+
+    def corners(self) -> Array:
+        near, (i, j) = self.offsets()[: len(self.near)], np.triu_indices(len(self.near), 1)
+        return near[i] + near[j]
 
     def along(self, slopes: Array) -> Array:
         """Slopes in z, as slopes along the directions."""
@@ -38,29 +42,24 @@ class Stencil(NamedTuple):
     def in_z(self, slopes: Array) -> Array:
         return _mixed(finite(slopes), self.unmixing)
 
-    def chords(self, values: Array) -> Array:
-        """The slope of the parabola along each direction. The points are in the last axis."""
-        near, far = self._rises(values)
-        return (near * self.far - far * self.near) / (self.far - self.near)
+    def chords(self, rises: Array) -> Array:
+        """The slope of the parabola along each direction."""
+        (near, far), gap = jnp.split(rises, 2, -1), self.far - self.near
+        return near * (self.far / self.near / gap) - far * (self.near / self.far / gap)
 
-    def slope(self, values: Array) -> Array:
-        return self.in_z(self.chords(values))
+    def bends(self, rises: Array) -> Array:
+        """The curvature along each direction."""
+        near, far = jnp.split(rises, 2, -1)
+        return finite(2 * (far / self.far - near / self.near) / (self.far - self.near))
 
-    def convexity(self, values: Array) -> Array:
-        """The positive part of the curvature in z."""
-        size, (near, far) = len(self.near), self._rises(values)
-        index = np.zeros((size, size), int)
-        index[np.triu_indices(size, 1)] = np.arange(2 * size + 1, len(values))
-        single = values[1 : size + 1]
-        mixed = values[index + index.T] - single[:, None] - single + values[0]
-        mixed = mixed / self.near[:, None] / self.near
-        whole = jnp.where(np.eye(size) > 0, 2 * (far - near) / (self.far - self.near), mixed)
-        return self.in_z(self.in_z(positive_part(finite(whole))).T)
-
-    def _rises(self, values: Array) -> tuple[Array, Array]:
+    def convexity(self, rises: Array, at_corners: Array) -> Array:
+        """The positive part of the curvature, between the directions."""
         size = len(self.near)
-        rises = values[..., 1 : 2 * size + 1] - values[..., :1]
-        return rises[..., :size] / self.near, rises[..., size:] / self.far
+        index = np.zeros((size, size), int)
+        index[np.triu_indices(size, 1)] = np.arange(len(at_corners))
+        mixed = at_corners[index + index.T] - rises[:size, None] - rises[:size]
+        mixed = finite(mixed / self.near[:, None] / self.near)
+        return positive_part(jnp.where(np.eye(size) > 0, self.bends(rises), mixed))
 
 
 def _mixed(table: Array, matrix: Array) -> Array:

@@ -36,9 +36,23 @@ def test_the_stagewise_qp_agrees_with_cvxpy(seed, growth, price):
     steps = [z[k + 1, :N] == program.dynamics[k] @ z[k] for k in range(STEPS - 1)]
     least = cp.Problem(cp.Minimize(cost), [z[0, :N] == 0, *steps]).solve(cp.CLARABEL)
     with float64():
-        z.value = np.array(solve(program).z)
-    assert max(np.max(step.violation()) for step in steps) < 1e-8
-    assert cost.value == pytest.approx(least, rel=1e-4, abs=1e-4 + 2e-6 * price)
+        cold = solve(program, np.zeros((STEPS, ROWS)))
+        warm = solve(program, cold.multipliers * 1.01)
+    for found in (cold, warm):
+        z.value = np.array(found.z)
+        assert max(np.max(step.violation()) for step in steps) < 1e-8
+        assert cost.value == pytest.approx(least, rel=1e-4, abs=1e-4 + 2e-6 * price)
+
+
+def test_a_qp_whose_active_rows_are_known_takes_few_recursions(x64):
+    program, _ = random_program(np.random.default_rng(0), 0.3, 1e4)
+    program = program._replace(room=np.full((STEPS, ROWS), 0.1))
+    cold = qp.solve(program)
+    assert (cold.multipliers > 0.01).sum() > 5
+    active = np.where(cold.multipliers > 1e-4, cold.multipliers + 0.1, 0.0)
+    warm = solve(program, active)
+    assert warm.iterations <= 2 < cold.iterations
+    np.testing.assert_allclose(warm.z, cold.z, atol=1e-3)
 
 
 @given(SEEDS)
@@ -58,8 +72,9 @@ def test_a_stencil_is_exact_on_a_quadratic_and_stays_within_the_bounds(u, x64):
     rng, z, bounds = np.random.default_rng(0), np.r_[0.3, u], (-np.ones(2), np.ones(2))
     root, slope = rng.normal(size=(3, 3)), rng.normal(size=3)
     points = stencil.spanning(z, np.array([0.04]), np.array([[0.5, 0.4], [0.4, 0.4]]), bounds)
-    moves = np.array(points.offsets())
+    moves = np.r_[points.offsets(), points.corners()]
     values = moves @ slope + np.sum((moves @ root) ** 2, axis=1) / 2
     assert np.abs(z + moves)[:, 1:].max() <= 1 + 1e-12
-    np.testing.assert_allclose(points.slope(values), slope, atol=1e-9)
-    np.testing.assert_allclose(points.convexity(values), root @ root.T, atol=1e-8)
+    np.testing.assert_allclose(points.in_z(points.chords(values[:6])), slope, atol=1e-9)
+    bent = points.convexity(values[:6], values[6:])
+    np.testing.assert_allclose(points.in_z(points.in_z(bent).T), root @ root.T, atol=1e-8)
