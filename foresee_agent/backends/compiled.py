@@ -74,7 +74,7 @@ def executable(function: Callable[..., Any], structure: Structure, *shapes: Any)
     with float64():
         traced = trace_cache.traced(program, examples, (function, structure.example()))
         # At these sizes other threads cost more than they save.
-        options = {"xla_cpu_multi_thread_eigen": False}
+        options: dict[str, Any] = {"xla_cpu_multi_thread_eigen": False}
         return jax.jit(traced).lower(*examples).compile(compiler_options=options)
 
 

@@ -37,7 +37,8 @@ def home() -> Path:
 @functools.cache
 def _scratch() -> Path:
     folder, owner = tempfile.mkdtemp(prefix="foresee-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    # A forked child must not take it from its parent.
+    atexit.register(lambda: shutil.rmtree(folder, True) if os.getpid() == owner else None)
     return Path(folder)
 
 

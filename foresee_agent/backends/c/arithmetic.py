@@ -65,7 +65,7 @@ def _simplified(g: Graph, op: str, args: list[Node]) -> Node | None:
             return args[1] if known[0] else args[2]
         return args[1] if args[1] is args[2] else None
     if op in ("add", "mul", "max", "min", "and", "or"):
-        for value, this, other in ((known[0], *args), (known[1], *args[::-1])):
+        for value, this, other in zip(known, args, args[::-1], strict=True):
             if value == {"and": 1.0, "or": 0.0, **NEUTRAL}[op]:
                 return other
             if value is not None and value == {"mul": 0.0, "and": 0.0, "or": 1.0}.get(op):

@@ -16,7 +16,8 @@ _MOST_SCALARS = 16  # in an array that is computed entry by entry, as its operan
 def const(g: Graph, value: Any) -> Node:
     """Only one slice is kept of an axis along which nothing changes."""
     value = np.asarray(value, dtype=float)
-    shape, kept = value.shape, []
+    shape = value.shape
+    kept: list[int] = []
     if not value.size:
         return g.node("const", (), shape, value, b"")
     for axis in reversed(range(len(shape))):

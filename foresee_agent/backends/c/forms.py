@@ -18,14 +18,14 @@ def variable(k: int) -> int:
 @functools.lru_cache(maxsize=4096)
 def parts(form: int) -> tuple[int, dict[int, int]]:
     """The constant, and the coefficient of each variable that has one."""
-    digits = []
+    digits: list[int] = []
     while form or not digits:
         form, digit = divmod(form + _BASE // 2, _BASE)
         digits.append(digit - _BASE // 2)
     return digits[0], {k: digit for k, digit in enumerate(digits[1:]) if digit}
 
 
-def substitute(form: int, values: Sequence[Any]) -> Any:
+def substitute(form: int, values: Any) -> Any:
     constant, terms = parts(form)
     return constant + sum(factor * values[k] for k, factor in terms.items())
 

@@ -16,7 +16,7 @@ class _Use(NamedTuple):
 
     user: Any
     scope: Scope
-    index: forms.Index
+    at: forms.Index
     loops: frozenset[int]  # their variables
     whole: bool  # whether they only copy it
     reducing: bool
@@ -51,9 +51,8 @@ def fused(g: Graph, outputs: Sequence[Node], live: set[Node]) -> set[Node]:
         own = uses.pop(node, set())
         if node.op == "view":
             for use in own:
-                index = use and forms.compose(node.detail, use.index)
-                moved = use._replace(index=index, whole=False) if use and node.shape else None
-                uses[node.args[0]].add(moved)
+                moved = use and use._replace(at=forms.compose(node.detail, use.at), whole=False)
+                uses[node.args[0]].add(moved if node.shape else None)
             uses[node.args[0]] |= set() if node.shape else {None}
             depth[node.args[0]] = max(depth[node.args[0]], depth[node])
             continue
@@ -73,7 +72,7 @@ def _fits(node: Node, use: _Use) -> bool:
         return False
     if node.op in ("table", "join"):
         return use.whole
-    once = forms.variables(use.index) == use.loops
+    once = forms.variables(use.at) == use.loops
     if node.op == "reduce":
         return once and not use.reducing
     return once and (node.op in OPERATIONS or node.op == "take")
@@ -90,7 +89,7 @@ def _reads(node: Node, use: _Use, live: set[Node]) -> Iterator[tuple[Node, _Use 
         more = forms.identity(x.shape[len(node.shape) :], max(use.loops, default=0) + 1)
         loops = use.loops | forms.variables(more)
         # The user is this node too, as two sums do not share their loops.
-        yield x, _Use((use.user, node), use.scope, use.index + more, loops, False, True)
+        yield x, _Use((use.user, node), use.scope, use.at + more, loops, False, True)
     elif node.op in ("join", "reshape"):
         yield from ((x, _copy((node, k), x, node.scope)) for k, x in enumerate(node.args))
     elif node.op == "window":

@@ -119,7 +119,8 @@ def _active_set(qp: Program, multipliers: Array) -> tuple[Solution, Array]:
         return (state[0].iterations < _GUESSES) & (state[2] > 10 * _GAP)
 
     start = Solution(jnp.zeros_like(qp.gradient), multipliers, jnp.array(0))
-    found, _, error = jax.lax.while_loop(going, iterate, (start, multipliers - qp.room, jnp.inf))
+    state = start, multipliers - qp.room, jnp.array(jnp.inf)
+    found, _, error = jax.lax.while_loop(going, iterate, state)
     return found, error
 
 
