@@ -70,6 +70,14 @@ def legs_of(problem: Problem) -> Legs:
     return Legs(problem.reference.take(rows, axis=0, mode="clip"), inputs, rows * problem.dt)
 
 
+def _joined(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    return np.concatenate((x, u))
+
+
+def _finite(table: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(table), table, 0.0)
+
+
 def _differs(table: np.ndarray) -> Any:
     """Whether each row differs from the next."""
     return np.diff(table, axis=0, append=table[-1:]).any(axis=1)
@@ -86,27 +94,27 @@ def chart(surveyor: Surveyor, state: np.ndarray, legs: Legs) -> Course:
     inputs = np.zeros((count, problem.m)) if legs.inputs is None else legs.inputs
     moves = _differs(np.hstack([legs.goals[:, ~free], inputs]))
     changes = moves | _differs(np.reshape(legs.clocks, (count, -1))[:, 1:])
-    guess = np.r_[state, inputs[-1]]
+    guess = _joined(state, inputs[-1])
     rows: list[_Row] = []
     with np.errstate(all="ignore"):
         for j in reversed(range(count)):
             goal, time = np.where(free, guess[:n], legs.goals[j]), legs.clocks[j]
             stated, priced = None if legs.inputs is None else inputs[j], j >= legs.first_priced
             if not rows or (changes[j] and (priced or stated is None)):
-                hold, settled = surveyor.hold(goal, stated, np.r_[goal, guess[n:]], time), None
+                hold, settled = surveyor.hold(goal, stated, _joined(goal, guess[n:]), time), None
                 guess = hold.at.z if hold.held else guess
             trim = hold.at.z[n:] if stated is None else stated
             if not priced:
-                rows.append(rows[-1]._replace(course=rows[-1].course._replace(trim=trim)))
+                rows.append(_Row(Course(trim, *rows[-1].course[1:]), *rows[-1][1:]))
                 continue
             if moves[j] and (j == 0 or moves[j - 1]):
-                passing = surveyor.local(np.r_[np.where(free, guess[:n], goal), trim], time)
+                passing = surveyor.local(_joined(np.where(free, guess[:n], goal), trim), time)
                 row = _passing(surveyor, surveyor.allowed(passing, stated, time), trim)
             else:
                 row = settled = settled or _settled(surveyor, hold, trim)
             rows.append(_before(surveyor, row, rows[-1]) if rows and row.sound else row)
     columns = zip(*(row.course for row in reversed(rows)), strict=True)
-    return Course(*(np.nan_to_num(np.array(column), posinf=0, neginf=0) for column in columns))
+    return Course(*(_finite(np.array(column)) for column in columns))
 
 
 class _Row(NamedTuple):
@@ -126,7 +134,7 @@ def _passing(surveyor: Surveyor, at: Local, trim: np.ndarray) -> _Row:
     x, u, m = at.z[:n], at.z[n:], problem.m
     none = np.zeros((m, n)), np.zeros((n, n)), np.zeros(n)
     course = Course(trim, x, u, x + at.drift, at.dynamics, *none, none[1])
-    if not all(np.isfinite(part).all() for part in at):
+    if not np.isfinite(np.concatenate(at, axis=None)).all():
         return _Row(course, none[1], problem.R, none[2], np.zeros(m), False)
     R = problem.R + np.diag(1e-8 * surveyor.worth(at)[n:] ** 2)  # so that a free input has a gain
     slope = at.residual @ at.residual_slope[:, :n]
@@ -174,9 +182,12 @@ def _before(surveyor: Surveyor, row: _Row, later: _Row) -> _Row:
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     """The pseudo-inverse of a positive semidefinite matrix, whatever the units of its axes."""
-    size = np.sqrt(np.abs(np.diag(matrix)))
-    scale = np.outer(*[np.where(size > 0, size, 1.0)] * 2)
-    return np.linalg.pinv(np.nan_to_num(matrix / scale), hermitian=True) / scale
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    size = np.where(size > 0, size, 1.0)
+    scale = size[:, None] * size
+    values, vectors = np.linalg.eigh(_finite(matrix / scale))  # `pinv` takes four times as long
+    kept = np.abs(values) > 1e-15 * np.abs(values).max()
+    return (vectors * (kept / np.where(kept, values, 1.0))).dot(vectors.T) / scale
 
 
 def _riccati(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray | None:
@@ -184,14 +195,14 @@ def _riccati(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.n
 
     Unlike an algebraic solver, this allows for an unstable mode that the cost never sees.
     """
-    P, reach = Q, B @ _inverse(R) @ B.T
+    P, reach, eye = Q, B @ _inverse(R) @ B.T, np.eye(len(A))
     for _ in range(_DOUBLINGS):
         try:
-            solve = np.linalg.inv(np.eye(len(A)) + reach @ P)
+            solve = np.linalg.inv(eye + reach.dot(P))
         except np.linalg.LinAlgError:
             return None
-        added = A.T @ P @ solve @ A
-        P, reach, A = P + added, reach + A @ solve @ reach @ A.T, A @ solve @ A
-        if (np.abs(np.diag(added)) <= 1e-7 * np.diag(P)).all() and np.isfinite(P).all():
+        added, closed = A.T.dot(P).dot(solve).dot(A), A.dot(solve)
+        P, reach, A = P + added, reach + closed.dot(reach).dot(A.T), closed.dot(A)
+        if (np.abs(added.diagonal()) <= 1e-7 * P.diagonal()).all() and np.isfinite(P).all():
             return (P + P.T) / 2
     return None

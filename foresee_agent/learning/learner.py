@@ -176,14 +176,15 @@ class Learner:
         pending, n = self._pending, len(x)
         if pending is None or self._fitted is None or self.gp is None or pending[-1] != step - 1:
             return False
-        problem = self.problem
-        mean = self._prior(np.concatenate((pending[:-1], pending[-1:] * problem.dt)))
-        before, prior_step, error = (
-            wrap(part, problem.angles, np) for part in (pending[:n], mean - pending[:n], x - mean)
-        )
-        if not np.abs(error).max() < 1e100:
+        problem, given = self.problem, pending.copy()
+        given[-1] *= problem.dt
+        mean, z = self._prior(given), pending[: self.gp.inputs.shape[1]]
+        prior_step, error = mean - z[:n], x - mean
+        if angles := problem.angles:
+            before, prior_step, error = wrap(np.array((z[:n], prior_step, error)), angles, np)
+            z = np.concatenate((before, z[n:]))
+        if not all(abs(entry) < 1e100 for entry in error.tolist()):
             return False
-        z = np.concatenate((before, pending[n : n + problem.m]))
         drift = self._drift or online.Drift(*np.zeros((3, n)))
         cov = online.coefficient_cov(self.gp) if self._cov is None else self._cov
         self.gp, self._drift, self._cov = online.absorb(

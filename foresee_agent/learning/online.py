@@ -1,13 +1,15 @@
 """Learning in flight: a Kalman filter on the model's coefficients, one rank-one update a step."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from foresee_agent.learning.gp import GaussianProcess
 from foresee_agent.learning.posterior import Posterior
 from foresee_agent.learning.residuals import Residuals
+
+T = TypeVar("T")
 
 _GATE = 3.0  # misses within this many standard deviations are noise
 _CREEP = 3e-3  # lets a bias too small for the gate be learned too, in about 20 steps
@@ -69,51 +71,58 @@ def absorb(
     A plant that changes makes the old data wrong, and outweighing it is slow. So a random-walk
     offset takes up what lies beyond the predicted spread, and the coefficients learn the rest.
     """
+    # At these sizes an operation costs more to start than to do, and `dot` starts sooner than `@`.
     p, size, fitted = gp.posterior, len(gp.posterior.basis), len(base.inputs) > 0
-    spanned, moved = p.correlations(z), z - p.centre
-    features = np.concatenate((p.basis @ spanned, p.directions @ moved))
-    target = error - p.trend @ np.concatenate((z, step)) - p.offset
+    spanned = p.correlations(z)
+    own = p.basis.dot(spanned)
+    features = np.concatenate((own, p.directions.dot(z - p.centre)))
+    target = error - p.trend.dot(np.concatenate((z, step))) - p.offset
     if p.detail is not None:
-        target -= p.detail.weights @ p.detail.correlations(z)
-    miss, pull = target - p.weights @ spanned, cov @ features
+        target -= p.detail.weights.dot(p.detail.correlations(z))
+    miss = target - p.weights.dot(spanned)
+    pull = cov.reshape(-1, len(features)).dot(features).reshape(len(miss), -1)
     noise = np.maximum(p.noise_at(z, np).diagonal(), gp.noise)
-    unspanned = p.signal * max(1 - features[:size] @ features[:size], 0.0)
-    expected = pull @ features + unspanned + noise
+    expected = pull.dot(features) + p.signal * max(1 - float(own.dot(own)), 0.0) + noise
 
-    learned = p.signal > 0  # the states that are outputs
-    surprise = np.maximum(miss**2 - _GATE**2 * (expected + drift.variance), 0.0) * learned
+    learned = np.sign(p.signal)  # 1 for the states that are outputs
+    surprise = np.maximum(miss * miss - _GATE**2 * (expected + drift.variance), 0.0)
+    surprise *= learned
     creep = _CREEP * (expected if fitted else noise) * learned
     variance = drift.variance + surprise + drift.widening * (1 - _MEMORY) ** 2 + creep
     whole = variance + expected
     gain, widening = variance / whole, np.maximum(_MEMORY * drift.widening, surprise)
-    drift = Drift(drift.offset + gain * miss, (1 - gain) * variance, widening)
+    taken = gain * miss
+    drift = Drift(drift.offset + taken, gain * expected, widening)
 
     gains = pull / whole[:, None]
-    cov, moves = cov - gains[:, :, None] * pull[:, None], gains * miss[:, None]
-    slopes, trend = moves[:, size:] @ p.directions, p.trend.copy()
+    narrowed, moves = np.einsum("ij,ik->ijk", gains, pull), gains * miss[:, None]
+    cov = np.subtract(cov, narrowed, out=narrowed)
+    slopes, trend = moves[:, size:].dot(p.directions), p.trend.copy()
     trend[:, : len(z)] += slopes
-    parts: dict[str, Any] = {
-        "trend": trend,
-        "offset": p.offset + gain * miss - slopes @ p.centre,
-        "weights": p.weights + moves[:, :size] @ p.basis,
-        "widening": base.posterior.widening + drift.variance + widening,
-    }
-    if not fitted:
+    widened = base.posterior.widening + drift.variance + widening
+    if fitted:
+        # The predicted spread stays the fit's: it has no place for the correlations of a flight.
+        inputs = np.concatenate((gp.inputs[1:], z[None]))
+        targets = np.concatenate((gp.targets[1:], (target - taken)[None]))
+        gp = _with(gp, inputs=inputs, targets=targets)
+    else:
         measured = np.maximum(noise * miss**2 / whole, base.noise)
-        level = gp.noise + _NOISE_RATE * (measured - gp.noise)
-        parts["widening"] += np.maximum(level - base.noise - p.noise_cov.diagonal(), 0.0) * learned
-        return (
-            GaussianProcess(dataclasses.replace(p, **parts), level, gp.inputs, gp.targets),
-            drift,
-            cov,
-        )
-    # The predicted spread stays the fit's: it has no place for the correlations that a flight adds.
-    inputs = np.concatenate((gp.inputs[1:], z[None]))
-    targets = np.concatenate((gp.targets[1:], (target - gain * miss)[None]))
-    return GaussianProcess(dataclasses.replace(p, **parts), gp.noise, inputs, targets), drift, cov
+        gp = _with(gp, noise=gp.noise + _NOISE_RATE * (measured - gp.noise))
+        widened += np.maximum(gp.noise - base.noise - p.noise_cov.diagonal(), 0.0) * learned
+    offset = p.offset + taken - slopes.dot(p.centre)
+    weights = p.weights + moves[:, :size].dot(p.basis)
+    posterior = _with(p, trend=trend, offset=offset, weights=weights, widening=widened)
+    return _with(gp, posterior=posterior), drift, cov
+
+
+def _with(frozen: T, **parts: Any) -> T:
+    """`dataclasses.replace`, in a fraction of its time."""
+    changed = object.__new__(type(frozen))
+    vars(changed).update(vars(frozen), **parts)
+    return changed
 
 
 def change(before: Posterior, after: Posterior, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How much the mean at z has moved in flight, and the slope of the trend's part in that."""
     slope, weights = (after.trend - before.trend)[:, : len(z)], after.weights - before.weights
-    return slope @ z + weights @ after.correlations(z) + after.offset - before.offset, slope
+    return slope.dot(z) + weights.dot(after.correlations(z)) + after.offset - before.offset, slope

@@ -25,30 +25,22 @@ class Retrim:
         at = surveyor.local(np.r_[course.centre[-1], course.input[-1]], reach=True)
         self._response = np.zeros((len(at.z), n))  # of the cheapest steady state, to a drift
         if all(np.isfinite(part).all() for part in at):
-            worth = surveyor.worth(at)
-            unit = np.divide(1.0, worth, out=np.zeros_like(worth), where=worth > 0)
-            weight = np.zeros((len(unit), len(unit)))
-            weight[:size, :size] = surveyor.state_weight(at)
-            weight[size:, size:] = problem.R * self._stated
-            change = _STIFF * worth[:size, None] * (at.dynamics - np.eye(size, len(unit))) * unit
-            curvature = weight * np.outer(unit, unit) + change.T @ change
-            pull = np.linalg.solve(curvature + np.eye(len(unit)) / _STIFF**2, change.T)
-            self._response = -(unit[:, None] * pull * _STIFF * worth[:size])[:, :n]
+            worth, ties = surveyor.scales(at)
+            strict, weight = _STIFF * worth[:size], surveyor.cost_weight(at, self._stated)
+            curvature = ties.stiffness(weight, strict, ridge=_STIFF**-2)
+            pull = np.linalg.solve(curvature, ties.scaled.T * strict**2)
+            self._response = -(ties.unit[:, None] * pull)[:, :n]
         self._own_response, self._eye = self._response[self._own], np.eye(n)
 
     def __call__(self, change: Change, row: int) -> Course:
         """The course, with every row moved as `row` has to."""
         course, (lower, upper) = self._course, self._bounds
         drift, slope = change(self._points[min(max(row, 0), len(self._points) - 1)])
-        loop = self._eye - slope @ self._own_response
+        loop = self._eye - slope.dot(self._own_response)
         # A change that undoes most of the inputs' effect is beyond first order.
         drift = np.linalg.solve(loop, drift) if np.linalg.det(loop) > 0.1 else drift
-        shift = self._response @ drift
+        shift = self._response.dot(drift)
         moved = shift[: self._size]
         held = np.minimum(np.maximum(course.input + shift[self._size :], lower), upper)
-        return course._replace(
-            trim=course.trim if self._stated else course.trim + held - course.input,
-            centre=course.centre + moved,
-            input=held,
-            following=course.following + moved,
-        )
+        trim = course.trim if self._stated else course.trim + held - course.input
+        return Course(trim, course.centre + moved, held, course.following + moved, *course[4:])

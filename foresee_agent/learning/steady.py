@@ -1,6 +1,6 @@
 """The state nearest to a goal that a model can hold inside the constraints."""
 
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import daqp
@@ -10,16 +10,16 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.compiled import Compiled
-from foresee_agent.prediction.moments import Moments, wrap
-from foresee_agent.problem.lifting import user_function
+from foresee_agent.learning.stiffness import Ties
+from foresee_agent.prediction.moments import wrap
+from foresee_agent.problem.lifting import Model, user_function
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.tracing import needs_time, takes_constants
-
-Model = Callable[[Array, Array, Any], Moments]
 
 _STIFF = 1e5  # the weight on a drift, and the inverse of that on a step, in scaled units
 _FAR = 1e30  # DAQP's infinity
 _WIDTHS = 10.0 ** np.arange(-6, 7)
+_SHARES = [0.5**i for i in range(12)]
 
 
 class Local(NamedTuple):
@@ -44,6 +44,10 @@ def varies(problem: Problem, function: Any) -> bool:
     """Whether a constraint's function, or the residual, changes with the time or the constants."""
     function = user_function(function)
     return needs_time(function) or bool(problem.k and takes_constants(function))
+
+
+def _length(v: np.ndarray) -> float:
+    return math.sqrt(v.dot(v))
 
 
 def _expansion(tree: tuple[Model, Problem], given: Array) -> Array:
@@ -75,23 +79,34 @@ class Surveyor:
             np.r_[np.full(n, far), bound]
             for far, bound in zip((-np.inf, np.inf), problem.input_bounds, strict=True)
         ]
+        self._limits = np.c_[self._box, [self._lower, self._upper]]  # of z, then of the rows
+        self._eye, self._weight = np.eye(n + problem.m), np.zeros((2, n + problem.m, n + problem.m))
+        self._weight[:, :n, :n], self._weight[1, n:, n:] = problem.Q, problem.R
+        # Kept here, since reading an Equinox module costs as much as a small product.
+        self._n, self._Q, self._R, self._angles = n, problem.Q, problem.R, problem.angles
+        self._nominal = problem.constants if problem.k else ()
+        self._scaled: tuple[bytes, np.ndarray, Ties] | None = None
 
     def _expand(self, z: np.ndarray, time: Any) -> np.ndarray:
-        nominal = [] if np.ndim(time) or not self.problem.k else [self.problem.constants]
-        return self._compiled(np.concatenate([z, np.ravel(time), *nominal]))
+        nominal = () if np.ndim(time) else self._nominal
+        return self._compiled(np.concatenate((z, time, nominal), axis=None))
+
+    def _within(self, z: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(z, self._box[0]), self._box[1])
 
     def local(self, z: np.ndarray, time: Any = 0.0, reach: bool = False) -> Local:
         """Where a slope is missing, a chord stands in. With `reach`, one does too for an input
         that has no effect here, as in a dead band."""
-        n, cut = self.problem.n, self.problem.n + len(self._lower)
+        n, cut = self._n, self._n + len(self._lower)
         table = np.array(self._expand(z, time))
         values, slopes = table[:, -1], table[:, :-1]
-        idle = reach & (np.arange(len(z)) >= n) & ~slopes[:n].any(axis=0)
-        if np.isfinite(values).all():
+        usual = np.isfinite(table).all() and (not reach or slopes[:n, n:].any(axis=0).all())
+        if not usual and np.isfinite(values).all():
+            idle = reach & (np.arange(len(z)) >= n) & ~slopes[:n].any(axis=0)
             for j in np.flatnonzero(idle | ~np.isfinite(slopes).all(axis=0)):
                 slopes[:, j] = self._chord(z, time, values, int(j), bool(idle[j]))
         slopes = np.where(self._seen, slopes, 0.0)
-        drift = wrap(values[:n] - z[:n], self.problem.angles, np)
+        drift = wrap(values[:n] - z[:n], self._angles, np)
         return Local(z, drift, slopes[:n], values[cut:], slopes[cut:], values[n:cut], slopes[n:cut])
 
     def checked_slopes(self, at: Local, widths: np.ndarray) -> np.ndarray:
@@ -126,17 +141,30 @@ class Surveyor:
 
     def state_weight(self, at: Local) -> np.ndarray:
         """The cost's curvature in the state."""
-        slope = at.residual_slope[:, : self.problem.n]
-        return self.problem.Q + slope.T @ slope
+        slope = at.residual_slope[:, : self._n]
+        return self._Q + slope.T.dot(slope)
+
+    def cost_weight(self, at: Local, stated: bool) -> np.ndarray:
+        """The cost's curvature in z, which prices the input only if its reference is `stated`."""
+        return self._weight[int(stated)] + at.residual_slope.T.dot(at.residual_slope)
 
     def worth(self, at: Local) -> np.ndarray:
         """What a unit of each state and input does to the root of the cost, within n steps."""
-        n, Q = self.problem.n, self.state_weight(at)
-        W, A, B = Q, at.dynamics[:, :n], at.dynamics[:, n:]
-        A = A / max(np.abs(np.linalg.eigvals(A)).max(), 1.0)
-        for _ in range(n):
-            W = Q + A.T @ W @ A
-        return np.sqrt(np.maximum(np.r_[np.diag(W), np.diag(B.T @ W @ B + self.problem.R)], 0.0))
+        return self.scales(at)[0].copy()
+
+    def scales(self, at: Local) -> tuple[np.ndarray, Ties]:
+        """`worth`, and the dynamics in its units. The last are kept, since slopes often recur."""
+        key = at.dynamics.tobytes() + at.residual_slope.tobytes()
+        if self._scaled is None or self._scaled[0] != key:
+            n, Q = self._n, self.state_weight(at)
+            W, A, B = Q, at.dynamics[:, :n], at.dynamics[:, n:]
+            A = A / max(np.abs(np.linalg.eigvals(A)).max(), 1.0)
+            for _ in range(n):
+                W = Q + A.T.dot(W).dot(A)
+            squares = np.concatenate((W.diagonal(), (B.T.dot(W).dot(B) + self._R).diagonal()))
+            worth = np.sqrt(np.maximum(squares, 0.0))
+            self._scaled = key, worth, Ties(at.dynamics, worth)
+        return self._scaled[1:]
 
     def hold(self, goal: np.ndarray, stated: Any, guess: np.ndarray, time: Any = 0.0) -> Hold:
         """The cheapest steady state for `goal` and the input reference `stated`, if there is one,
@@ -144,21 +172,21 @@ class Surveyor:
 
         A state that never reaches the cost is free to drift, as a cruising car's position is.
         """
-        n, at = self.problem.n, self.local(np.clip(guess, *self._box), time, reach=True)
+        n, at = self._n, self.local(self._within(guess), time, reach=True)
         price, size = np.zeros(n), 0.0
         for _ in range(60 if np.isfinite(at.drift).all() else 0):
-            worth = self.worth(at)
-            step, price, drift = self._newton(at, goal, stated, worth, price)
+            worth = self.scales(at)[0]
+            step, price, drift = self._newton(at, goal, stated, price)
             if step is None:
                 break
-            length = float(np.linalg.norm(worth * step))
-            size = max(size, length, float(np.linalg.norm(worth * at.z)) * 1e-3)
+            length = _length(worth * step)
+            size = max(size, length, _length(worth * at.z) * 1e-3)
             if length <= 1e-7 * size:
                 return Hold(at, price, drift <= 1e-4 * size)
-            for share in 0.5 ** np.arange(12):
+            for share in _SHARES:
                 there = self.local(at.z + share * step, time, reach=True)
-                straight = at.drift + share * (at.dynamics @ step - step[:n])
-                if np.linalg.norm(worth[:n] * (there.drift - straight)) <= share * length / 2:
+                straight = at.drift + share * (at.dynamics.dot(step) - step[:n])
+                if _length(worth[:n] * (there.drift - straight)) <= share * length / 2:
                     break
             if not np.isfinite(there.drift).all():
                 break
@@ -167,12 +195,9 @@ class Surveyor:
 
     def give(self, at: Local) -> np.ndarray:
         """How a steady state moves under a push on its cost: along states that can also be held."""
-        n, worth = self.problem.n, self.worth(at)
-        unit = np.divide(1.0, worth, out=np.zeros_like(worth), where=worth > 0)
-        change = (at.dynamics - np.eye(n, len(worth))) * unit
-        change /= np.maximum(np.linalg.norm(change, axis=1, keepdims=True), 1e-300)
-        stiffness = np.eye(len(worth)) + _STIFF * change.T @ change
-        return (np.linalg.inv(stiffness) * np.outer(unit, unit))[:n, :n]
+        n, ties = self._n, self.scales(at)[1]
+        strict = math.sqrt(_STIFF) / np.maximum(ties.norms, 1e-300)
+        return (np.linalg.inv(ties.stiffness(0.0, strict, ridge=1.0)) * ties.area)[:n, :n]
 
     def allowed(self, at: Local, stated: Any, time: Any) -> Local:
         """The nearest point, through the weights, at which the constraints hold."""
@@ -180,55 +205,51 @@ class Surveyor:
         for _ in range(5 if np.isfinite(at.drift).all() else 0):
             if ((at.rows >= self._lower) & (at.rows <= self._upper)).all():
                 break
-            step = self._newton(at, goal, stated, self.worth(at), None)[0]
+            step = self._newton(at, goal, stated, None)[0]
             at = at if step is None else self.local(at.z + step, time)
         return at
 
     def _newton(
-        self, at: Local, goal: np.ndarray, stated: Any, worth: np.ndarray, price: np.ndarray | None
+        self, at: Local, goal: np.ndarray, stated: Any, price: np.ndarray | None
     ) -> tuple[Any, ...]:
         """The step or None, the new price of drift, and the drift's size.
         Without a price the state need not be steady."""
-        problem, n = self.problem, self.problem.n
-        unit = np.divide(1.0, worth, out=np.zeros_like(worth), where=worth > 0)
-        weight, error = np.zeros((len(worth), len(worth))), np.zeros(len(worth))
-        weight[:n, :n], error[:n] = problem.Q, wrap(at.z[:n] - goal, problem.angles, np)
+        n, (worth, ties) = self._n, self.scales(at)
+        error = np.zeros(len(worth))
+        error[:n] = wrap(at.z[:n] - goal, self._angles, np)
         if stated is not None:
-            weight[n:, n:], error[n:] = problem.R, at.z[n:] - stated
-        gradient = weight @ error + at.residual @ at.residual_slope
-        weight = weight + at.residual_slope.T @ at.residual_slope
+            error[n:] = at.z[n:] - stated
+        if price is None:
+            strict = price = np.zeros(n)
+        else:
+            tied = ties.norms * worth[:n] > 1e-9
+            strict = np.divide(1.0, ties.norms, out=worth[:n].copy(), where=tied)
+            price = price * (strict > 0)
+        firm = _STIFF * strict * strict
+        gradient = self._weight[1].dot(error) + at.residual.dot(at.residual_slope)
+        gradient = (gradient + (price + firm * at.drift).dot(ties.change)) * ties.unit
 
-        change = at.dynamics - np.eye(n, len(worth))
-        norms = np.linalg.norm(change * unit, axis=1)
-        strict = np.divide(1.0, norms, out=worth[:n].copy(), where=norms * worth[:n] > 1e-9)
-        strict = strict * (price is not None)
-        price = np.zeros(n) if price is None else price * (strict > 0)
-        weight = weight + _STIFF * (change.T * strict**2) @ change
-        gradient = gradient + (price + _STIFF * strict**2 * at.drift) @ change
-
-        rows = np.vstack([np.eye(len(worth)), at.row_slope]) * unit
-        sides = [
-            np.r_[box - at.z, bound - at.rows]
-            for box, bound in zip(self._box, (self._lower, self._upper), strict=True)
-        ]
-        norms = np.linalg.norm(rows, axis=1)
-        live = norms > 0
-        lower, upper = (side[live] / norms[live] for side in sides)
-        size = np.abs(gradient * unit).max() / _STIFF + max(
-            lower.max(initial=0), -upper.min(initial=0)
-        )
-        if ((sides[0] > 0) | (sides[1] < 0))[~live].any() or not np.isfinite(size):
+        rows = np.concatenate((self._eye, at.row_slope)) * ties.unit
+        sides = self._limits - np.concatenate((at.z, at.rows))
+        norms = np.sqrt((rows * rows).sum(1))
+        if not (live := norms > 0).all():
+            if ((sides[0] > 0) | (sides[1] < 0))[~live].any():
+                return None, price, np.inf
+            rows, sides, norms = rows[live], sides[:, live], norms[live]
+        lower, upper = sides / norms
+        size = np.abs(gradient).max() / _STIFF + max(lower.max(initial=0), -upper.min(initial=0))
+        if not math.isfinite(size):
             return None, price, np.inf
-        size = size or 1.0
+        size, weight = size or 1.0, self.cost_weight(at, stated is not None)
         d, _, flag, _ = daqp.solve(
-            weight * np.outer(unit, unit) + np.eye(len(unit)) / _STIFF,
-            gradient * unit / size,
-            rows[live] / norms[live, None],
+            ties.stiffness(weight, math.sqrt(_STIFF) * strict, ridge=1 / _STIFF),
+            gradient / size,
+            rows / norms[:, None],
             np.minimum(upper / size, _FAR),
             np.maximum(lower / size, -_FAR),
         )
         if flag <= 0:
             return None, price, np.inf
-        step = np.clip(at.z + size * unit * d, *self._box) - at.z
-        price = price + _STIFF * strict**2 * (at.drift + change @ step)
-        return step, price, np.linalg.norm(strict * at.drift)
+        step = self._within(at.z + size * ties.unit * d) - at.z
+        price = price + firm * (at.drift + ties.change.dot(step))
+        return step, price, _length(strict * at.drift)
