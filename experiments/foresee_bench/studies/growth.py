@@ -1,9 +1,11 @@
 """The growth study: the control step at ten times the usual sizes."""
 
+import math
 import time
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +13,7 @@ from pydantic import Field
 
 from foresee_agent import Agent, Constraint, GaussianProcess, Problem, Transitions, collect
 from foresee_agent.config.schema import Integer, Section
-from foresee_bench.studies.common import Table, table
+from foresee_bench.studies.common import Table, median_seconds, table
 from foresee_envs import PlanarQuadrotor
 
 Sizes = list[Annotated[Integer, Field(ge=1, le=5000)]]
@@ -19,7 +21,7 @@ _STEPS = 30
 
 
 class Settings(Section):
-    horizons: Sizes = [10, 30, 100]
+    horizons: Sizes = [10, 25, 50, 100]
     samples: Sizes = [150, 1500]
     # Of the geometric policy at horizon 30, with 6 gains and 2 inputs.
     knots: list[Annotated[Integer, Field(ge=0, le=30)]] = [0, 7, 27]
@@ -41,7 +43,15 @@ class _Chain(eqx.Module):
         return self.matrix[:, :-1] @ x + self.matrix[:, -1:] @ u
 
 
-def _chain(masses: int) -> tuple[Agent, np.ndarray, Any]:
+class _Case(NamedTuple):
+    grows: str
+    size: int
+    agent: Agent
+    start: Callable[[], np.ndarray]
+    advance: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def _chain(masses: int) -> _Case:
     n, plant, rng = 2 * masses, _Chain(masses, 2.0), np.random.default_rng(0)
     problem = Problem(
         _Chain(masses, 3.0), dt=0.1, reference=np.zeros(n), input_bounds=([-3.0], [3.0]), R=0.1,
@@ -50,61 +60,66 @@ def _chain(masses: int) -> tuple[Agent, np.ndarray, Any]:
     x, u = rng.normal(size=(150, n)), rng.normal(size=(150, 1))
     agent = Agent(problem)
     agent.learn(Transitions(x, u, plant(x.T, u.T).T + 1e-3 * rng.normal(size=x.shape)))
-    return agent, np.eye(n)[0], plant
+    return _Case("states (a chain of masses)", n, agent, lambda: np.eye(n)[0], plant)
 
 
-def _times(agent: Agent, x: np.ndarray, advance: Any) -> list[float]:
-    agent.reset()
-    times = []
+def _cases(settings: Settings, env: PlanarQuadrotor) -> Iterator[_Case]:
+    problem = env.problem(env.defaults()["algo_config"]["prior_info"]["prior_prop"])
+    gps = {
+        size: GaussianProcess.fit(problem, collect(env, problem, size))
+        for size in sorted({150, *settings.samples})
+    }
+    flight = (lambda: env.reset()[0]), (lambda x, u: env.step(u)[0])
+    for horizon in sorted(set(settings.horizons)):
+        yield _Case("horizon", horizon, Agent(problem, model=gps[150], horizon=horizon), *flight)
+    for size in sorted(set(settings.samples)):
+        yield _Case("training points", size, Agent(problem, model=gps[size]), *flight)
+    for knots in sorted(set(settings.knots)):
+        agent = Agent(problem, model=gps[150], horizon=30, knots=knots)
+        yield _Case("parameters (geometric policy)", len(agent.parameter_names), agent, *flight)
+    yield from map(_chain, sorted(set(settings.masses)))
+
+
+def _fly(case: _Case) -> list[tuple[float, int]]:
+    """Each step's seconds and iterations."""
+    case.agent.reset()
+    x, steps = case.start(), []
     for _ in range(_STEPS):
         began = time.perf_counter()
-        u = agent.select_action(x)
-        times.append(time.perf_counter() - began)
-        x = advance(x, u)
-    return times
+        u = case.agent.select_action(x)
+        seconds, report = time.perf_counter() - began, case.agent.report
+        assert report is not None
+        steps.append((seconds, report.iterations))
+        x = case.advance(x, u)
+    return steps
 
 
 def conduct(settings: Settings, folder: Path) -> list[Table]:
     with closing(PlanarQuadrotor()) as env:
-        problem = env.problem(env.defaults()["algo_config"]["prior_info"]["prior_prop"])
-        gps = {
-            size: GaussianProcess.fit(problem, collect(env, problem, size))
-            for size in {150, *settings.samples}
-        }
-        cases: list[tuple[str, int, Agent, Any]] = []
-        cases += [
-            ("horizon", h, Agent(problem, model=gps[150], horizon=h), None)
-            for h in settings.horizons
-        ]
-        cases += [
-            ("training points", size, Agent(problem, model=gps[size]), None)
-            for size in settings.samples
-        ]
-        for agent in (Agent(problem, model=gps[150], horizon=30, knots=k) for k in settings.knots):
-            cases.append(("parameters (geometric policy)", len(agent.parameter_names), agent, None))
-        for agent, *chain in map(_chain, settings.masses):
-            cases.append(("states (a chain of masses)", agent.problem.n, agent, chain))
-        times: list[list[float]] = [[] for _ in cases]
-        for _ in range(settings.rounds):
-            for (_, _, agent, chain), found in zip(cases, times, strict=True):
-                found += _times(agent, *(chain or (env.reset()[0], lambda x, u: env.step(u)[0])))
-    rows, smallest = [], {}  # type: ignore[var-annotated]
-    for (name, size, _, _), found in zip(cases, times, strict=True):
-        mean = float(np.mean(found))
-        ratio = mean / smallest.setdefault(name, mean)
+        cases = list(_cases(settings, env))
+        builds = [median_seconds(case.agent.reset, repeats=1) for case in cases]
+        rounds = [[_fly(case) for case in cases] for _ in range(settings.rounds)]
+    rows: list[dict[str, Any]] = []
+    for case, build, *flights in zip(cases, builds, *rounds, strict=True):
+        ms, iterations = 1e3 * np.array(flights)[..., 0], np.array(flights)[..., 1]
+        smaller = [row for row in rows if row["what grows"] == case.grows]
+        median, power = float(np.median(ms)), math.nan
+        if smaller and case.size > smaller[-1]["size"]:
+            power = math.log(median / smaller[-1]["median ms"], case.size / smaller[-1]["size"])
         rows.append(
             {
-                "what grows": name,
-                "size": size,
-                "mean ms": 1e3 * mean,
-                "× smallest": ratio,
-                "median ms": 1e3 * np.median(found),
+                "what grows": case.grows,
+                "size": case.size,
+                "mean ms": ms.mean(),
+                "× smallest": ms.mean() / smaller[0]["mean ms"] if smaller else 1.0,
+                "median ms": median,
+                "power": power,
+                "first ms": np.median(ms[:, 0]),
+                "iterations": iterations[:, 1:].mean(),
+                "build s": round(build, 2),
             }
         )
-    return [
-        table(
-            "growth of foresee's step",
-            rows,
-            f"{settings.rounds} interleaved episodes of {_STEPS} steps each.",
-        )
-    ]
+    note = f"{settings.rounds} interleaved episodes of {_STEPS} steps each. "
+    note += "'Power' is the exponent of the size that takes the median from the row before to this "
+    note += "one, so 1 is linear. 'Iterations' is the mean over the steps after the first."
+    return [table("growth of foresee's step", rows, note)]
