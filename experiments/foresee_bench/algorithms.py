@@ -20,13 +20,8 @@ from foresee_agent.control.settings import (
 from foresee_agent.control.tasks import customise, with_prior
 from foresee_agent.errors import unknown
 from foresee_agent.host import registry
-from foresee_bench.baselines.mpc import (
-    WRONG_MODEL,
-    CautiousMpc,
-    LinearizedMpc,
-    MpcSettings,
-    NominalMpc,
-)
+from foresee_bench.baselines.mpc import CautiousMpc, LinearizedMpc, NominalMpc
+from foresee_bench.baselines.settings import WRONG_MODEL, MpcSettings
 from foresee_bench.host_algorithms import HOST_ALGORITHMS, HostAlgorithm
 from foresee_bench.plants import Plant, host_class, require_host
 

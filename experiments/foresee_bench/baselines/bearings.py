@@ -5,22 +5,34 @@ import numpy as np
 from foresee_agent.learning.course import Course, trust
 from foresee_agent.learning.navigator import Navigator
 from foresee_agent.learning.retrim import Change
+from foresee_agent.problem.rows import BACKOFF_SHARE
 from foresee_agent.tuning.setup import square_root
-from foresee_bench.baselines.stages import Buffered, Stages
+from foresee_bench.baselines.stages import Stages
+from foresee_bench.baselines.withdrawal import withdrawal
 
 
 class Bearings:
     """The trims, the terminal cost and each margin's extent, at one step after another."""
 
-    def __init__(self, stages: Stages, navigator: Navigator, terminal_cost: bool) -> None:
-        self._stages, self._navigator, self._terminal = stages, navigator, terminal_cost
-        functions = stages.mean, stages.margins, stages.errors
-        self._mean, self._margins, self._errors = map(Buffered, functions)
+    def __init__(
+        self, stages: Stages, navigator: Navigator, terminal_cost: bool, backoff: float | None
+    ) -> None:
+        self._stages, self._navigator, self._backoff = stages, navigator, backoff
+        self._terminal = terminal_cost
+        if terminal_cost:
+            self._errors, self._withdrawn = map(
+                stages.buffered, (stages.errors, withdrawal(stages))
+            )
         self._squares: dict[int, np.ndarray] = {}
 
     def start(self, x: np.ndarray) -> None:
         self._origin = np.pad(x, (0, self._stages.n - len(x)))
-        self._extent = np.zeros(self._stages.applies.shape[1])
+        self.keep(*np.zeros((2, self._stages.applies.shape[1])))
+
+    def keep(self, extent: np.ndarray, spread: np.ndarray) -> None:
+        """Take the episode's sizes from a step, whose plan ended with this `spread`. Only a feasible
+        step should set them, so that one wild observation does not."""
+        self._extent, self._spread = extent, spread
 
     def move_to(self, step: int, constants: np.ndarray, change: Change | None, n: int) -> None:
         if self._navigator.follow(self._origin, step, constants):
@@ -38,25 +50,36 @@ class Bearings:
         return self._course.trim[0].clip(*self._stages.problem.input_bounds)
 
     def extent(self, x: np.ndarray, t: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """The farthest that each bound has been from the state or from the goal."""
+        """The farthest that each bound is, or has been, from the state or from the goal."""
         u = self._course.trim[self._rows[0]].clip(*self._stages.problem.input_bounds)
+        extent = self._extent
         for state in (x, self._course.centre[self._rows[0]]):
-            self._extent = np.fmax(self._extent, np.abs(self._margins(state, u, t, numbers)[0]))
-        return self._extent
+            extent = np.fmax(extent, np.abs(self._stages.margins_at(state, u, t, numbers)[0]))
+        return extent
 
-    def end(self, final: np.ndarray, t: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    def room(self, spread: np.ndarray, extent: np.ndarray) -> np.ndarray:
+        """What each margin must reach. A spread that already gives its share needs no more."""
+        if self._backoff is not None:
+            return spread + self._backoff
+        return np.maximum(spread, BACKOFF_SHARE * extent)
+
+    def end(
+        self, final: np.ndarray, t: np.ndarray, numbers: np.ndarray, extent: np.ndarray
+    ) -> np.ndarray:
         """`Situation.end`, for a plan that is expected to end at `final`."""
         row, share = self._rows[-1], 0.0
         end = Course(*(table[row] for table in self._course))
+        centre = end.centre
 
         def probe(u: np.ndarray) -> tuple[np.ndarray, float]:
             residual = self._errors(final, final, t)[0]
-            return self._mean(final, u, t, numbers)[0], residual @ residual
+            return self._stages.mean_at(final, u, t, numbers)[0], residual @ residual
 
         if self._terminal:
             with np.errstate(all="ignore"):
                 share = trust(self._stages.problem, end, final, probe, np)
+            centre = self._withdrawn(centre, end.give, t, self.room(self._spread, extent))[0]
         if row not in self._squares:  # the terminal cost, with its square completed
             root = square_root(end.weight)
             self._squares[row] = np.vstack((np.linalg.lstsq(root.T, end.slope, 1e-7)[0], root))
-        return np.vstack((end.centre, np.sqrt(share) * self._squares[row]))
+        return np.vstack((centre, np.sqrt(share) * self._squares[row]))

@@ -1,8 +1,12 @@
 """The MPC problem by multiple shooting, solved to convergence by FATROP or IPOPT."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
+from foresee_bench.baselines.compiler import compiled
+from foresee_bench.baselines.guard import guarded
 from foresee_bench.baselines.stages import Buffered, Plan, Situation, Solution, Stages
 
 _PRICE = 1e3  # of a unit of violation, in units of the weights
@@ -14,20 +18,19 @@ class InteriorPoint:
     def __init__(self, stages: Stages, solver: str) -> None:
         n, m, H = stages.n, stages.m, stages.horizon
         rows = stages.applies.shape[1]
-        start, w = ca.SX.sym("start", n), ca.SX.sym("w", stages.numbers)
-        references, times = (
-            ca.SX.sym("r", stages.problem.n, H + 1),
-            ca.SX.sym("t", 1 + stages.problem.k, H + 1),
-        )
-        trims, end = ca.SX.sym("trims", m, H), stages.final_errors.sx_in(1)
-        room = ca.SX.sym("room", rows, H + 1)
-        X, U, S = ca.SX.sym("x", n, H + 1), ca.SX.sym("u", m, H), ca.SX.sym("s", H + 1)
+        # MX keeps each stage a call, which the compiler sees once. SX is faster to interpret.
+        sym = ca.MX.sym if stages.compiled else ca.SX.sym
+        start, w = sym("start", n), sym("w", stages.numbers)
+        references, times = sym("r", n, H + 1), sym("t", 1 + stages.problem.k, H + 1)
+        trims, end, room = sym("trims", m, H), sym("end", (n + 2) * n), sym("room", rows, H + 1)
+        variables = sym("v", (H + 1) * (n + m + 1) - m)
+        table = ca.vertcat(variables[:-1], np.zeros(m), variables[-1]).reshape((n + m + 1, H + 1))
+        X, U, S = table[:n, :], table[n:-1, :], table[-1, :]
         weight = max(np.abs(stages.problem.Q).max(), np.abs(stages.problem.R).max()) or 1.0
 
-        variables, constraints, equality, cost = [], [], [], 0
+        constraints, equality, cost = [], [], 0
         for k in range(H + 1):
             x, u, t = X[:, k], U[:, min(k, H - 1)], times[:, k]
-            variables += [x, u, S[k]] if k < H else [x, S[k]]
             equal = [X[:, k + 1] - stages.mean(x, u, t, w)] if k < H else []
             equal += [x - start] if k == 0 else []
             kept = np.flatnonzero(stages.applies[k]).tolist()
@@ -49,21 +52,22 @@ class InteriorPoint:
         given = ca.vertcat(
             start, ca.vec(references), ca.vec(trims), end, ca.vec(times), w, ca.vec(room)
         )
-        program = {
-            "x": ca.vertcat(*variables),
-            "p": given,
-            "f": cost,
-            "g": ca.vertcat(*constraints),
-        }
+        program = {"x": variables, "p": given, "f": cost, "g": ca.vertcat(*constraints)}
         # A small barrier weight keeps the warm start from being pushed away.
         tuning = {"print_level": 0, "max_iter": 100, "tol": 1e-4, "mu_init": 1e-3}
-        options = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
-        options |= {"oracle_options": {"cse": True}, "calc_lam_p": False}  # type: ignore[dict-item]
+        unwanted = "print_time error_on_fail show_eval_warnings calc_lam_p"
+        options: dict[str, Any] = dict.fromkeys(unwanted.split(), False)
+        options |= {"oracle_options": {"cse": True}}
         if solver == "fatrop":
             tuning |= {"bound_push": 1e-6}
-            options |= {"structure_detection": "auto", "equality": equality, solver: tuning}  # type: ignore[dict-item]
+            options |= {"structure_detection": "auto", "equality": equality, solver: tuning}
         else:
-            options |= {solver: {**tuning, "sb": "yes", "bound_push": 1e-6}}  # type: ignore[dict-item]
+            options |= {solver: {**tuning, "sb": "yes", "bound_push": 1e-6}}
+        built = ca.nlpsol("mpc", solver, program, options)
+        functions = [built.get_function(name) for name in built.get_function()]
+        functions = [guarded(f) for f in functions] if solver == "fatrop" else functions
+        functions = compiled(*functions) if stages.compiled else functions
+        options |= {"cache": {f.name(): f for f in functions}}
         self._solve = Buffered(ca.nlpsol("mpc", solver, program, options))
         self._ceiling = np.where(equality, 0.0, np.inf)
         self._sizes = n, m, H

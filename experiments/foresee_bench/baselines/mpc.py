@@ -1,47 +1,24 @@
 """The built-in baselines: cautious (GP), nominal and linearised MPC."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
-from foresee_agent import ConfigError, Problem, Status
+from foresee_agent import Problem
 from foresee_agent.control.observations import read_step
-from foresee_agent.control.settings import PredictiveSettings
 from foresee_agent.learning.learner import Learner
 from foresee_agent.learning.navigator import Navigator
 from foresee_agent.problem.clock import Outlook, clocks
 from foresee_agent.problem.lifting import Lift
-from foresee_agent.problem.rows import BACKOFF_SHARE, aimed
+from foresee_agent.problem.rows import aimed
 from foresee_agent.problem.states import Observe, read_state, unbiased
-from foresee_agent.problem.worst import HasWorst, row_names
 from foresee_agent.tuning.chance import beta
 from foresee_bench.baselines.bearings import Bearings
-from foresee_bench.baselines.covariance import ThroughCovariance
-from foresee_bench.baselines.interior_point import InteriorPoint
-from foresee_bench.baselines.real_time import RealTimeIteration
-from foresee_bench.baselines.stages import Buffered, Plan, Situation, Stages, drifting_numbers
-from foresee_bench.baselines.tightening import Tightening
-
-WRONG_MODEL = {"terminal_cost": False}  # one from a model that was never corrected does harm
-
-
-class MpcSettings(PredictiveSettings):
-    solver: Literal["fatrop", "ipopt", "rti"] = "fatrop"
-    tightening: Literal["lagged", "optimised"] = "lagged"
-
-
-class _MpcReport(NamedTuple):
-    status: Status
-    solver_status: str
-    iterations: int
-    mean: np.ndarray
-    cov: np.ndarray | None
-    margins: np.ndarray
-
-
-class MpcReport(_MpcReport, HasWorst):
-    """What an MPC expected when it last acted."""
+from foresee_bench.baselines.optimiser import Optimiser, Outcome
+from foresee_bench.baselines.report import MpcReport, report_of
+from foresee_bench.baselines.settings import WRONG_MODEL, MpcSettings, require_usable
+from foresee_bench.baselines.stages import Plan, Stages, drifting_numbers
 
 
 class NominalMpc:
@@ -54,8 +31,7 @@ class NominalMpc:
     _outlook: Outlook
     _plan: Plan | None
     _last: np.ndarray | None
-    _found: Any  # what `report` is made from
-    _solver: Any
+    _found: tuple[Optimiser, Outcome] | None  # what `report` is made from
 
     def __init__(
         self,
@@ -70,16 +46,9 @@ class NominalMpc:
         if not self.learns:
             s = s.model_copy(update={"online_learning": s.online_learning and model is not None})
         self._learner = Learner(problem, s, model, seed, observe)
-        self._optimised = s.tightening == "optimised"
-        if self._optimised and not self.cautious:
-            raise ConfigError("only cautious_mpc has a covariance to optimise", "tightening")
-        if self._optimised and s.solver == "fatrop":
-            raise ConfigError(
-                "expected ipopt or rti, since FATROP can hang on this problem", "solver"
-            )
-        self._beta = beta(s.chance, s.risk)
-        self._lift = Lift(aimed(problem, self._beta, s.backoff))
-        self._stages: Stages | None = None
+        require_usable(s, self.cautious)
+        self._lift = Lift(aimed(problem, beta(s.chance, s.risk), s.backoff))
+        self._optimiser: Optimiser | None = None
         self._start_episode()
 
     @property
@@ -101,8 +70,8 @@ class NominalMpc:
             read_step(info, self._step),
         )
         self._outlook = self._outlook.told(info, step)
-        constants, stages = self._outlook.ahead(step, self._settings.horizon), self._built()
-        bearings, first = self._bearings, self._plan is None
+        constants, optimiser = self._outlook.ahead(step, self._settings.horizon), self._built()
+        stages, bearings, first = optimiser.stages, optimiser.bearings, self._plan is None
         if learner.observe(x, step) or first:
             self._numbers = drifting_numbers(learner.model) if stages.numbers else np.zeros(0)
         if first:
@@ -110,43 +79,18 @@ class NominalMpc:
         bearings.move_to(step, constants, learner.change, problem.n)
         last = bearings.first_input if self._last is None else self._last
         state, times = self._lift.state(x, last), clocks(step, problem.dt, constants, np)
-        if self._plan is None:
-            plan = Plan(np.tile(state, (stages.horizon + 1, 1)), bearings.trims)
-        else:
-            plan = self._plan.shifted()
-        # The tightening follows the last plan, so the first step needs rounds to have one.
-        rounds = 1 if not first else 10 if self._settings.solver == "rti" else 1 + self.cautious
-        for _ in range(rounds):
-            plan.states[0] = state
-            now, cov = self._situation(plan, step, times, stages)
-            usable = np.isfinite(now.room).all() and self._defined(plan, now)
-            solution = self._solver(plan, now, *[cov] * self._optimised) if usable else None
-            if solution is not None and np.isfinite(sum(part.sum() for part in solution.plan)):
-                plan = solution.plan
+        outcome = optimiser(self._plan, state, step, times, self._numbers)
+        plan = outcome.plan
         action = self._lift.allowed(np.clip(plan.inputs[0], *stages.problem.input_bounds), last)
         self._plan, self._last, self._step = plan, action, step + 1
-        self._found = stages, plan, now, cov, solution
+        self._found = optimiser, outcome
         learner.acted(x, action, step, constants[0])
         return action.copy()
 
     @property
     def report(self) -> MpcReport | None:
         """What the last `select_action` of this episode found."""
-        if self._found is None:
-            return None
-        (stages, plan, now, cov, solution), n = self._found, self.problem.n
-        verdict: tuple[Status, str, int] = Status.MODEL_FAILED, "not_called", 0
-        if solution is not None:
-            safe = solution.slack <= max(self._settings.backoff or BACKOFF_SHARE, 1e-5)
-            status = Status.FEASIBLE if safe else Status.INFEASIBLE
-            status = status if solution.solved else Status.SOLVER_FAILED
-            verdict = status, solution.status, solution.iterations
-        inputs = np.concatenate((plan.inputs, plan.inputs[-1:]))
-        given = zip(plan.states, inputs, now.times, strict=True)
-        room = np.array([self._margins(*stage, now.numbers)[0] for stage in given])
-        path = plan.states[:, :n].copy(), None if cov is None else cov[:, :n, :n]
-        report = MpcReport(*verdict, *path, stages.nearest(room - now.spread))
-        return report.named(row_names(stages.problem.constraints))
+        return None if self._found is None else report_of(*self._found, self.problem.n)
 
     def _defaults(self) -> dict[str, Any]:
         return {} if self.learns else dict(WRONG_MODEL)
@@ -155,61 +99,17 @@ class NominalMpc:
         self._step, self._outlook = 0, Outlook.nominal(self.problem.constants)
         self._plan = self._last = self._found = None
 
-    def _built(self) -> Stages:
-        if self._stages is None:
+    def _built(self) -> Optimiser:
+        if self._optimiser is None:
             s, learner, lift = self._settings, self._learner, self._lift
             online, distances = s.online_learning and learner.gp is not None, s.backoff is not None
-            stages = Stages(lift, learner.model, s.horizon, distances, online, self.linear)
-
-            def solver(stages: Stages) -> Any:
-                rti = s.solver == "rti"
-                return RealTimeIteration(stages) if rti else InteriorPoint(stages, s.solver)
-
-            self._solver = (
-                ThroughCovariance(stages, self._beta, solver) if self._optimised else solver(stages)
+            stages = Stages(
+                lift, learner.model, s.horizon, distances, online, self.linear, s.compiled
             )
-            self._tighten = Tightening(stages) if self.cautious else None
             navigator = Navigator(lift.problem, lift.model(learner.fitted_model), s.horizon)
-            self._bearings = Bearings(stages, navigator, s.terminal_cost)
-            self._mean, self._margins = Buffered(stages.mean), Buffered(stages.margins)
-            self._stages = stages
-        return self._stages
-
-    def _defined(self, plan: Plan, now: Situation) -> bool:
-        """Whether the model has an answer here. FATROP may never return from a NaN."""
-        return bool(
-            np.isfinite(self._mean(now.state, plan.inputs[0], now.times[0], now.numbers)[0]).all()
-        )
-
-    def _situation(
-        self, plan: Plan, step: int, times: np.ndarray, stages: Stages
-    ) -> tuple[Situation, np.ndarray | None]:
-        problem, bearings, numbers = stages.problem, self._bearings, self._numbers
-        references = problem.reference.take(step + np.arange(len(times)), axis=0, mode="clip")
-        cov, (lower, upper) = None, problem.input_bounds
-        spread, inset = np.zeros(stages.applies.shape), np.zeros_like(plan.inputs)
-        if self._tighten is not None:
-            cov, rows, inputs = self._tighten(plan, times, numbers)
-            spread, inset = self._beta * rows, np.fmin(self._beta * inputs, 0.4 * (upper - lower))
-        if self._settings.backoff is not None:
-            room = spread + self._settings.backoff
-        else:  # as for the agent: a spread that already gives this room needs no more
-            room = np.maximum(
-                spread, BACKOFF_SHARE * bearings.extent(plan.states[0], times[0], numbers)
-            )
-        now = Situation(
-            plan.states[0],
-            references,
-            bearings.trims,
-            bearings.end(plan.states[-1], times[-1], numbers),
-            times,
-            numbers,
-            spread,
-            room - spread if self._optimised else room,
-            lower + inset,
-            upper - inset,
-        )
-        return now, cov
+            bearings = Bearings(stages, navigator, s.terminal_cost, s.backoff)
+            self._optimiser = Optimiser(stages, bearings, s, self.cautious)
+        return self._optimiser
 
 
 class LinearizedMpc(NominalMpc):
@@ -230,4 +130,4 @@ class CautiousMpc(NominalMpc):
 
     def learn(self, source: Any) -> None:
         self._learner.learn(source)
-        self._stages = self._plan = None
+        self._optimiser = self._plan = None

@@ -19,7 +19,7 @@ class RealTimeIteration:
 
         def mapped(args: list[ca.SX], values: list[ca.SX], count: int) -> Buffered:
             stage = ca.Function("stage", args, [affine(part) for part in values], {"cse": True})
-            return Buffered(stage.map(count))
+            return stages.buffered(stage.map(count))
 
         self._dynamics = mapped([x, u, t, w], [stages.mean(x, u, t, w)], H)
         self._outputs = mapped(

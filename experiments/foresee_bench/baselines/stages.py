@@ -17,6 +17,7 @@ from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.rows import row_moments
 from foresee_agent.problem.to_casadi import to_casadi
 from foresee_agent.tuning.setup import rows_of, square_root
+from foresee_bench.baselines import compiler
 
 
 def drifting_numbers(model: Model) -> np.ndarray:
@@ -37,7 +38,8 @@ class Stages:
     of the next state, `margins` that are safe at >= 0, and their `variances` given x and u.
     `errors` takes (x, reference, t), and `final_errors` (x, `Situation.end`), to r with cost ½ |r|².
 
-    If `linear`, the model is replaced by its linearisation at the trim point.
+    If `linear`, the model is replaced by its linearisation at the trim point. If `compiled`, what is
+    called in flight runs as machine code.
     """
 
     def __init__(
@@ -48,10 +50,11 @@ class Stages:
         distances: bool,
         online: bool,
         linear: bool,
+        compiled: bool = False,
     ) -> None:
         problem = lift.problem
         n, m = self.n, self.m = problem.n, problem.m
-        self.problem, self.horizon = problem, horizon
+        self.problem, self.horizon, self.compiled = problem, horizon, compiled
         self.regulator = Regulator(problem, lift.model(model), horizon)
         self.input_root = square_root(problem.R)
         self.numbers = len(drifting_numbers(model)) if online else 0
@@ -80,9 +83,9 @@ class Stages:
         self.mean = ca.Function("mean", args, [mean])
         self.cov = ca.Function("cov", args, [ca.reshape(cov, n, n)])
 
-        rows = rows_of(self.regulator, 0, False, distances)
+        rows = self.rows = rows_of(self.regulator, 0, False, distances)
         bounds = np.r_[rows.lower, -rows.upper]
-        finite = np.flatnonzero(np.isfinite(bounds))
+        finite = self.sides = np.flatnonzero(np.isfinite(bounds))
         index = finite % max(len(rows.units), 1)
         sign = np.where(finite < len(rows.units), 1.0, -1.0)
         self.applies, self._index, self._units = rows.applies[:, index] > 0, index, rows.units
@@ -106,6 +109,10 @@ class Stages:
 
         self.errors = to_casadi(errors, n, n, 1 + problem.k)
         self.final_errors = to_casadi(final_errors, n, (n + 2) * n)
+        self.mean_at, self.margins_at = self.buffered(self.mean), self.buffered(self.margins)
+
+    def buffered(self, function: ca.Function) -> "Buffered":
+        return Buffered(compiler.compiled(function)[0] if self.compiled else function)
 
     def nearest(self, margins: np.ndarray) -> np.ndarray:
         """From margins at each step to the least of each constrained value's, in its own units."""

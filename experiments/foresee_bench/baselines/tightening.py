@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from foresee_bench.baselines.stages import Buffered, Plan, Stages
+from foresee_bench.baselines.stages import Plan, Stages
 
 
 def closed_loop(
@@ -31,7 +31,7 @@ class Tightening:
         results = [following, *(ca.densify(ca.sqrt(part)) for part in (variances, inputs))]
         stage = ca.Function("stage", [cov, x, u, t, w, feedback], results, {"cse": True})
         self._steps, self._start = stages.horizon + 1, stages.problem.observation_cov
-        self._run = Buffered(stage.mapaccum(self._steps))
+        self._run = stages.buffered(stage.mapaccum(self._steps))
         self._feedback = np.arange(self._steps) > 0  # the first input is known, not fed back
 
     def __call__(

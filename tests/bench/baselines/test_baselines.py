@@ -1,11 +1,16 @@
+import subprocess
+import sys
+import tempfile
+
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from foresee_agent import ConfigError, Status
+from foresee_agent import ConfigError, Constraint, Status
+from foresee_bench.baselines import compiler
 from foresee_bench.baselines.mpc import CautiousMpc, LinearizedMpc, NominalMpc
-from support import NOISE, A, B, cart, cart_step, drive
+from support import ENV, NOISE, A, B, cart, cart_step, drive
 
 SOLVERS = ["fatrop", "ipopt", "rti"]
 
@@ -68,3 +73,64 @@ def test_only_the_optimised_tightening_sees_that_its_input_makes_noise(solver):
     assert 0 < optimised < 0.9 * lagged
     with pytest.raises(ConfigError, match="solver: expected ipopt or rti"):
         CautiousMpc(problem, tightening="optimised")
+
+
+@pytest.mark.parametrize("solver", ["fatrop", "rti"])
+def test_one_wild_observation_leaves_the_backoff_as_it_was(solver):
+    mpc, ends = NominalMpc(cart(reference=[1.5, 0]), solver=solver), []
+    for second in (0.9, 300.0):
+        mpc.reset()
+        for position in (0.9, second):
+            mpc.select_action([position, 0])
+        assert (mpc.report.status == Status.FEASIBLE) == (second < 1)
+        ends.append(drive(mpc, [0.9, 0], 20)[0][-1, 0])
+    assert ends[1] == pytest.approx(ends[0], abs=1e-4) and 1.015 < ends[0] < 1.02
+
+
+@pytest.mark.parametrize(("backoff", "way"), [(None, 1), (0.02, -1)])
+def test_the_terminal_centre_keeps_more_room_than_the_plan(backoff, way):
+    wall = Constraint.linear([2.0, 0.0], *sorted([way * 2.04, -way * 9]))
+    problem = cart(reference=[way * 1.5, 0], constraints=[wall])
+    mpc = CautiousMpc(problem, solver="rti", backoff=backoff)
+    drive(mpc, [way * 0.9, 0], 10)
+    kept = 1.96 * np.sqrt(mpc.report.cov[-1, 0, 0]) + (backoff or 0)
+    centre = mpc._found[1].now.end[0]
+    np.testing.assert_allclose(centre, [way * (1.02 - 1.5 * kept), 0], atol=1e-4)
+
+
+def test_fatrop_returns_from_a_model_that_fails_further_along_its_plan():
+    script = """
+import jax.numpy as jnp
+from foresee_bench import NominalMpc
+from support import cart, cart_step, drive
+mpc = NominalMpc(cart(dynamics=lambda x, u: cart_step(x, u) + 1e-3 * jnp.sqrt(0.5 - x[0])))
+print(abs(drive(mpc, [0, 0], 4)[1]).max())
+"""  # in a process of its own, since a hang in C cannot be interrupted
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=ENV, capture_output=True, check=True, timeout=120
+    )
+    assert 0 < float(done.stdout) <= 2 + 1e-6
+
+
+@pytest.mark.skipif(bool(compiler.trouble()), reason="needs a C compiler")
+@pytest.mark.parametrize("solver", ["fatrop", "rti"])
+def test_compiled_code_gives_the_same_actions_and_leaves_no_files(solver, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    problem = cart(dynamics=lambda x, u: cart_step(x, u) - 0.02 * jnp.sin(x))
+    plain, fast = (
+        drive(CautiousMpc(problem, solver=solver, horizon=4, compiled=flag), [0.7, 0.5], 8)[1]
+        for flag in (False, True)
+    )
+    np.testing.assert_allclose(fast, plain, atol=1e-6)
+    assert not list(tmp_path.iterdir())
+
+
+def test_compiling_without_a_working_compiler_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", "false")
+    with pytest.raises(ConfigError, match="compiled: 'false' failed with status 1"):
+        NominalMpc(cart(), compiled=True).reset()
+    monkeypatch.delenv("CC")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(ConfigError, match="compiled: needs a C compiler"):
+        NominalMpc(cart(), compiled=True)

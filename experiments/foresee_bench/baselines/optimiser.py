@@ -1,0 +1,102 @@
+"""One step's optimisation: tighten the constraints along a plan, and solve for a better one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from foresee_agent import Status
+from foresee_agent.problem.rows import BACKOFF_SHARE
+from foresee_agent.tuning.chance import beta
+from foresee_bench.baselines.bearings import Bearings
+from foresee_bench.baselines.covariance import ThroughCovariance
+from foresee_bench.baselines.interior_point import InteriorPoint
+from foresee_bench.baselines.real_time import RealTimeIteration
+from foresee_bench.baselines.settings import MpcSettings
+from foresee_bench.baselines.stages import Plan, Situation, Solution, Stages
+from foresee_bench.baselines.tightening import Tightening
+
+
+class Outcome(NamedTuple):
+    status: Status
+    plan: Plan
+    now: Situation
+    cov: np.ndarray | None
+    solution: Solution | None  # None if the model had no answer
+
+
+class Optimiser:
+    def __init__(
+        self, stages: Stages, bearings: Bearings, settings: MpcSettings, cautious: bool
+    ) -> None:
+        self.stages, self.bearings, self._settings = stages, bearings, settings
+        self._beta, rti = beta(settings.chance, settings.risk), settings.solver == "rti"
+        self._optimised = settings.tightening == "optimised"
+
+        def solver(stages: Stages) -> Any:
+            return RealTimeIteration(stages) if rti else InteriorPoint(stages, settings.solver)
+
+        self._solver = (
+            ThroughCovariance(stages, self._beta, solver) if self._optimised else solver(stages)
+        )
+        self._tighten = Tightening(stages) if cautious else None
+        # The tightening follows the last plan, so the first step needs rounds to have one.
+        self._first_rounds = 10 if rti else 1 + cautious
+
+    def __call__(
+        self, last: Plan | None, state: np.ndarray, step: int, times: Any, numbers: np.ndarray
+    ) -> Outcome:
+        """`last` is the plan of the step before, if there was one."""
+        if last is None:
+            plan = Plan(np.tile(state, (self.stages.horizon + 1, 1)), self.bearings.trims)
+        else:
+            plan = last.shifted()
+        extent = self.bearings.extent(state, times[0], numbers)
+        for _ in range(self._first_rounds if last is None else 1):
+            plan.states[0] = state
+            now, cov = self._situation(plan, step, times, numbers, extent)
+            usable = np.isfinite(now.room).all() and self._defined(plan, now)
+            solution = self._solver(plan, now, *[cov] * self._optimised) if usable else None
+            if solution is not None and np.isfinite(sum(part.sum() for part in solution.plan)):
+                plan = solution.plan
+        status = self._status(solution)
+        if status == Status.FEASIBLE:
+            self.bearings.keep(extent, now.spread[-1])
+        return Outcome(status, plan, now, cov, solution)
+
+    def _status(self, solution: Solution | None) -> Status:
+        if solution is None:
+            return Status.MODEL_FAILED
+        if not solution.solved:
+            return Status.SOLVER_FAILED
+        safe = solution.slack <= max(self._settings.backoff or BACKOFF_SHARE, 1e-5)
+        return Status.FEASIBLE if safe else Status.INFEASIBLE
+
+    def _defined(self, plan: Plan, now: Situation) -> bool:
+        """Whether the model has an answer here."""
+        following = self.stages.mean_at(now.state, plan.inputs[0], now.times[0], now.numbers)[0]
+        return bool(np.isfinite(following).all())
+
+    def _situation(
+        self, plan: Plan, step: int, times: np.ndarray, numbers: np.ndarray, extent: np.ndarray
+    ) -> tuple[Situation, np.ndarray | None]:
+        problem, bearings = self.stages.problem, self.bearings
+        references = problem.reference.take(step + np.arange(len(times)), axis=0, mode="clip")
+        cov, (lower, upper) = None, problem.input_bounds
+        spread, inset = np.zeros(self.stages.applies.shape), np.zeros_like(plan.inputs)
+        if self._tighten is not None:
+            cov, rows, inputs = self._tighten(plan, times, numbers)
+            spread, inset = self._beta * rows, np.fmin(self._beta * inputs, 0.4 * (upper - lower))
+        room = bearings.room(spread, extent)
+        now = Situation(
+            plan.states[0],
+            references,
+            bearings.trims,
+            bearings.end(plan.states[-1], times[-1], numbers, extent),
+            times,
+            numbers,
+            spread,
+            room - spread if self._optimised else room,
+            lower + inset,
+            upper - inset,
+        )
+        return now, cov

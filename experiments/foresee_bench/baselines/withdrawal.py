@@ -1,0 +1,40 @@
+"""The tuner's withdrawal of the terminal cost's centre, as a CasADi function for the MPCs."""
+
+import dataclasses
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from foresee_agent.learning.course import Course
+from foresee_agent.problem.to_casadi import to_casadi
+from foresee_agent.tuning.planned.system import Situation, System, withdrawn
+from foresee_bench.baselines.stages import Stages
+
+
+def withdrawal(stages: Stages) -> ca.Function:
+    """From a course's centre and give, the clock, and each margin's least room, to the new centre.
+
+    The tuner's own function is traced, given only the parts that it reads.
+    """
+    problem, n, rows = stages.problem, stages.n, stages.rows
+    nothing = np.zeros(len(rows.lower))
+    parts: dict[str, Any] = dict.fromkeys(field.name for field in dataclasses.fields(System))
+    parts |= {"problem": problem, "lower": rows.lower, "upper": rows.upper}
+    system = System(**parts | {"backoff": nothing, "beta": np.zeros(())})
+    # From the margins to the tuner's rows, which are two-sided and in their own units.
+    spread_out = np.diag(np.tile(rows.units, 2))[:, stages.sides]
+
+    def centre(centre: Any, give: Any, t: Any, room: Any) -> Any:
+        if not len(stages.sides):
+            return centre
+        end = _blank(Course)._replace(centre=centre, give=give.reshape(n, n))
+        later, least = [t if problem.k else t[0]], spread_out @ room
+        now = _blank(Situation)._replace(end=end, later=later, backoff=least)
+        return withdrawn(system, now, nothing).end.centre  # type: ignore[arg-type]
+
+    return to_casadi(centre, n, n * n, 1 + problem.k, len(stages.sides))
+
+
+def _blank(kind: Any) -> Any:
+    return kind(**dict.fromkeys(kind._fields))
