@@ -17,6 +17,7 @@ from pydantic import Field
 from foresee_agent.config.schema import Integer, Section
 from foresee_agent.host import registry
 from foresee_bench import config, episodes, runner
+from foresee_bench.baselines import acados_install, compiler
 from foresee_bench.studies.common import Table, table
 
 OURS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -27,6 +28,19 @@ OURS: dict[str, tuple[str, dict[str, Any]]] = {
     "cautious_mpc (real-time iteration)": ("cautious_mpc", {"solver": "rti"}),
     "nominal_mpc": ("nominal_mpc", {}),
     "nominal_mpc (true model)": ("nominal_mpc", {"prior_info": None}),
+}
+COMPILED: dict[str, tuple[str, dict[str, Any]]] = {
+    "cautious_mpc (compiled)": ("cautious_mpc", {"compiled": True}),
+    "cautious_mpc (real-time iteration, compiled)": (
+        "cautious_mpc",
+        {"solver": "rti", "compiled": True},
+    ),
+}
+ACADOS: dict[str, tuple[str, dict[str, Any]]] = {
+    "acados (real-time iteration, true model)": (
+        "foresee_bench.baselines.acados_mpc:AcadosMpc",
+        {"prior_info": None},
+    ),
 }
 HOSTS: dict[str, tuple[str, dict[str, Any]]] = {
     "host gp_mpc (40 inducing points)": ("gp_mpc", {}),
@@ -45,10 +59,25 @@ def _resolved(algo: str, algo_config: dict[str, Any], task: str) -> dict[str, An
     )
 
 
+def entrants() -> tuple[dict[str, dict[str, Any]], str]:
+    """The config of each row that can run here, and a note on those that cannot."""
+    groups = [
+        (OURS, "planar_quadrotor", None, ""),
+        (COMPILED, "planar_quadrotor", compiler.trouble(), "Compiling {}, so those rows are"),
+        (ACADOS, "planar_quadrotor", acados_install.trouble(), "acados {}, so its row is"),
+        (HOSTS, "quadrotor", registry.trouble(), "safe-control-gym {}, so its rows are"),
+    ]
+    configs, note = {}, ""
+    for rows, task, trouble, sentence in groups:
+        if trouble:
+            note += f" {sentence.format(trouble)} missing."
+        else:
+            configs |= {name: _resolved(*entry, task) for name, entry in rows.items()}
+    return configs, note
+
+
 def conduct(settings: Settings, folder: Path) -> list[Table]:
-    configs = {name: _resolved(*entry, "planar_quadrotor") for name, entry in OURS.items()}
-    if registry.available():
-        configs |= {name: _resolved(*entry, "quadrotor") for name, entry in HOSTS.items()}
+    configs, missing = entrants()
     flights = defaultdict(list)
     with ExitStack() as stack:
         ready = {name: runner.prepare(one, stack) for name, one in configs.items()}
@@ -78,9 +107,7 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
     note = f"{settings.rounds} interleaved episodes each. "
     note += "p99 leaves out first steps; 'first' is the slowest of them. "
     note += "'Heaviest' is the later step with the largest median over the episodes."
-    if not registry.available():
-        note += f" safe-control-gym {registry.trouble()}, so its rows are missing."
-    tables = [table("speed: one control step", rows, note)]
+    tables = [table("speed: one control step", rows, note + missing)]
     if settings.start_up:
         with tempfile.TemporaryDirectory() as scratch:
             rows = _start_ups(configs, Path(scratch))

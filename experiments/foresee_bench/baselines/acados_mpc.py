@@ -1,0 +1,68 @@
+"""acados's real-time iteration on the problem that `nominal_mpc` solves, for the speed study."""
+
+from typing import Any
+
+import numpy as np
+
+from foresee_agent import Problem
+from foresee_agent.learning.learner import PriorModel
+from foresee_agent.learning.navigator import Navigator
+from foresee_agent.problem.to_casadi import to_casadi
+from foresee_bench.baselines.acados_install import build
+from foresee_bench.baselines.acados_problem import describe, free_first_state, require_plain
+from foresee_bench.baselines.acados_step import step_of
+
+# The fastest that were found to keep the wall study's cost and constraints. Partial condensing,
+# HPIPM's other modes and qpOASES are slower; a tolerance of 1e-3 crosses the wall; qpOASES's hot
+# start, or one first iteration, costs 1% more.
+_OPTIONS = {
+    "nlp_solver_type": "SQP_RTI",
+    "hessian_approx": "GAUSS_NEWTON",
+    "qp_solver": "FULL_CONDENSING_HPIPM",
+    "hpipm_mode": "SPEED_ABS",
+    "qp_solver_tol": 1e-4,
+    "qp_solver_warm_start": 2,  # of the multipliers too
+    "ext_fun_compile_flags": "-O2 -march=native -fno-math-errno",
+}
+_LATER_OPTIONS = {"qp_mu0": 0.1, "warm_start_first_qp": 1}  # which only a built solver takes
+_FIRST_ITERATIONS = 2
+
+
+class AcadosMpc:
+    """The same horizon, cost and constraints as `NominalMpc` has by default, so no terminal cost.
+
+    It takes a set-point, a quadratic cost and linear constraints on the state, which are hard.
+    For the least time round the solver, it checks nothing in flight, and reports only acados's
+    own `status`, which is 0 after a success.
+    """
+
+    def __init__(self, problem: Problem, horizon: int = 10) -> None:
+        mean = to_casadi(lambda x, u, t: problem.prior(x, u, t[0]).mean, problem.n, problem.m, 1)
+        require_plain(problem, mean)
+        course = Navigator(problem, PriorModel(problem), horizon).course
+        self._horizon, self._trim = horizon, course.trim[-1].clip(*problem.input_bounds)
+
+        def fill(ocp: Any) -> None:
+            describe(ocp, problem, mean, course, horizon)
+            for key, value in _OPTIONS.items():
+                setattr(ocp.solver_options, key, value)
+
+        self._solver, root = build(fill)
+        for key, value in _LATER_OPTIONS.items():
+            self._solver.options_set(key, value)
+        free_first_state(self._solver, self._solver.acados_ocp.constraints)
+        self._x, self._u = np.zeros(problem.n), np.zeros(problem.m)
+        self._step = step_of(self._solver, root, self._x, self._u)
+        self.reset()
+
+    def reset(self) -> None:
+        self._solver.reset()
+        for k in range(self._horizon):
+            self._solver.set(k, "u", self._trim)
+        self._first, self.status = True, 0
+
+    def select_action(self, obs: Any, info: Any = None) -> np.ndarray:
+        self._x[:] = obs
+        self.status = self._step(_FIRST_ITERATIONS if self._first else 1, self._first)
+        self._first = False
+        return self._u.copy()

@@ -1,0 +1,71 @@
+"""The speed study's acados row. What needs acados runs only where it is installed."""
+
+import functools
+import tempfile
+
+import numpy as np
+import pytest
+
+from foresee_agent import ConfigError, Constraint
+from foresee_bench import NominalMpc
+from foresee_bench.baselines import acados_install
+from foresee_bench.baselines.acados_mpc import AcadosMpc
+from foresee_bench.baselines.acados_step import step_in_python
+from foresee_bench.studies import speed
+from support import cart, drive, flights
+
+TROUBLE = acados_install.trouble()
+needs_acados = pytest.mark.skipif(bool(TROUBLE), reason=f"acados {TROUBLE}")
+
+
+@needs_acados
+def test_it_solves_the_nominal_mpcs_problem_and_leaves_no_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    rows = [Constraint.linear([0, -2], lower=-1.6), Constraint.linear([1, 0.5], upper=1.1)]
+    problem = cart(constraints=rows)
+    acados = AcadosMpc(problem)
+    assert not list(tmp_path.iterdir())
+    states = drive(acados, [0, 0], 25)[0]
+    expected = drive(NominalMpc(problem, solver="rti"), [0, 0], 25)[0]
+    np.testing.assert_allclose(states, expected, atol=3e-3)
+    assert 0.79 < states[:, 1].max() < 0.8 and 1.09 < (states @ [1, 0.5]).max() < 1.1
+
+    acados._step = functools.partial(step_in_python, acados._solver, acados._x, acados._u)
+    acados.reset()
+    np.testing.assert_allclose(drive(acados, [0, 0], 25)[0], states, atol=1e-3)
+    acados.reset()
+    acados.select_action([1.15, 0])  # beyond a row, but able to be inside it after one step
+    assert acados.status == 0
+
+
+@needs_acados
+def test_it_flies_the_wall_study_as_well_as_the_nominal_mpc():
+    ((algo, settings),) = speed.ACADOS.values()
+    flown = flights(algo, "planar_quadrotor", 2, **settings)
+    (nominal,) = flights("nominal_mpc", "planar_quadrotor", **settings)
+    for episode in flown:
+        assert episode["cost"] == pytest.approx(nominal["cost"], rel=1e-3)
+        assert not episode["violations"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({"reference": [[0, 0], [1, 0]]}, "a moving reference"),
+        ({"constraints": [Constraint(lambda x: 1 - x @ x)]}, "a constraint that is not linear"),
+        ({"dynamics": lambda x, u, t: x + t * u}, "dynamics that depend on the time"),
+    ],
+)
+def test_what_it_cannot_take_is_named(changes, named):
+    with pytest.raises(ConfigError, match=f"cannot take {named}"):
+        AcadosMpc(cart(**changes))
+
+
+def test_the_speed_study_has_each_row_or_says_why_not(tmp_path, monkeypatch):
+    monkeypatch.setattr(speed, "OURS", {})
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.delenv("CC", raising=False)
+    configs, note = speed.entrants()
+    assert not configs.keys() & {*speed.ACADOS, *speed.COMPILED}
+    assert "needs a C compiler" in note and f"acados {TROUBLE or 'needs make'}" in note
