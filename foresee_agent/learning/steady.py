@@ -84,11 +84,11 @@ class Surveyor:
         self._weight[:, :n, :n], self._weight[1, n:, n:] = problem.Q, problem.R
         # Kept here, since reading an Equinox module costs as much as a small product.
         self._n, self._Q, self._R, self._angles = n, problem.Q, problem.R, problem.angles
-        self._nominal = problem.constants if problem.k else ()
+        self._nominal = np.zeros(0) if problem.constants is None else problem.constants
         self._scaled: tuple[bytes, np.ndarray, Ties] | None = None
 
     def _expand(self, z: np.ndarray, time: Any) -> np.ndarray:
-        nominal = () if np.ndim(time) else self._nominal
+        nominal: Any = () if np.ndim(time) else self._nominal
         return self._compiled(np.concatenate((z, time, nominal), axis=None))
 
     def _within(self, z: np.ndarray) -> np.ndarray:

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from foresee_agent import ConfigError
-from foresee_bench.baselines import compiler
 
 
 class Install(NamedTuple):
@@ -43,7 +42,8 @@ def trouble() -> str | None:
         return "is not importable"
     if not os.access(install.renderer, os.X_OK):  # it would stop and offer to download one
         return f"has no template renderer at {install.renderer}"
-    return compiler.trouble() if shutil.which("make") else "needs make"
+    tools = "make", *(os.environ.get("CC") or "cc").split()[:1]
+    return None if all(map(shutil.which, tools)) else "needs make and a C compiler"
 
 
 @contextlib.contextmanager

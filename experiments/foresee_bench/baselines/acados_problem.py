@@ -36,7 +36,8 @@ def free_first_state(solver: Any, given: Any) -> None:
 def require_plain(problem: Problem, mean: ca.Function) -> None:
     stated = problem.input_reference
     lacks = {
-        "a moving reference": len(problem.reference) > 1 or np.ndim(stated) > 1,
+        "a moving reference": len(problem.reference) > 1
+        or (stated is not None and stated.ndim > 1),
         "a residual, angles or constants": problem.residual or problem.angles or problem.k,
         "terms on the change of input": Lift(problem).problem is not problem,
         "dynamics that depend on the time": mean.jac_sparsity(0, 2).nnz(),

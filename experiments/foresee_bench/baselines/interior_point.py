@@ -21,8 +21,12 @@ class InteriorPoint:
         # MX keeps each stage a call, which the compiler sees once. SX is faster to interpret.
         sym = ca.MX.sym if stages.compiled else ca.SX.sym
         start, w = sym("start", n), sym("w", stages.numbers)
-        references, times = sym("r", n, H + 1), sym("t", 1 + stages.problem.k, H + 1)
-        trims, end, room = sym("trims", m, H), sym("end", (n + 2) * n), sym("room", rows, H + 1)
+        references, times = sym("r", stages.problem.n, H + 1), sym("t", 1 + stages.problem.k, H + 1)
+        trims, end, room = (
+            sym("trims", m, H),
+            sym("end", stages.final_errors.nnz_in(1)),
+            sym("room", rows, H + 1),
+        )
         variables = sym("v", (H + 1) * (n + m + 1) - m)
         table = ca.vertcat(variables[:-1], np.zeros(m), variables[-1]).reshape((n + m + 1, H + 1))
         X, U, S = table[:n, :], table[n:-1, :], table[-1, :]

@@ -35,7 +35,7 @@ class Optimiser:
         def solver(stages: Stages) -> Any:
             return RealTimeIteration(stages) if rti else InteriorPoint(stages, settings.solver)
 
-        self._solver = (
+        self._solver: Any = (
             ThroughCovariance(stages, self._beta, solver) if self._optimised else solver(stages)
         )
         self._tighten = Tightening(stages) if cautious else None

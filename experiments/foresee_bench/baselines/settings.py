@@ -4,7 +4,7 @@ from typing import Literal
 
 from foresee_agent import ConfigError
 from foresee_agent.control.settings import PredictiveSettings
-from foresee_bench.baselines.compiler import find_compiler
+from foresee_bench.baselines.compiler import require_compiler
 
 WRONG_MODEL = {"terminal_cost": False}  # one from a model that was never corrected does harm
 
@@ -21,4 +21,4 @@ def require_usable(settings: MpcSettings, cautious: bool) -> None:
     if settings.tightening == "optimised" and settings.solver == "fatrop":
         raise ConfigError("expected ipopt or rti, since FATROP can hang on this problem", "solver")
     if settings.compiled:
-        find_compiler()
+        require_compiler()

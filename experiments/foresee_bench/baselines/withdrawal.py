@@ -21,7 +21,8 @@ def withdrawal(stages: Stages) -> ca.Function:
     nothing = np.zeros(len(rows.lower))
     parts: dict[str, Any] = dict.fromkeys(field.name for field in dataclasses.fields(System))
     parts |= {"problem": problem, "lower": rows.lower, "upper": rows.upper}
-    system = System(**parts | {"backoff": nothing, "beta": np.zeros(())})
+    parts |= {"backoff": nothing, "beta": np.zeros(())}  # `room` has both in it
+    system = System(**parts)
     # From the margins to the tuner's rows, which are two-sided and in their own units.
     spread_out = np.diag(np.tile(rows.units, 2))[:, stages.sides]
 

@@ -22,6 +22,7 @@ from foresee_bench.studies.common import Table, table
 
 OURS: dict[str, tuple[str, dict[str, Any]]] = {
     "foresee": ("foresee", {}),
+    "foresee (jax backend)": ("foresee", {"backend": "jax"}),
     "foresee (geometric policy)": ("foresee", {"policy": "geometric"}),
     "cautious_mpc": ("cautious_mpc", {}),
     "cautious_mpc (IPOPT)": ("cautious_mpc", {"solver": "ipopt"}),
@@ -63,14 +64,20 @@ def entrants() -> tuple[dict[str, dict[str, Any]], str]:
     """The config of each row that can run here, and a note on those that cannot."""
     groups = [
         (OURS, "planar_quadrotor", None, ""),
-        (COMPILED, "planar_quadrotor", compiler.trouble(), "Compiling {}, so those rows are"),
-        (ACADOS, "planar_quadrotor", acados_install.trouble(), "acados {}, so its row is"),
-        (HOSTS, "quadrotor", registry.trouble(), "safe-control-gym {}, so its rows are"),
+        (
+            COMPILED,
+            "planar_quadrotor",
+            compiler.trouble(),
+            "The compiled MPCs' rows are missing: {}.",
+        ),
+        (ACADOS, "planar_quadrotor", acados_install.trouble(), "acados {}, so its row is missing."),
+        (HOSTS, "quadrotor", registry.trouble(), "safe-control-gym {}, so its rows are missing."),
     ]
-    configs, note = {}, ""
+    configs: dict[str, dict[str, Any]] = {}
+    note = ""
     for rows, task, trouble, sentence in groups:
         if trouble:
-            note += f" {sentence.format(trouble)} missing."
+            note += " " + sentence.format(trouble)
         else:
             configs |= {name: _resolved(*entry, task) for name, entry in rows.items()}
     return configs, note
@@ -126,6 +133,7 @@ def _start_ups(configs: dict[str, dict[str, Any]], scratch: Path) -> list[dict[s
     ]
     env = {
         **os.environ,
+        "FORESEE_CACHE_DIR": str(scratch / "cache"),
         "JAX_COMPILATION_CACHE_DIR": str(scratch / "cache"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }

@@ -64,8 +64,7 @@ def test_what_it_cannot_take_is_named(changes, named):
 
 def test_the_speed_study_has_each_row_or_says_why_not(tmp_path, monkeypatch):
     monkeypatch.setattr(speed, "OURS", {})
-    monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("CC", str(tmp_path / "absent"))
     configs, note = speed.entrants()
     assert not configs.keys() & {*speed.ACADOS, *speed.COMPILED}
-    assert "needs a C compiler" in note and f"acados {TROUBLE or 'needs make'}" in note
+    assert "compiler did not start" in note and f"acados {TROUBLE or 'needs make'}" in note

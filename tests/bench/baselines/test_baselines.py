@@ -126,11 +126,7 @@ def test_compiled_code_gives_the_same_actions_and_leaves_no_files(solver, tmp_pa
     assert not list(tmp_path.iterdir())
 
 
-def test_compiling_without_a_working_compiler_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setenv("CC", "false")
-    with pytest.raises(ConfigError, match="compiled: 'false' failed with status 1"):
-        NominalMpc(cart(), compiled=True).reset()
-    monkeypatch.delenv("CC")
-    monkeypatch.setenv("PATH", str(tmp_path))
-    with pytest.raises(ConfigError, match="compiled: needs a C compiler"):
+def test_compiling_without_a_compiler_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", str(tmp_path / "absent"))
+    with pytest.raises(ConfigError, match="compiled: the C compiler did not start"):
         NominalMpc(cart(), compiled=True)
