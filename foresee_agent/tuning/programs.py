@@ -156,7 +156,7 @@ class Programs:
     def differentiate(self, at: Outcome, present: np.ndarray) -> Slopes | None:
         """The derivatives at an outcome, if they are finite."""
         anchor, (a, b, c, d) = np.concatenate((at.z, present)), self._slope_cuts
-        packed = self._compiled[1](anchor, at.path)
+        packed = self._compiled[1](anchor, at.path).reshape(-1, self.size)
         if not (at.finite and math.isfinite(packed.sum())):
             return None
         return Slopes(anchor, packed[:a], packed[a], packed[b:c], packed[c:d], packed[d:])
