@@ -1,4 +1,4 @@
-PYTHON ?= python3
+# PYTHON makes .venv. By default it is an installed one for which PyBullet has a wheel.
 HOST_PYTHON ?= python3
 SUITE ?= paper
 OUTPUT ?= results/$(SUITE)
@@ -9,7 +9,7 @@ FROM_SOURCE := PYTHONPATH="$(CURDIR):$(CURDIR)/envs:$(CURDIR)/experiments$${PYTH
 HAS_HOST := $(HOST_PYTHON) -c "import safe_control_gym" 2>/dev/null
 HAS_BOTH := $(FROM_SOURCE) $(HOST_PYTHON) -c "import safe_control_gym, foresee_bench.commands" 2>/dev/null
 
-.PHONY: bench test test-host lint test-install
+.PHONY: bench test test-host test-browser docs lint test-install
 
 # With safe-control-gym and our dependencies in HOST_PYTHON, the host's rows are added.
 bench: $(READY)
@@ -17,11 +17,19 @@ bench: $(READY)
 	$(FROM_SOURCE) "$$python" -m foresee_bench bench "$(SUITE)" --output_dir "$(OUTPUT)"
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/host
+	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/host --ignore tests/browser --ignore tests/site
 
 test-host:
 	@$(HAS_HOST) || { echo "$(HOST_PYTHON) cannot import safe_control_gym; set HOST_PYTHON" >&2; exit 1; }
 	$(HOST_PYTHON) -m pytest tests/host
+
+test-browser: $(READY)
+	$(BIN)/python -m pytest tests/browser
+
+docs: $(READY)
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
+	$(BIN)/python -m mkdocs build --strict
+	$(BIN)/python -m pytest tests/site
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -33,6 +41,7 @@ test-install: $(READY)
 	bash .ci/check-install $(BIN)/python
 
 $(READY): pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	test -x $(BIN)/python || sh .ci/make-venv $(PYTHON)
+	@echo "Installing the dependencies into .venv."
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@

@@ -10,6 +10,12 @@ from foresee_envs import TASKS
 from support import ROOT, run_examples
 
 
+def test_the_readmes_ten_lines(tmp_path):
+    found = run_examples("README.md", tmp_path)
+    assert abs(found["x"][0] - 1) < 0.02 and found["agent"].report.status == Status.FEASIBLE
+    assert len([line for line in (tmp_path / "example.py").read_text().splitlines() if line]) <= 10
+
+
 def test_bring_your_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = run_examples("docs/your-own-system.md", tmp_path)

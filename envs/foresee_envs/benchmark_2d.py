@@ -25,7 +25,7 @@ class BenchmarkSettings(TaskSettings):
 
 
 class Benchmark2D(Task):
-    """The action adds to the velocity, so that zero gives the paper's system."""
+    """The paper's prediction benchmark. The action adds to the velocity, so zero gives its system."""
 
     name = "benchmark_2d"
     Settings = BenchmarkSettings

@@ -90,6 +90,8 @@ class LeaderSettings(TaskSettings):
 
 
 class LeaderFollower(Task):
+    """Keep a weaving leader in view, neither too near nor too far."""
+
     name = "leader_follower"
     Settings = LeaderSettings
     state_labels = ("x", "y", "heading", "leader x", "leader y")

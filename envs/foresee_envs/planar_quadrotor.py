@@ -38,6 +38,8 @@ class _Steady(eqx.Module):
 
 
 class PlanarQuadrotor(Task):
+    """A quadrotor in the x-z plane, flown in PyBullet. By default it must pass under a wall."""
+
     name = "planar_quadrotor"
     Settings = QuadrotorSettings
     state_labels = ("x", "x_dot", "z", "z_dot", "theta", "theta_dot")

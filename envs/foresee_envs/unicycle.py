@@ -42,6 +42,8 @@ def _batched(model: Any, states: Any, action: Any) -> Any:
 
 
 class Unicycle(Task):
+    """Drive round an obstacle to a goal, with noise that grows with the motion."""
+
     name = "unicycle"
     Settings = UnicycleSettings
     state_labels, state_units = ("x", "y", "heading", "speed"), ("m", "m", "rad", "m/s")

@@ -1,4 +1,5 @@
 import re
+import shutil
 import subprocess
 import sys
 
@@ -15,11 +16,6 @@ from foresee_bench import classics, suites, user_tasks
 from support import COMMAND, ENV, ROOT, flights, foresee, metrics
 
 STEADY = "controllers:Steady"
-PAGE = (ROOT / "docs" / "your-own-task.md").read_text()
-
-
-def block(language):
-    return re.search(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)[1]
 
 
 def run(folder, task, *pairs, algo=STEADY):
@@ -132,21 +128,21 @@ def test_gymnasiums_pendulum_is_flown_behind_a_wrapper_and_scored_by_its_own_rew
     assert episode["steps"] == 200 and episode["cost"] == pytest.approx(cost, rel=1e-5)
 
 
-def test_the_docs_example_reaches_a_report_that_never_imports_its_module(tmp_path):
+def test_the_example_reaches_a_report_that_never_imports_its_module(tmp_path):
     def command(*args):
         done = subprocess.run([*COMMAND, *args], cwd=tmp_path, env=ENV, capture_output=True)
         assert done.returncode == 0, done.stderr.decode()
 
-    assert len(block("python").splitlines()) <= 40
-    (tmp_path / "tanks.py").write_text(block("python"))
-    suite = block("yaml").replace("foresee, ", "").replace("seeds: 3", "seeds: 1")
+    shutil.copy(ROOT / "examples" / "tanks.py", tmp_path)
+    suite = (ROOT / "examples" / "tanks.yaml").read_text()
+    suite = suite.replace("foresee, ", "").replace("seeds: 3", "seeds: 1")
     suite = suite.replace("{steps: 40}", "{steps: 20}, algo_config: {train_samples: 40}")
     (tmp_path / "tanks.yaml").write_text(suite)
     command("bench", "tanks.yaml")
     results = tmp_path / "results" / "tanks"
     learned, nominal = (metrics(folder) for folder in sorted(results.glob("runs/*/*")))
     assert learned["episodes"][0]["violations"] < nominal["episodes"][0]["violations"]
-    assert figures(results) == {"flights", "states", "constraints", "inputs"}
+    assert figures(results) == {"flights", "differences", "states", "constraints", "inputs"}
 
     (tmp_path / "tanks.py").write_text("raise SystemExit('imported')")
     command("report", results, "--output_dir", "again")

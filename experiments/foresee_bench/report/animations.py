@@ -63,11 +63,14 @@ class _Swarm:
         self.paths = np.array([held(e["state"][:, plane]) for e in episodes])
         self._broke = np.array([held(np.r_[0, e["violation"].cumsum()]) > 0 for e in episodes])
         self._spent = np.mean([held(np.r_[0, -e["reward"].cumsum()]) for e in episodes], axis=0)
-        self._ended = np.array([len(e["reward"]) for e in episodes])
+        self._ended = np.array(
+            [e["steps"] if e["failure"] else np.inf for e in entry.episodes().values()]
+        )[:_EPISODES]
         self._axes, self._colour, self._first = axes, colour, episodes[0]
         self._moving: list[Any] = []
 
     def show(self, k: int) -> None:
+        k = min(k, self.steps)
         axes, broke = self._axes, self._broke[:, k]
         for artist in self._moving:
             artist.remove()
@@ -75,7 +78,7 @@ class _Swarm:
             list(self.paths[:, : k + 1]), colors=self._colour, lw=0.5, alpha=0.25
         )
         tally = f"mean cost {self._spent[k]:.1f}\n{broke.sum()} of {len(broke)} have violated"
-        if ended := np.sum(self._ended < k):
+        if ended := np.sum(self._ended <= k):
             tally += f"\n{ended} ended early"
         self._moving = [
             axes.add_collection(trails, autolim=False),
@@ -117,7 +120,7 @@ def _side_by_side(entries: Sequence[Entry]) -> tuple[list[np.ndarray], int]:
             xlim=(low[0], high[0]), ylim=(low[1], high[1]),
         )  # fmt: skip
     panels[0].set_ylabel("z (m)")
-    canvas, steps = FigureCanvasAgg(figure), min(swarm.steps for swarm in swarms)
+    canvas, steps = FigureCanvasAgg(figure), max(swarm.steps for swarm in swarms)
     canvas.draw()
     figure.set_layout_engine("none")
     frames, stride = [], max(steps // _FRAMES, 1)

@@ -17,26 +17,14 @@ def returned(env, agent, seed):
     return total
 
 
-def pendulum(gravity=10.0):
+def pendulum():
     def step(x, u):
-        rate = x[1] + 0.05 * (1.5 * gravity * jnp.sin(x[0]) + 3 * u[0])
+        rate = x[1] + 0.05 * (15 * jnp.sin(x[0]) + 3 * u[0])
         return jnp.array([x[0] + 0.05 * rate, rate])
 
     return Problem(
         step, dt=0.05, reference=[0, 0], Q=[2, 0.2], R=0.002, input_bounds=([-2], [2]), angles=[0]
     )
-
-
-def angle_and_rate(obs):
-    return [np.arctan2(obs[1], obs[0]), obs[2]]
-
-
-def test_pendulum_is_swung_up_after_learning_its_gravity():
-    env, agent = gym.make("Pendulum-v1"), Agent(pendulum(7.0), horizon=20, observe=angle_and_rate)
-    agent.learn(env)
-    for seed in range(2):
-        assert returned(env, agent, seed) > -260  # doing nothing earns about -1200
-        assert abs(np.sin(env.unwrapped.state[0] / 2)) < 0.01
 
 
 def test_the_mountain_car_reaches_its_flag():

@@ -1,0 +1,97 @@
+"""A user's task, named as `module:factory`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from foresee_agent import ConfigError, Problem
+from foresee_agent.problem.clock import Outlook
+from foresee_agent.problem.gym_env import GymEnv
+from foresee_bench import user_tasks
+from foresee_bench.plants.base import Plant, Step, labelled
+from foresee_bench.scoring import Scorer
+
+
+class UserPlant(Plant):
+    """`module:factory`. Its state is known only through its observations."""
+
+    padding = None
+
+    def __init__(self, task: str, config: dict[str, Any]) -> None:
+        super().__init__(task, config)
+        self.config, self._env, problem = user_tasks.make(self.task, config)
+        with user_tasks.blamed(self.task):
+            self._view, self._problem = GymEnv(self._env, problem), problem
+            self.steps = user_tasks.time_limit(self._env)
+            self.state_labels = labelled(*user_tasks.labels(self._env, "state", "x", problem.n))
+            self.action_labels = labelled(*user_tasks.labels(self._env, "action", "u", problem.m))
+        self.action_space = self._view.action_space  # so that training records what is sent
+        self.position, self._scorer = user_tasks.plane(self._env, problem.n), Scorer(problem)
+        self.constraint_labels = self._scorer.labels
+
+    @staticmethod
+    def takes(task: str) -> bool:
+        return ":" in task
+
+    @staticmethod
+    def defaults(task: str, from_files: bool) -> dict[str, Any]:
+        user_tasks.factory(task)
+        return {"task_config": {}, "algo_config": {}}
+
+    def problem(self, prior: dict[str, float]) -> Problem:
+        if prior:
+            raise ConfigError("this task's prior is its factory's; change it through task_config")
+        return self._problem
+
+    def reset(self, seed: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+        self._state, given = self._view.reset(seed)
+        self._first, self._count = self._state, 0
+        self._outlook = Outlook.nominal(self._problem.constants)
+        return self.state, self._constants(given)
+
+    def _constants(self, given: Any) -> dict[str, Any]:
+        """What the env's info says of the problem's constants, for the controller and the score."""
+        if not (self._problem.k and isinstance(given, Mapping) and "constants" in given):
+            return {}
+        self._outlook = self._outlook.told(given, self._count)
+        return {"constants": given["constants"]}
+
+    def step(self, action: np.ndarray) -> Step:
+        before, sent = self._state, np.ravel(self._view.sendable(action))
+        self._state, reward, terminated, truncated, given = self._view.step(sent)
+        self._count += 1
+        if not np.isfinite(self._state).all():
+            raise RuntimeError(f"the env's state is {self._state.tolist()} at step {self._count}")
+        if self._count >= self.steps and not (terminated or truncated):
+            raise RuntimeError(
+                f"the episode has not ended after {self.steps} steps; give it a length with "
+                "gymnasium.wrappers.TimeLimit(env, max_episode_steps)"
+            )
+        then, info = self._outlook.ahead(self._count - 1, 0), self._constants(given)
+        constants = np.vstack([then, self._outlook.ahead(self._count, 0)])
+        info |= self._scorer.score(self._first, before, sent, self._state, self._count, constants)
+        info |= user_tasks.reported(given)
+        return self.state, user_tasks.number(reward, "reward"), terminated, truncated, info
+
+    @property
+    def state(self) -> np.ndarray:
+        return self._state.copy()
+
+    @property
+    def seed(self) -> int:
+        return 0  # a key of that name is the factory's own affair
+
+    def check(self) -> None:
+        with user_tasks.blamed(self.task):
+            user_tasks.try_out(self._view, self._problem)
+
+    def goal_reached(self, info: dict[str, Any]) -> bool:
+        return info["goal_reached"]
+
+    def for_training(self) -> Plant:
+        return Plant(self.task, self.config)
+
+    def close(self) -> None:
+        if hasattr(self._env, "close"):
+            self._env.close()

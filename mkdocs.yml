@@ -1,0 +1,37 @@
+site_name: foresee-agent
+strict: true
+use_directory_urls: false  # so that site/index.html opens without a server
+hooks: [docs/site.py]  # adds the README, the examples and the reference, and orders the pages
+exclude_docs: |
+  site.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., envs, experiments]
+          options:
+            # One line may describe several arguments, as "Q, R: ...".
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            heading_level: 1
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            show_if_no_docstring: true
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]

@@ -1,0 +1,51 @@
+"""Every script in examples/ runs here, once, except those that need Stable-Baselines3."""
+
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+from foresee_agent import Problem
+from support import ROOT
+
+SCRIPTS = [
+    path
+    for path in sorted((ROOT / "examples").glob("*.py"))
+    if not re.search(r"^\s*(from|import) stable_baselines3", path.read_text(), re.MULTILINE)
+]
+
+
+def pendulum(found):
+    for total, angle in found["results"]:
+        assert total > -260 and abs(angle) < 0.02  # doing nothing earns about -1200
+
+
+def moving_obstacle(found):
+    assert found["RADIUS"] <= min(found["distances"]) < 1.2 * found["RADIUS"]
+    np.testing.assert_allclose(found["state"], [3, 0], atol=0.05)
+
+
+def learn_from_a_log(found):
+    assert abs(found["position"] - 1) < 0.01 and 0.75 < found["fastest"] <= 0.8
+
+
+def tanks(found):
+    """test_own_task.py takes it on to a report."""
+    assert isinstance(found["make"]()[1], Problem)
+
+
+CHECKS = {check.__name__: check for check in (pendulum, moving_obstacle, learn_from_a_log, tanks)}
+
+
+@pytest.mark.parametrize("name", sorted({path.stem for path in SCRIPTS} | set(CHECKS)))
+def test_an_example_runs(name, tmp_path, monkeypatch, capfd):
+    script = str(ROOT / "examples" / f"{name}.py")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script])
+    found = runpy.run_path(script, run_name="__main__")
+    if name in CHECKS:
+        CHECKS[name](found)
+    else:
+        assert capfd.readouterr().out
