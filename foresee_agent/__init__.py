@@ -5,6 +5,8 @@ The names in `__all__` are the public interface. Submodules are internal.
 
 from foresee_agent.control.agent import Agent
 from foresee_agent.control.pilot import Report
+from foresee_agent.control.safety_filter import SafetyFilter
+from foresee_agent.control.safety_wrapper import SafetyWrapper
 from foresee_agent.errors import ConfigError, FormatError
 from foresee_agent.host.registry import register_controller as _register_controller
 from foresee_agent.learning.exploration import collect
@@ -37,6 +39,8 @@ __all__ = [
     "Prediction",
     "Problem",
     "Report",
+    "SafetyFilter",
+    "SafetyWrapper",
     "Status",
     "Transitions",
     "collect",

@@ -1,35 +1,47 @@
-"""The file that holds an agent."""
+"""The file that holds an agent, or a safety filter."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from foresee_agent.config import storage
-from foresee_agent.control.settings import AgentSettings, upgraded
+from foresee_agent.config.schema import Section
+from foresee_agent.control.settings import AgentSettings, FilterSettings, upgraded
 from foresee_agent.errors import ConfigError, FormatError
 
 FORMAT_VERSION = 2
 
 
+class Kind(NamedTuple):
+    name: str
+    version: int
+    settings: type[Section]
+
+
+AGENT = Kind("agent", FORMAT_VERSION, AgentSettings)
+FILTER = Kind("filter", 1, FilterSettings)
+
+
 class Checkpoint(NamedTuple):
-    settings: AgentSettings
+    settings: Any
     identity: dict[str, Any]  # what the loading agent must share
     step: int
     last_action: np.ndarray | None
     arrays: dict[str, Any]  # the learner's and the pilot's, which each checks
 
 
-def write(path: storage.PathLike, saved: Checkpoint) -> None:
+def write(path: storage.PathLike, saved: Checkpoint, kind: Kind = AGENT) -> None:
     last = {} if saved.last_action is None else {"last_action": saved.last_action}
     meta = {"settings": saved.settings.model_dump(), "identity": saved.identity, "step": saved.step}
-    storage.write_atomic(path, storage.pack("agent", FORMAT_VERSION, saved.arrays | last, **meta))
+    storage.write_atomic(path, storage.pack(kind.name, kind.version, saved.arrays | last, **meta))
 
 
-def read(path: storage.PathLike) -> Checkpoint:
-    header, arrays = storage.unpack(path, "agent", FORMAT_VERSION)
+def read(path: storage.PathLike, kind: Kind = AGENT) -> Checkpoint:
+    header, arrays = storage.unpack(path, kind.name, kind.version)
     try:
         stored = dict(header["settings"])
-        settings = AgentSettings.parse(upgraded(stored) if header["format_version"] < 2 else stored)
+        old = kind is AGENT and header["format_version"] < 2
+        settings = kind.settings.parse(upgraded(stored) if old else stored)
         identity, step = dict(header["identity"]), int(header["step"])
         shapes = {"last_action": (identity["inputs"],)} if "last_action" in arrays else {}
     except (ConfigError, KeyError, TypeError, ValueError) as error:
@@ -49,9 +61,9 @@ def require_match(path: storage.PathLike, saved: dict[str, Any], own: dict[str, 
             raise FormatError(f"{path}: was saved with {shown}")
 
 
-def require_own_code(path: storage.PathLike, saved: AgentSettings, own: AgentSettings) -> None:
+def require_own_code(path: storage.PathLike, saved: Section, own: Section) -> None:
     """A file must not choose which modules are imported."""
     for key in ("policy", "sigma_points"):
-        name = getattr(saved, key)
+        name = getattr(saved, key, "")
         if ":" in name and name != getattr(own, key):
             raise FormatError(f"{path}: was saved with {key} = '{name}'; build the agent with it")

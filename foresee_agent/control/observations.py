@@ -1,4 +1,4 @@
-"""Reading what a control loop passes to `select_action`."""
+"""Reading what a control loop passes to `select_action` or `certify_action`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,3 +17,19 @@ def read_step(info: Mapping[str, Any] | None, counted: int) -> int:
 def read_applied(info: Mapping[str, Any] | None) -> np.ndarray | None:
     applied = None if info is None else info.get(APPLIED)
     return None if applied is None else np.array(applied, dtype=float).ravel()
+
+
+def read_action(action: Any, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """A copy of an action in its own shape and float type, and another as a vector of float64."""
+    try:
+        given = np.array(action)
+        given = given if given.dtype.kind == "f" else given.astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise ValueError(f"action: expected {m} numbers, got {action!r:.80}") from None
+    if given.size != m:
+        raise ValueError(f"action: expected shape {(m,)}, got {given.shape}")
+    if not np.isfinite(given).all():
+        raise ValueError(
+            f"action: expected finite numbers, got NaN or infinity in {given.tolist()}"
+        )
+    return given, given.astype(float).ravel()

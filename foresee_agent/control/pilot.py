@@ -35,13 +35,10 @@ class Moment(NamedTuple):
     deadline: float  # on the clock of time.perf_counter
 
 
-class Pilot(Protocol):
+class Crew(Protocol):
     """Building one checks its settings, and compiles little. It serves one problem and one fit."""
 
     learner: Learner
-
-    @property
-    def parameter_names(self) -> tuple[str, ...]: ...
 
     def take_over(self, other: Any) -> None:
         """Go on with the episode of `other`, as far as its state has a meaning here."""
@@ -55,11 +52,18 @@ class Pilot(Protocol):
     def follow_model(self) -> None:
         """The learner's model has new numbers."""
 
-    def act(self, now: Moment) -> np.ndarray: ...
-
     def report(self) -> Report | None: ...
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The episode's state, for a checkpoint."""
 
     def restore(self, arrays: dict[str, np.ndarray], path: PathLike) -> None: ...
+
+
+class Pilot(Crew, Protocol):
+    """One that chooses the actions itself."""
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]: ...
+
+    def act(self, now: Moment) -> np.ndarray: ...

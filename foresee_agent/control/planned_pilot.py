@@ -1,7 +1,6 @@
 """Flying the `planned` policy."""
 
 import dataclasses
-import math
 import time
 from typing import Any
 
@@ -12,6 +11,7 @@ from foresee_agent.backends.compiled import places
 from foresee_agent.backends.packed import Packed, pack, size_of, unpack
 from foresee_agent.backends.precision import float64
 from foresee_agent.config import storage
+from foresee_agent.control import plans
 from foresee_agent.control.pilot import Moment, Report
 from foresee_agent.control.settings import AgentSettings
 from foresee_agent.errors import ConfigError, under
@@ -30,8 +30,6 @@ from foresee_agent.tuning.planned.memory import Memory
 from foresee_agent.tuning.planned.search import opening
 from foresee_agent.tuning.planned.step import Findings, one_turn, step
 from foresee_agent.tuning.planned.system import Design, Present, System
-from foresee_agent.tuning.result import Status
-from foresee_agent.tuning.setup import square_root
 
 DEFAULTS = {"iterations": 20, "first_iterations": 100, "tolerance": 1e-3, "smoothness": 0.0}
 _ROUNDING = 1e-6  # the share of a row's extent that is kept clear whatever the backoff
@@ -127,31 +125,15 @@ class PlannedPilot:
     def report(self) -> Report | None:
         if self._findings is None:
             return self._last_report
-        found, n = unpack(self._findings, self._no_findings), self._n
-        if not math.isfinite(found.cost):
-            status = Status.MODEL_FAILED
-        elif not found.solved:
-            status = Status.SOLVER_FAILED
-        else:
-            status = Status.FEASIBLE if found.feasible else Status.INFEASIBLE
-        report = Report(
-            status,
-            int(found.iterations),
-            planned.parameters(unpack(self._memory, self._blank).schedule, n),
-            self._margins(found.margins),
-            found.mean[:, :n],
-            found.cov[:, :n, :n],
-            float(found.cost),
-            np.inf,
-        )
-        return report.named(self._names)
+        found, plan = unpack(self._findings, self._no_findings), unpack(self._memory, self._blank)
+        return plans.report(self._system, found, plan.schedule, self._n).named(self._names)
 
     def arrays(self) -> dict[str, np.ndarray]:
         origin = {} if self._origin is None else {"origin": self._origin}
-        return _named(unpack(self._memory, self._blank)) | origin
+        return plans.named(unpack(self._memory, self._blank)) | origin
 
     def restore(self, arrays: dict[str, np.ndarray], path: storage.PathLike) -> None:
-        shapes = {name: array.shape for name, array in _named(self._blank).items()}
+        shapes = {name: array.shape for name, array in plans.named(self._blank).items()}
         # The constraints may have changed since, and then only the plan lasts.
         for name in ("plan.duals.rows", "plan.extent", "plan.spread"):
             if name in arrays and arrays[name].shape != shapes[name]:
@@ -170,16 +152,6 @@ class PlannedPilot:
             *results, search, more = self._step(memory, *present, search)
             going = bool(more[0]) and time.perf_counter() < deadline
         return results
-
-    def _margins(self, two_sided: np.ndarray) -> np.ndarray:
-        """A row of the state is listed at the state's step. The inputs' bounds always hold."""
-        system, rows = self._system, self._rows
-        sides = np.where(np.isfinite(np.r_[system.lower, system.upper]), two_sided, np.inf)
-        nearest, on_state = np.minimum(sides[:, :rows], sides[:, rows:]), system.on_state
-        margins = np.full((system.horizon + 1, rows + system.m), np.inf)
-        margins[1:, :rows][:, on_state] = nearest[:, on_state]
-        margins[:-1, :rows][:, ~on_state] = nearest[:, ~on_state]
-        return margins
 
     def _refresh(self, course: Course, charted: bool) -> None:
         """Give the program the model's numbers, and the course that goes with them."""
@@ -201,33 +173,16 @@ class PlannedPilot:
     def _assemble(self) -> System:
         s, problem = self._settings, self._lift.problem
         self._navigator = Navigator(problem, self._lift.model(self.learner.fitted_model), s.horizon)
-        lower, upper, units = (
-            np.concatenate([np.zeros(0), *map(part, problem.constraints)])
-            for part in (lambda c: c.lower, lambda c: c.upper, lambda c: c.units())
-        )
         numbers = {
             "backoff_share": BACKOFF_SHARE if s.backoff is None else _ROUNDING,
-            "beta": beta(s.chance, s.risk),
             "terminal": s.terminal_cost,
-            **s.model_dump(include={"tolerance", "first_iterations", "iterations", "tune_every"}),
+            "tune_every": s.tune_every,
         }
-        arrays: dict[str, Any] = {name: np.array(value, float) for name, value in numbers.items()}
         return System(
-            problem=problem,
             model=self._lift.model(self.learner.model),
             rule=self._rule,
             course=self._navigator.course,
-            lower=lower,
-            upper=upper,
-            backoff=(s.backoff or 0.0) * units,
-            input_root=square_root(problem.R),
             horizon=s.horizon,
-            conic=s.chance == "conic",
-            **arrays,
+            **plans.fields(problem, s, numbers),
             **self._design.model_dump(),
         )
-
-
-def _named(memory: Memory) -> dict[str, np.ndarray]:
-    leaves = jax.tree_util.tree_flatten_with_path(memory)[0]
-    return {f"plan{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}

@@ -1,4 +1,4 @@
-"""The keys of `algo_config`."""
+"""The keys of `algo_config` and `sf_config`."""
 
 import warnings
 from collections.abc import Mapping
@@ -49,13 +49,18 @@ class SharedSettings(ProblemSettings):
 SHARED_KEYS = frozenset({*SharedSettings.model_fields, "horizon"})
 
 
-class PredictiveSettings(LearningSettings):
-    """What every predictive controller here shares."""
+class ChanceSettings(LearningSettings):
+    """What all that keep chance constraints share."""
 
     horizon: Horizon = 10
     risk: Risk = 0.025
     chance: Form = "gaussian"
     backoff: NonNegative | None = None
+
+
+class PredictiveSettings(ChanceSettings):
+    """What every predictive controller here shares."""
+
     terminal_cost: bool = True
 
 
@@ -84,6 +89,22 @@ class AgentSettings(PredictiveSettings):
         return self.model_copy(
             update={k: v for k, v in defaults.items() if getattr(self, k) is None}
         )
+
+
+class FilterSettings(ChanceSettings):
+    """The arguments of a SafetyFilter."""
+
+    braking_steps: Annotated[Natural, Field(le=limits.HORIZON)] | None = None
+    correction_scale: Annotated[list[Positive], Field(min_length=1)] | None = None
+    sigma_points: str = "ut"
+    iterations: Iterations = 12
+    first_iterations: Iterations = 60
+    tolerance: NonNegative = 0.01
+    backend: Backend = "auto"
+
+
+class FullFilterSettings(FilterSettings, ProblemSettings):
+    """All of `sf_config` for `foresee_filter`."""
 
 
 def with_plain_gp(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -119,12 +140,21 @@ SOLVER_KEYS = frozenset(
 _HOST_SOLVERS = ("qpoases", "qrqp", "qrsqp", "sqpmethod")  # values of `solver` that our MPCs lack
 
 
-def without_solver_keys(config: Mapping[str, Any], section: type[Section]) -> dict[str, Any]:
-    """`config` less the keys that only the host's MPCs know, which get one notice."""
+# Those of its files for `linear_mpsc`, which concern its linear model and its robust set.
+MPSC_KEYS = frozenset(
+    """cost_function integration_algo learn_terminal_set n_samples n_samples_terminal_set q_lin r_lin
+    tau use_terminal_set warmstart""".split()  # noqa: SIM905
+)
+
+
+def without_solver_keys(
+    config: Mapping[str, Any], section: type[Section], keys: frozenset[str] = SOLVER_KEYS
+) -> dict[str, Any]:
+    """`config` less the `keys` that only the host's MPCs know, which get one notice."""
     known = section.model_fields.keys() - (
         {"solver"} if config.get("solver") in _HOST_SOLVERS else set()
     )
-    ignored = sorted(config.keys() & SOLVER_KEYS - known)
+    ignored = sorted(config.keys() & keys - known)
     if ignored:
         names = ", ".join(ignored)
         warnings.warn(

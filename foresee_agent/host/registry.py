@@ -43,6 +43,11 @@ def _register(name: str, entry_point: Any, config: str) -> None:
 def register_controller() -> None:
     # By name, since the controller's base class imports PyTorch.
     _register("foresee", "foresee_agent.host.controller:Foresee", "foresee_agent.host:foresee.yaml")
+    _register(
+        "foresee_filter",
+        "foresee_agent.host.safety_filter:ForeseeFilter",
+        "foresee_agent.host:foresee_filter.yaml",
+    )
 
 
 def register_task(task: Any) -> None:

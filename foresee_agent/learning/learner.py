@@ -110,6 +110,10 @@ class Learner:
         """The model as each episode begins."""
         return self._with(self._fitted)
 
+    @property
+    def prior_model(self) -> Model:
+        return self._with(None)
+
     def _with(self, gp: GaussianProcess | None) -> Model:
         return PriorModel(self._believed) if gp is None else gp.model(self._believed)
 

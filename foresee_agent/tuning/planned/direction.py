@@ -95,7 +95,7 @@ def direction(system: System, now: Situation, point: Point, options: Options) ->
     unit = at.size + options.floor + mending + TINY
     stake = jnp.minimum(unit, options.stake)
 
-    sd = jnp.sqrt(jnp.maximum(at.sd**2 + added, at.sd**2 / 100))
+    sd = jnp.sqrt(jnp.maximum(at.sd**2 + system.noisy(added), at.sd**2 / 100))
     room = margins(system, at._replace(sd=sd)) - padding(system, now, sd)
     widening = system.beta * finite(model.row_noise / (2 * sd[..., None]))
     rows = jnp.concatenate([model.rows - widening, -model.rows - widening], axis=1)

@@ -64,13 +64,13 @@ def guess(system: System, now: Situation, plain: Array, size: Array, draw: Array
 
         x, u, following = jax.lax.scan(advance, now.state, (schedule, now.times))[1]
         effort = apply(system.input_root, u - now.trims)
-        stages, final, lean = costs(
-            system, now, following, effort, jax.vmap(system.residual)(following, now.later)
-        )
         values = (
             jax.vmap(system.state_rows)(following, now.later)
             + jax.vmap(system.stage_rows)(x, u, now.times)[0]
         )
+        residual = jax.vmap(system.residual)(following, now.later)
+        values, residual = jax.vmap(system.amended)(values, residual, x, u, following, now.times)
+        stages, final, lean = costs(system, now, following, effort, residual)
         return x, u, stages.sum() + final + lean, system.room(values)
 
     x, u, cost, room = across(flown, batch)

@@ -75,6 +75,7 @@ def slopes(system: System, site: Site, weight: Array, wide: Array) -> Slopes:
         step = system.model(x, u, t)
         own, variance = system.stage_rows(x, u, t)
         parts = own + system.state_rows(step.mean, later), system.residual(step.mean, later)
+        parts = system.amended(*parts, x, u, step.mean, t)
         added = variance + jnp.sum(dot(rows_ahead, step.cov) * rows_ahead, axis=1)
         return Sample(jnp.concatenate([step.mean, *parts]), added, jnp.sum(step.cov * weight) / 2)
 

@@ -97,6 +97,16 @@ class System(eqx.Module):
     def residual(self, x: Array, t: Array) -> Array:
         return self.problem.residuals(x, t)
 
+    def amended(
+        self, rows: Array, residual: Array, x: Array, u: Array, following: Array, t: Array
+    ) -> tuple[Array, Array]:
+        """A stage's rows and residual, with any terms in the step of the mean itself."""
+        return rows, residual
+
+    def noisy(self, variances: Array) -> Array:
+        """The rows' variances, with zero for any row that is about the mean alone."""
+        return variances
+
     @property
     def firmness(self) -> np.ndarray:
         """How much dearer than others it is to miss each row's lower and upper bound."""

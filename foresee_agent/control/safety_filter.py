@@ -1,0 +1,66 @@
+"""The safety filter: a state and another policy's action in, a safe action out."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from foresee_agent.control import checkpoint
+from foresee_agent.control.agent import Agent
+from foresee_agent.control.filter_pilot import FilterPilot
+from foresee_agent.control.observations import read_action
+from foresee_agent.control.settings import ChanceSettings, FilterSettings
+from foresee_agent.control.shell import Shell
+from foresee_agent.learning.learner import Learner
+from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.states import Observe
+
+
+class SafetyFilter(Shell[FilterSettings, FilterPilot]):
+    """Changes an action as little as it can, so that a feedback plan from there keeps every chance
+    constraint and ends at rest.
+
+    Args:
+        problem: Its dynamics, constraints and input bounds count. Its reference should be near a
+            state that can be held.
+        model, sigma_points, seed, observe: As for an Agent.
+        **settings: The keys of `sf_config` that the page on the safety filter lists.
+    """
+
+    _FILE = checkpoint.FILTER
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        model: Any = None,
+        sigma_points: Rule | str | None = None,
+        seed: int = 0,
+        observe: Observe | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(problem, model, sigma_points, seed, observe, settings)
+
+    def certify_action(
+        self, state: Any, action: Any, info: Mapping[str, Any] | None = None
+    ) -> tuple[np.ndarray, bool]:
+        """The physical action to apply in place of `action`, and whether its plan is safe.
+
+        A safe action comes back as it was given. Without a safe plan the result is still the best
+        there is: that of the last good plan, or of one that violates less. `info` is as for
+        `Agent.select_action`.
+        """
+        pilot = self._pilot
+        given, asked = read_action(action, self.problem.m)
+        now = self._observed(state, info, pilot.horizon)
+        certified, success = pilot.certify(now, asked)
+        certified = self._acted(now, certified)
+        return given if (certified == asked).all() else certified.reshape(given.shape), success
+
+    def _pilot_for(self, learner: Learner) -> FilterPilot:
+        return FilterPilot(learner, self._settings, self._rule)
+
+    def _scout(self, learner: Learner) -> Callable[[np.ndarray, Any], np.ndarray]:
+        shared = self._settings.model_dump(include={*ChanceSettings.model_fields, "backend"})
+        return Agent(self.problem, sigma_points=self._rule, **shared)._scout(learner)

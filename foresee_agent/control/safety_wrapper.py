@@ -1,0 +1,71 @@
+"""A Gymnasium env behind a safety filter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from foresee_agent.control.observations import APPLIED
+from foresee_agent.control.safety_filter import SafetyFilter
+from foresee_agent.errors import ConfigError
+from foresee_agent.problem.gym_env import GymEnv
+from foresee_agent.problem.states import leading_state
+
+
+class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Passes each action through `safety_filter`, which it resets with the env.
+
+    The env takes physical actions, or converts its own with `to_physical` and `from_physical`. The
+    state is the filter's `observe(obs)`, or else the first entries of an observation.
+
+    A step's info gains `applied_action`, in the env's own terms; `correction`, its distance from
+    the action asked for; and `certified`, which is False if there was no safe plan.
+    """
+
+    def __init__(self, env: gym.Env, safety_filter: SafetyFilter) -> None:
+        if not isinstance(safety_filter, SafetyFilter):
+            found = type(safety_filter).__name__
+            raise ConfigError(f"expected a SafetyFilter, got {found}", "safety_filter")
+        self._sendable = GymEnv(env, safety_filter.problem).sendable
+        # An env that is made again from the spec gets a copy, and so an episode of its own.
+        gym.utils.RecordConstructorArgs.__init__(self, safety_filter=safety_filter)
+        gym.Wrapper.__init__(self, env)
+        self.safety_filter = safety_filter
+        self._seen: tuple[Any, dict[str, Any]] | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        obs, info = self.env.reset(seed=seed, options=options)
+        self.safety_filter.reset()
+        self._note(obs, info, None)
+        return obs, info
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        if self._seen is None:
+            raise gym.error.ResetNeeded("call reset before step")
+        asked = self._converted("to_physical", action)
+        state, told = self._seen
+        physical, certified = self.safety_filter.certify_action(state, asked, told)
+        applied = action
+        if not np.array_equal(physical, asked):
+            applied = self._sendable(self._converted("from_physical", physical))
+        obs, reward, terminated, truncated, info = self.env.step(applied)
+        self._note(obs, info, self._converted("to_physical", applied))
+        correction = float(np.linalg.norm(np.ravel(applied) - np.ravel(action).astype(float)))
+        added = {"applied_action": np.array(applied), "correction": correction}
+        return obs, reward, terminated, truncated, {**info, **added, "certified": certified}
+
+    def _converted(self, way: str, action: Any) -> Any:
+        # Only the env itself is asked: a wrapper in between may have changed the actions.
+        own = self.env.action_space == self.unwrapped.action_space
+        convert = getattr(self.unwrapped, way, None) if own else None
+        return action if convert is None else convert(action)
+
+    def _note(self, obs: Any, info: Any, applied: Any) -> None:
+        safety_filter, told = self.safety_filter, {APPLIED: applied}
+        if safety_filter.problem.k and isinstance(info, Mapping):
+            told["constants"] = info.get("constants")
+        whole = safety_filter._pilot.learner.read is not None
+        self._seen = obs if whole else leading_state(obs, safety_filter.problem.n), told

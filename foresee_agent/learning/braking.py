@@ -1,0 +1,150 @@
+"""How fast a system can get inside its constraints, and how many steps it then needs to stop.
+
+Both come from the model's linearisation at a steady state. They only size the safety filter's plan,
+which is itself checked on the whole model, so an error here costs freedom or time.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from foresee_agent.learning.regulator import Regulator
+from foresee_agent.learning.steady import Local, Model, Surveyor
+from foresee_agent.problem.problem import Problem
+
+STILL = 0.01  # the share of its pace at which a state counts as held
+_LENGTHS = (8, 12, 16, 24, 32, 48, 64, 96)
+_WORTH = 1.05  # the gain in some state's pace for which a plan is made longer
+_SAMPLES = 8
+
+
+class Braking(NamedTuple):
+    steps: int
+    pace: np.ndarray  # the most that each state can move in a step; inf if it need not come to rest
+    stops: bool  # whether a steady state was found
+    regulator: Regulator  # about that state
+
+
+def survey(problem: Problem, prior: Model, model: Model, least: int, fixed: bool) -> Braking:
+    """For a plan of `least` steps, or unless that is `fixed`, of as many more as are of use.
+
+    The `prior` says what depends on what, since in a learned `model` everything does a little.
+    """
+    n, rng = problem.n, np.random.default_rng(0)
+    plain = problem.replace(reference=problem.reference[0], residual=None, input_reference=None)
+    structure = Surveyor(plain, prior)
+    lower, upper = problem.input_bounds
+
+    def about(surveyor: Surveyor, z: np.ndarray, widths: np.ndarray) -> list[Local]:
+        points = z + widths * rng.uniform(-1, 1, (_SAMPLES, len(z)))
+        points[:, n:] = points[:, n:].clip(lower, upper)
+        return [surveyor.local(point, reach=True) for point in points]
+
+    with np.errstate(all="ignore"):
+        z = np.r_[plain.reference[0], np.zeros(problem.m).clip(lower, upper)]
+        held = _to_hold(about(structure, z, np.abs(z) / 2 + 1), n)
+        weights = np.where(np.diag(problem.Q) > 0, np.diag(problem.Q), 1.0)
+        regulator = Regulator(plain.replace(Q=weights * held), model, least)
+        z = np.r_[regulator.at.state, regulator.at.input]
+        fastest = _Sprint(regulator, held, _linear_range(structure, z))
+        steps = least if fixed else _long_enough(fastest, np.flatnonzero(held), least)
+        pace = np.array([fastest(i, steps) if held[i] else 0.0 for i in range(n)])
+
+        # The linearisation may hide a motion, as it hides a parked car's sideways one.
+        widths = np.r_[np.where(pace > 0, pace * steps / 4, 0.0), regulator.span / 2]
+        drifts = np.abs([at.drift for at in about(regulator.surveyor, z, widths)])
+        typical = np.median(np.nan_to_num(drifts, posinf=0.0), axis=0)
+        pace = np.where(pace > STILL * typical, pace, typical)
+    pace = np.where(held & (pace > 0), pace, np.inf)
+    stops = bool((np.abs(regulator.at.following - regulator.at.state) <= STILL * pace).all())
+    return Braking(steps if stops or fixed else max(least, _LENGTHS[-1]), pace, stops, regulator)
+
+
+def _to_hold(samples: list[Local], n: int) -> np.ndarray:
+    """The states that the inputs can move, and that sooner or later bear on a constraint."""
+    links = np.any([np.abs(at.dynamics) > 0 for at in samples], axis=0)
+    bearing = np.any([np.abs(at.row_slope[:, :n]) > 0 for at in samples], axis=(0, 1))
+    moved = links[:, n:].any(axis=1)
+    for _ in range(n):
+        bearing, moved = bearing | (bearing @ links[:, :n]), moved | (links[:, :n] @ moved)
+    if bearing.any() and not (bearing & moved).any():
+        return np.ones(n, bool)  # the prior knows nothing of how they are moved
+    return bearing & moved
+
+
+def _linear_range(surveyor: Surveyor, z: np.ndarray) -> np.ndarray:
+    """How far each state can go before most of its effects are a quarter off their slopes."""
+    n = surveyor.problem.n
+    slopes, far = surveyor.local(z).dynamics[:, :n] - np.eye(n), np.full(n, np.inf)
+    for j, way in enumerate(np.eye(n, len(z))):
+        felt = np.abs(slopes[:, j]) > 1e-12
+        felt[j] &= j not in surveyor.problem.angles
+        for width in 2.0 ** np.arange(-10, 11) if felt.any() else ():
+            ahead, behind = (surveyor.local(z + s * width * way).drift[felt] for s in (1, -1))
+            if not np.median(np.abs((ahead - behind) / (2 * width * slopes[felt, j]) - 1)) < 0.25:
+                # Failing at once is a kink, as of friction, and says nothing of the range.
+                far[j] = width / 2 if width > 2.0**-6 else np.inf
+                break
+    return far
+
+
+def _long_enough(fastest: Callable[[int, int], float], states: np.ndarray, least: int) -> int:
+    lengths, order = [least, *(h for h in _LENGTHS if h > 1.2 * least)], list(states)
+    for steps, longer in itertools.pairwise(lengths):
+        gaining = next((i for i in order if fastest(i, longer) > _WORTH * fastest(i, steps)), None)
+        if gaining is None and (not order or any(fastest(i, steps) > 0 for i in order)):
+            return steps
+        order.sort(key=lambda i: i != gaining)  # it is the likeliest to gain again
+    return lengths[-1]
+
+
+class _Sprint:
+    """A linear program: from rest, how fast can a state get in some steps, and stop in as many?
+
+    Each limit is taken as symmetric, and one that has only one side as absent.
+    """
+
+    def __init__(self, regulator: Regulator, held: np.ndarray, far: np.ndarray) -> None:
+        problem, at = regulator.surveyor.problem, regulator.at
+        (lower, upper), arena = problem.input_bounds, problem.state_bounds
+        push = np.minimum(at.input - lower, upper - at.input).clip(
+            regulator.span / 10, regulator.span
+        )
+        self._unit = np.r_[regulator.size[held], push]
+        self._limit = np.r_[np.fmin(far, (arena[1] - arena[0]) / 2)[held], push] / self._unit
+        self._index = np.cumsum(held) - 1
+        used = np.r_[held, np.ones(problem.m, bool)]
+        moves = (np.hstack([at.A, at.B]) - np.eye(problem.n, len(used)))[held][:, used]
+        self._moves = moves * self._unit / self._unit[: len(moves), None]
+        half = np.concatenate(
+            [np.zeros(0), *((c.upper - c.lower) / 2 for c in problem.constraints)]
+        )
+        rows = regulator.surveyor.local(np.r_[at.state, at.input]).row_slope[:, used] * self._unit
+        self._rows = np.nan_to_num(rows / half[:, None], posinf=0.0, neginf=0.0)[half < np.inf]
+        self._solve = functools.cache(self._solved)
+
+    def __call__(self, state: int, steps: int) -> float:
+        return self._solve(int(self._index[state]), steps)
+
+    def _solved(self, i: int, steps: int) -> float:
+        from scipy import optimize, sparse  # slow to import
+
+        moves, count = self._moves, 2 * steps + 1
+        stages, state = sparse.eye(count, format="csr"), np.eye(*moves.shape)
+        dynamics = sparse.kron(stages[1:], state) - sparse.kron(stages[:-1], state + moves)
+        resting = sparse.kron(stages[[0, count - 1]], moves)
+        constraints = [optimize.LinearConstraint(sparse.vstack([dynamics, resting]), 0.0, 0.0)]
+        if len(self._rows):
+            constraints.append(
+                optimize.LinearConstraint(sparse.kron(stages, self._rows), -1.0, 1.0)
+            )
+        limit = np.tile(self._limit, count)
+        found = optimize.milp(
+            -np.kron(np.arange(count) == steps, moves[i]),
+            constraints=constraints,
+            bounds=optimize.Bounds(-limit, limit),
+        )
+        return -found.fun * self._unit[i] if found.success else 0.0

@@ -1,0 +1,1 @@
+"""The safety filter: the planned tuner, set to find the nearest action from which it can stop."""

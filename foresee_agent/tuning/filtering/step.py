@@ -1,0 +1,159 @@
+"""One step of the filter, as a pure function of arrays of fixed size.
+
+Usually one forecast shows that the action asked for, followed by the last plan, is safe. Otherwise
+the tuner's search starts from the last good plan, which stands unless a better one is found.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.policies.planned import Schedule
+from foresee_agent.problem.clock import clocks
+from foresee_agent.tuning.filtering.system import FilterSystem
+from foresee_agent.tuning.planned.algebra import choose, finite, when
+from foresee_agent.tuning.planned.forecast import feasible, margins
+from foresee_agent.tuning.planned.memory import Memory
+from foresee_agent.tuning.planned.merit import padding
+from foresee_agent.tuning.planned.search import LAST, Search, opening, turn
+from foresee_agent.tuning.planned.step import Findings
+from foresee_agent.tuning.planned.system import Present, Situation, extent_of, situate
+
+_ASKING, _SEARCHING, _CONFIRMING, _PASSED, _CORRECTED = range(5)
+_NEAR = 0.01  # of an input's range: the pull of the plan's own cost accounts for less than this
+_REST_PADDING = 0.3
+
+
+class Backup(NamedTuple):
+    """What one step leaves to the next. All zero before an episode's first."""
+
+    plan: Memory
+    clearance: Array  # (2 * rows,), the most room that the state has had
+
+    @staticmethod
+    def blank(horizon: int, n: int, m: int, rows: int) -> "Backup":
+        clearance: Any = np.zeros(2 * rows)
+        return Backup(Memory.blank(horizon, n, m, rows), clearance)
+
+
+class Request(NamedTuple):
+    present: Present
+    action: Array
+
+
+class _Trial(NamedTuple):
+    search: Search
+    start: Schedule  # what the search forecasts when it is told to begin from the last plan
+    phase: Array
+
+
+def step(system: FilterSystem, backup: Backup, request: Request) -> tuple[Backup, Array, Findings]:
+    """The new backup, the action, and what is expected of it."""
+    system, now, sized = _begin(system, backup, request)
+    last = backup.plan.shifted()
+
+    def advance(trial: _Trial) -> _Trial:
+        search = turn(system, now, last._replace(schedule=trial.start), trial.search)
+        return _next(system, now, last, trial._replace(search=search))
+
+    # The last plan is not moved on: its braking is put off by a step.
+    first = _Trial(
+        opening(system, last),
+        _asking(system, now, backup.plan.schedule),
+        jnp.where(last.begun > 0, _ASKING, _SEARCHING),
+    )
+    search, _, phase = jax.lax.while_loop(lambda trial: trial.phase < _PASSED, advance, first)
+
+    point = choose(phase == _PASSED, search.at, search.best)
+    at, p = point.forecast, search.progress
+    kept = margins(system, at) + system.inset
+    sound = jnp.isfinite(at.cost)
+    safe = sound & jnp.all(kept >= 0)
+    found = last._replace(
+        schedule=at.schedule, final=at.mean[-1], probe=point.probe, begun=jnp.ones(())
+    )
+    # Without a sound forecast the last good plan goes on, with its feedback. Only a safe step sets
+    # the episode's sizes, so that one wild observation does not.
+    plan = choose(sound, found, last)
+    extent, clearance = choose(safe, sized, (backup.plan.extent, backup.clearance))
+    action = jax.tree.map(lambda a: a[0], plan.schedule).act(
+        now.state, system.bounds, system.problem.angles
+    )
+    usable = jnp.isfinite(action).all() & (plan.begun > 0)
+    action = jnp.where(usable, action, jnp.clip(now.trims[0], *system.bounds))
+    return (
+        Backup(plan._replace(extent=extent), clearance),
+        jnp.where(phase == _PASSED, system.asked, action),
+        Findings(safe, p.solved | safe, p.iterations, at.cost, kept, at.mean, at.cov),
+    )
+
+
+def _begin(
+    system: FilterSystem, backup: Backup, request: Request
+) -> tuple[FilterSystem, Situation, tuple[Array, Array]]:
+    """This step's system and situation, and the extents and clearances so far."""
+    present, H = request.present, system.horizon
+    plain = dataclasses.replace(system, inset=np.zeros(()))
+    t = clocks(present.step, system.problem.dt, present.constants)[0]
+    own = system.bounded & np.tile(system.own_rows, 2)
+    extent = jnp.maximum(backup.plan.extent, extent_of(plain, present))
+    clearance = jnp.maximum(
+        backup.clearance, finite(plain.room(plain.state_rows(present.state, t)))
+    )
+    # A state that begins beside a bound is not thrown clear of it, for the sake of the reserve.
+    of_state = np.tile(np.r_[system.on_state, np.zeros(system.n, bool)], 2)
+    most = clearance / (2 * system.reserve_share + system.backoff_share)
+    size = jnp.where(of_state, jnp.minimum(extent, most), extent)
+    # The reserve doubles along the plan, so that each step hands some on to the next.
+    growth = 1 + np.sqrt(np.arange(H) / H)[:, None]
+    inset = own * (system.reserve_share * size * growth + jnp.tile(system.reserve, 2))
+    now = situate(system, present, size)
+    padded = jnp.minimum(*jnp.split(jnp.where(system.bounded, now.backoff, jnp.inf), 2))
+    system = dataclasses.replace(
+        system,
+        asked=jnp.clip(request.action, *system.bounds),
+        start=jnp.ravel(t)[0],
+        inset=inset,
+        backoff=jnp.where(system.own_rows, finite(padded), _REST_PADDING),
+    )
+    return system, now, (extent, clearance)
+
+
+def _asking(system: FilterSystem, now: Situation, schedule: Schedule) -> Schedule:
+    """`schedule`, with the action asked for as its first."""
+    first = (np.arange(system.horizon) == 0)[:, None]
+    return schedule._replace(
+        inputs=jnp.where(first, system.asked, schedule.inputs),
+        centres=jnp.where(first, now.state, schedule.centres),
+    )
+
+
+def _next(system: FilterSystem, now: Situation, last: Memory, trial: _Trial) -> _Trial:
+    """What to do after a turn of the search."""
+    s, phase = trial.search, trial.phase
+    at, best, p = s.at.forecast, s.best.forecast, s.progress
+    # An action must leave nearly the room that a correction aims for, or the two would alternate.
+    wanted = jnp.where(phase == _ASKING, 0.8, 0.0) * padding(system, now, at.sd)
+    passes = jnp.isfinite(at.cost) & jnp.all(margins(system, at) >= wanted)
+    found = feasible(system, best)
+    near = found & jnp.all(jnp.abs(best.schedule.inputs[0] - system.asked) <= _NEAR * system.span)
+    # The search's other starts are for when there is no plan.
+    over = ~p.going | (found & (p.share == 0))
+    searched = jnp.where(near, _CONFIRMING, jnp.where(over, _CORRECTED, _SEARCHING))
+    refused = jnp.where(phase == _ASKING, _SEARCHING, _CORRECTED)
+    following = jnp.where(phase == _SEARCHING, searched, jnp.where(passes, _PASSED, refused))
+
+    def anew(t: _Trial) -> _Trial:
+        return t._replace(search=opening(system, last), start=last.schedule)
+
+    def confirming(t: _Trial) -> _Trial:
+        progress = p._replace(share=jnp.zeros(()), start=jnp.zeros(()) + LAST)
+        search = t.search._replace(progress=progress)
+        return t._replace(search=search, start=_asking(system, now, best.schedule))
+
+    trial = when((phase == _ASKING) & ~passes, anew, trial._replace(phase=following))
+    return when(following == _CONFIRMING, confirming, trial)

@@ -1,0 +1,70 @@
+"""The filter's task, stated for the planned tuner.
+
+The first input is drawn hard toward the one asked for. The others only have to bring the system to
+rest, which they do as gently as they can, so that the plan keeps clear of the constraints and
+still serves at the next step. Rest is one more row for each state: in the last stage its mean
+hardly moves. That holds wherever the model has a steady state, so no such state is singled out.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.learning.braking import STILL
+from foresee_agent.tuning.planned.system import System
+
+_INSISTENCE = 300.0  # a correction of the whole range, against a stage at full pace
+_FIRMNESS = 100.0  # of the constraints, which no nearness to the action may buy
+
+
+class FilterSystem(System):
+    """Its rows are the problem's, and then those of rest, which lie between -1 and 1."""
+
+    slowness: np.ndarray  # (n,), 1 / each state's pace, or 0 if it need not come to rest
+    stops: np.ndarray  # 1, or 0 if no state can be held
+    span: np.ndarray  # (m,), corrections of these sizes count alike
+    reserve: np.ndarray  # the room that is kept for the model's errors, in each row's own units
+    reserve_share: np.ndarray  # and as a share of its extent
+    # Each control step sets the rest.
+    asked: np.ndarray
+    start: np.ndarray  # in seconds
+    inset: np.ndarray  # (horizon, 2 * rows), by which the bounds are moved in
+
+    @property
+    def own_rows(self) -> np.ndarray:
+        """Which rows are the problem's."""
+        return np.arange(len(self.lower)) < len(self.on_state)
+
+    def state_rows(self, x: Array, t: Array) -> Array:
+        return self._padded(super().state_rows(x, t))
+
+    def stage_rows(self, x: Array, u: Array, t: Array) -> tuple[Array, Array]:
+        mean, variance = super().stage_rows(x, u, t)
+        return self._padded(mean), self._padded(variance)
+
+    def residual(self, x: Array, t: Array) -> Array:
+        return jnp.zeros(self.n + self.m)
+
+    def amended(
+        self, rows: Array, residual: Array, x: Array, u: Array, following: Array, t: Array
+    ) -> tuple[Array, Array]:
+        stage = (jnp.ravel(t)[0] - self.start) / self.problem.dt
+        motion = self.slowness * self.error(following, x)
+        unrest = jnp.where(stage > self.horizon - 1.5, self.stops / STILL, 0.0) * motion
+        correction = jnp.where(stage < 0.5, _INSISTENCE, 0.0) * (u - self.asked) / self.span
+        own = rows[: len(self.on_state)]
+        return jnp.concatenate([own, unrest]), jnp.concatenate([motion + unrest, correction])
+
+    def noisy(self, variances: Array) -> Array:
+        return variances * self.own_rows
+
+    @property
+    def firmness(self) -> np.ndarray:
+        own = _FIRMNESS * np.split(super().firmness, 2)[0]
+        return np.tile(np.r_[own, np.ones(self.n)], 2)
+
+    def room(self, values: Array) -> Array:
+        return super().room(values) - self.inset
+
+    def _padded(self, values: Array) -> Array:
+        return jnp.concatenate([values, jnp.zeros(len(self.lower) - len(values))])
