@@ -14,7 +14,6 @@ import numpy as np
 from foresee_agent.backends import library_cache, recipes, toolchain
 from foresee_agent.backends.c.program import Program, translate
 from foresee_agent.backends.compiled import Structure
-from foresee_agent.backends.precision import float64
 
 _ALIGNMENT = 64  # bytes
 _MOST_FILES = 4  # compiled side by side
@@ -59,13 +58,12 @@ def _library(
     recipe = recipes.digest((function, structure.example(), size, tools.identity))
     found = library_cache.load(recipe) if recipe else None
     if found is None:
-        with float64():
-            program = translate(
-                lambda data, given: jax.tree.leaves(function(structure.fill(data), given)),
-                [numbers, size],
-                tools.lanes,
-                tools.vector_library,
-            )
+        program = translate(
+            lambda data, given: jax.tree.leaves(function(structure.fill(data), given)),
+            [numbers, size],
+            tools.lanes,
+            tools.vector_library,
+        )
         found = _built(program, tools)
         if recipe:
             library_cache.name(recipe, found[1])

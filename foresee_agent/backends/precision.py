@@ -1,8 +1,9 @@
 """Float64 for our own work, without touching the user's global JAX settings."""
 
+import contextvars
 import functools
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,23 @@ import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
+
+_SINGLE = contextvars.ContextVar("single", default=False)
+
+
+@contextmanager
+def aiming_at(single: bool) -> Iterator[None]:
+    """A context for tracing, still in float64, a program that may be run in float32."""
+    token = _SINGLE.set(single)
+    try:
+        yield
+    finally:
+        _SINGLE.reset(token)
+
+
+def tolerance(double: float, single: float) -> float:
+    """A number that follows from rounding, for the precision in which the program will run."""
+    return single if _SINGLE.get() else double
 
 
 def float64() -> AbstractContextManager[Any]:

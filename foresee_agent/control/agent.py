@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from foresee_agent.control import checkpoint
+from foresee_agent.backends.export import check_target
+from foresee_agent.config.storage import PathLike
+from foresee_agent.control import checkpoint, exporting
 from foresee_agent.control.observations import APPLIED
 from foresee_agent.control.parametric_pilot import ParametricPilot
 from foresee_agent.control.pilot import Pilot
 from foresee_agent.control.planned_pilot import PlannedPilot
 from foresee_agent.control.settings import AgentSettings
 from foresee_agent.control.shell import Shell
+from foresee_agent.errors import ConfigError
 from foresee_agent.learning.learner import Learner
 from foresee_agent.policies import catalog
 from foresee_agent.policies.base import Policy
@@ -66,6 +69,30 @@ class Agent(Shell[AgentSettings, Pilot]):
         deadline = time.perf_counter() + (self._settings.deadline or np.inf)
         now = self._observed(obs, info, self._settings.horizon, deadline)
         return self._acted(now, self._pilot.act(now))
+
+    def export(self, folder: PathLike, precision: str = "float64", states: Any = None) -> None:
+        """Write the controller as self-contained C99, whose `make check` compares it with this one.
+
+        Args:
+            folder: Where to. An earlier export there is replaced, and no other file is.
+            precision: "float64", or "float32" for a microcontroller.
+            states: The observed states of an episode, for the check to replay. By default one is
+                simulated on the agent's model. The first stands in for a goal's unweighted entries.
+        """
+        check_target(folder, precision)
+        if not isinstance(self._pilot, PlannedPilot):
+            raise ConfigError("only the policy 'planned' can be exported", "policy")
+        limits, twin = exporting.limits(self.problem, self._settings), object.__new__(Agent)
+        settings = self._settings.model_copy(update={"online_learning": False, "deadline": None})
+        pilot = PlannedPilot(self._pilot.learner.frozen(), settings, self._rule, fixed=True)
+        vars(twin).update(vars(self), _settings=settings, _pilot=pilot)
+        twin.reset()
+
+        def act(x: np.ndarray) -> tuple[np.ndarray, Any]:
+            return twin.select_action(x), twin.report.status  # type: ignore[union-attr]
+
+        flight = exporting.record(pilot.learner, act, states, settings.horizon)
+        exporting.write(folder, precision, pilot.onboard(), flight, limits)
 
     def _system(self) -> dict[str, Any]:
         return super()._system() | {"policy": "named" if self._own_policy is None else "custom"}

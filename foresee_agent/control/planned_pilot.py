@@ -12,6 +12,7 @@ from foresee_agent.backends.packed import Packed, pack, size_of, unpack
 from foresee_agent.backends.precision import float64
 from foresee_agent.config import storage
 from foresee_agent.control import plans
+from foresee_agent.control.exporting import Onboard
 from foresee_agent.control.pilot import Moment, Report
 from foresee_agent.control.settings import AgentSettings
 from foresee_agent.errors import ConfigError, under
@@ -41,8 +42,11 @@ class PlannedPilot:
     _last_report: Report | None  # of the pilot before, until this one has acted
     _origin: np.ndarray | None  # the state that stands in for the goal's unweighted entries
 
-    def __init__(self, learner: Learner, settings: AgentSettings, rule: Rule) -> None:
-        self.learner, self._rule = learner, rule
+    def __init__(
+        self, learner: Learner, settings: AgentSettings, rule: Rule, fixed: bool = False
+    ) -> None:
+        """A `fixed` pilot charts its course once, as an exported one must."""
+        self.learner, self._rule, self._fixed = learner, rule, fixed
         self._settings: Any = settings.filled(DEFAULTS)
         s, problem = self._settings, learner.problem
         with under("policy_config"):
@@ -128,6 +132,9 @@ class PlannedPilot:
         found, plan = unpack(self._findings, self._no_findings), unpack(self._memory, self._blank)
         return plans.report(self._system, found, plan.schedule, self._n).named(self._names)
 
+    def onboard(self) -> Onboard:
+        return Onboard(self._system, self._lift, self._blank)
+
     def arrays(self) -> dict[str, np.ndarray]:
         origin = {} if self._origin is None else {"origin": self._origin}
         return plans.named(unpack(self._memory, self._blank)) | origin
@@ -172,7 +179,9 @@ class PlannedPilot:
 
     def _assemble(self) -> System:
         s, problem = self._settings, self._lift.problem
-        self._navigator = Navigator(problem, self._lift.model(self.learner.fitted_model), s.horizon)
+        self._navigator = Navigator(
+            problem, self._lift.model(self.learner.fitted_model), s.horizon, self._fixed
+        )
         numbers = {
             "backoff_share": BACKOFF_SHARE if s.backoff is None else _ROUNDING,
             "terminal": s.terminal_cost,

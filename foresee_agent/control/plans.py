@@ -1,6 +1,5 @@
 """What the pilots of the planned tuner share: its data going in, and its findings coming out."""
 
-import math
 from typing import Any
 
 import jax
@@ -36,12 +35,7 @@ def fields(problem: Problem, settings: Any, numbers: dict[str, float]) -> dict[s
 
 def report(system: System, found: Findings, schedule: planned.Schedule, n: int) -> Report:
     """Of the first `n` states, which are the user's."""
-    if not math.isfinite(found.cost):
-        status = Status.MODEL_FAILED
-    elif not found.solved:
-        status = Status.SOLVER_FAILED
-    else:
-        status = Status.FEASIBLE if found.feasible else Status.INFEASIBLE
+    status = list(Status)[found.status(np)]
     mean: Any = found.mean[:, :n]
     cov: Any = found.cov[:, :n, :n]
     parameters, margins = planned.parameters(schedule, n), _margins(system, found.margins)

@@ -143,6 +143,14 @@ class Learner:
         scout._adopt(self.problem)
         return scout
 
+    def frozen(self) -> "Learner":
+        """With the model as each episode begins, which stays so. It is given states, not observations."""
+        learner = copy.copy(self)
+        learner._settings = self._settings.model_copy(update={"online_learning": False})
+        learner.read = None
+        learner._restart()
+        return learner
+
     def shaken(self, root: np.ndarray) -> "Learner":
         """With a further disturbance of the next state, of covariance root rootᵀ."""
         assert self._fitted is not None

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from foresee_agent.backends.precision import tolerance
+
 # Maps one state to the next one's (mean, cov) or (mean, cov, third, fourth).
 Step = Callable[[Array], Sequence[Any]]
 
@@ -83,7 +85,8 @@ def moments_of(points: Points, angles: tuple[int, ...] = ()) -> Moments:
 
 def jittered(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """cov, made definite by a few roundings of each state's own variance and mean."""
-    eps, eye = float(jnp.finfo(cov.dtype).eps), np.eye(len(mean), dtype=cov.dtype)
+    eps = tolerance(*(float(jnp.finfo(kind).eps) for kind in (cov.dtype, np.float32)))
+    eye = np.eye(len(mean), dtype=cov.dtype)
     jitter = 1e3 * eps * cov + eps**1.5 * (1 + mean**2)
     return cov + eye * jax.lax.stop_gradient(jitter)
 

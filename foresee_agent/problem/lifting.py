@@ -85,21 +85,21 @@ class Lift:
     def model(self, model: Model) -> Model:
         return model if self.problem is self._own else _Model(model, self._parts)
 
-    def state(self, x: np.ndarray, last: np.ndarray) -> np.ndarray:
+    def state(self, x: Any, last: Any, xp: Any = np) -> Any:
         """`last` is the input that led to x."""
         if self.problem is self._own:
             return x
-        known = np.concatenate((x, last)) if self._parts.changes else x
-        return np.pad(known, (0, self._parts.size - len(known)))
+        known = xp.concatenate((x, last)) if self._parts.changes else x
+        return xp.pad(known, (0, self._parts.size - len(known)))
 
-    def allowed(self, u: np.ndarray, last: np.ndarray) -> np.ndarray:
+    def allowed(self, u: Any, last: Any, xp: Any = np) -> Any:
         """The input nearest to u whose change from `last` is within its bounds, rounding included."""
         if not self._parts.changes:
             return u
         lower, upper = self._own.input_change_bounds
-        u = np.clip(u, last + lower, last + upper)
-        u = np.where((u - last < lower) | (u - last > upper), np.nextafter(u, last), u)
-        return np.clip(u, *self._own.input_bounds)
+        u = xp.clip(u, last + lower, last + upper)
+        u = xp.where((u - last < lower) | (u - last > upper), xp.nextafter(u, last), u)
+        return xp.clip(u, *self._own.input_bounds)
 
     def _limited(self) -> Any:
         return np.isfinite(self._own.input_change_bounds).any(axis=0)

@@ -57,7 +57,7 @@ def loop(
         if following is now or not now.size:
             outputs.append(start)
         else:
-            outputs.append(g.given(now.shape, now.varying, node, now))
+            outputs.append(g.given(now.shape, now.varying, node, start, following))
         detail.carries.append(Carry(now, start, following, outputs[-1]))
     for value in results[count:]:
         shape = (length or 0, *value.shape)

@@ -96,8 +96,9 @@ def _reads(node: Node, use: _Use, live: set[Node]) -> Iterator[tuple[Node, _Use 
         yield node.args[0], None
     elif node.op == "loop":
         loop = node.detail
-        for now, first, following, _ in loop.carries:
-            if now in live:
+        for carry in loop.carries:
+            now, first, following, _ = carry
+            if carry.needed(live):
                 yield first, _copy((now, 0), first, node.scope)
                 yield following, _copy((now, 1), following, loop.scope)
         for row, table in loop.reads:

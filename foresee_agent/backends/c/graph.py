@@ -57,6 +57,10 @@ class Carry(NamedTuple):
     following: Node
     last: Node
 
+    def needed(self, live: set[Node]) -> bool:
+        used = self.current in live or (self.last in live and self.last is not self.first)
+        return used and self.current.size > 0
+
 
 class Loop(NamedTuple):
     scope: Scope

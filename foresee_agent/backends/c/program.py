@@ -16,6 +16,7 @@ from foresee_agent.backends.c.storage import Storage
 from foresee_agent.backends.c.terms import Dialect
 from foresee_agent.backends.c.writer import Writer
 from foresee_agent.backends.lanes import tracing_for_c
+from foresee_agent.backends.precision import aiming_at, float64
 
 _VECTOR_ISA = {2: "b", 4: "d", 8: "e"}  # in the names of x86's vector functions
 
@@ -40,17 +41,18 @@ def translate(
     arguments: Sequence[int | np.ndarray],
     lanes: int = 1,
     vector_library: Collection[str] = (),
+    single: bool = False,
 ) -> Program:
-    """For a function of vectors, each given by its size or else fixed at a value, in the precision
-    that JAX has now. `vector_library` names the functions that libmvec can run on the lanes."""
-    dtype, g = jax.dtypes.canonicalize_dtype(float), Graph(lanes)
-    storage = Storage(Dialect(lanes, dtype == np.float32))
+    """For a function of vectors, each given by its size or else fixed at a value.
+
+    `vector_library` names the functions that libmvec can run on the lanes."""
+    g, storage = Graph(lanes), Storage(Dialect(lanes, single))
     given = [g.given((a,), False) if isinstance(a, int) else arrays.const(g, a) for a in arguments]
     for k, node in enumerate(node for node in given if node.op == "given"):
         storage.places[node] = Place(Buffer(f"a{k}"), 0, (1,))
-    with tracing_for_c():
-        traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(x.shape, dtype) for x in given))
-    results = read(g, traced, given)
+    with float64(), tracing_for_c(), aiming_at(single):
+        traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(x.shape, float) for x in given))
+        results = read(g, traced, given)
     live = fusion.needed(results)
     Writer(storage, live, fusion.fused(g, results, live)).scope(g.root)
     out, start = Buffer("out"), 0
@@ -64,7 +66,7 @@ def translate(
         for (signature, *lines), name in storage.kernels.items()
     ]
     return Program(
-        _prelude(storage.dialect, dtype, vector_library),
+        _prelude(storage.dialect, single, vector_library),
         f"enum {{\n{names}\n}};\n{_table(storage)}",
         kernels,
         "\n".join(storage.lines),
@@ -83,9 +85,9 @@ def _table(storage: Storage) -> str:
     return f"static const real K[{len(values) + storage.memory.slack}] = {{\n{numbers}\n}};\n"
 
 
-def _prelude(dialect: Dialect, dtype: Any, vector_library: Collection[str]) -> str:
+def _prelude(dialect: Dialect, single: bool, vector_library: Collection[str]) -> str:
     headers, lanes = resources.files(__package__), dialect.lanes
-    parts = [f"typedef {'float' if dtype == np.float32 else 'double'} real;"]
+    parts = [f"typedef {'float' if single else 'double'} real;"]
     parts.append(headers.joinpath("scalars.h").read_text())
     if lanes > 1:
         parts += [f"#define LANES {lanes}", headers.joinpath("vectors.h").read_text()]

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+# A guard against 0 / 0 that float32 cannot hold becomes this, whose square it still can.
+_LEAST_SINGLE = 1e-18
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _OWN_VECTORS = "fabs", "sqrt", "rint", "exp"  # those that `vectors.h` defines
@@ -45,6 +47,8 @@ class Dialect:
 
     def number(self, value: float) -> str:
         if self._suffix:
+            if 0 < abs(value) < float(np.finfo(np.float32).tiny):
+                value = math.copysign(_LEAST_SINGLE, value)
             with np.errstate(over="ignore"):
                 value = float(np.float32(value))
         if math.isnan(value):

@@ -93,16 +93,15 @@ class Writer:
 
     def _loop(self, loop: Loop) -> None:
         s, live, lanes = self._s, self._live, self._s.dialect.lanes
-        carries = {
-            c: self._carried(c) for c in loop.carries if c.current in live and c.current.size
-        }
+        carries = {c: self._carried(c) for c in loop.carries if c.needed(live)}
         tables = {row: self._table(table, loop.wide) for row, table in loop.reads if row in live}
         i, start, written = s.name("i"), s.memory.now, {}
         with s.memory.loop(), self._block(_head(loop, i, lanes)):
             if loop.counter in live:
                 s.define(loop.counter, Term(f"V_LANES + (real){i}", True))
             for carry, place in carries.items():
-                s.settle(carry.current, place)
+                if carry.current in live:
+                    s.settle(carry.current, place)
             for row, place in tables.items():
                 s.settle(row, _row(place, i, loop.wide))
             self.scope(loop.scope)

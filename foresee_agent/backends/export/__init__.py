@@ -93,9 +93,13 @@ def _translated(c: Controller, single: bool) -> Program:
     try:
         return translate(step, [numbers, *map(size_of, [c.memory, *examples])], single=single)
     except UntranslatableError as error:
-        raise ConfigError(f"the model or a constraint has no form in C: {error}", "export") from None
+        raise ConfigError(
+            f"the model or a constraint has no form in C: {error}", "export"
+        ) from None
 
 
 def _numbers(values: Any) -> str:
     text = ", ".join(map(repr, np.ravel(values).tolist()))
-    return textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
+    return textwrap.fill(
+        text, 100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.lanes import across
+from foresee_agent.backends.precision import tolerance
 
 T = TypeVar("T")
 TINY = 1e-140  # keeps 0 / 0 away, and is below any quantity in any units
@@ -36,10 +37,10 @@ def gram(rows: Any, weights: Any = 1.0) -> Array:
 def inverse(matrix: Array) -> Array:
     """Of a positive semidefinite matrix. A direction without curvature gets zero."""
     size = len(matrix)
-    own, eye = diagonal(matrix), np.eye(size)
-    table = jnp.concatenate([matrix + 1e-13 * eye * own, eye], axis=1)
+    own, eye, least = diagonal(matrix), np.eye(size), tolerance(1e-14, 1e-7)
+    table = jnp.concatenate([matrix + 10 * least * eye * own, eye], axis=1)
     for i in range(size):
-        sound = table[i, i] > 1e-14 * own[i]
+        sound = table[i, i] > least * own[i]
         row = jnp.where(sound, table[i] / jnp.where(sound, table[i, i], 1.0), 0.0)
         table = jnp.where(eye[i][:, None] > 0, row, table - table[:, i, None] * row)
     return table[:, size:]

@@ -13,8 +13,8 @@ from foresee_agent.tuning.planned.algebra import TINY, apply, diagonal, finite
 from foresee_agent.tuning.planned.forecast import costs
 from foresee_agent.tuning.planned.system import Situation, System
 
-_BATCH = 12
-_PRIMES = np.sqrt([2.0, 3.0, 5.0, 7.0])  # their multiples' fractions spread evenly and never repeat
+_BATCH, _DRAWS = 12, 251
+_PRIMES = np.sqrt([2.0, 3.0, 5.0, 7.0])  # their multiples' fractions spread evenly
 
 
 def reach(system: System, size: Array) -> Array:
@@ -39,8 +39,15 @@ def _plain(system: System, now: Situation) -> Schedule:
 
 def _waves(system: System, now: Situation, size: Array, draw: Array) -> Array:
     """Inputs that swing up to three times in the horizon, from gently to between their bounds."""
-    index = np.arange(_BATCH * system.m).reshape(_BATCH, 1, system.m) + _BATCH * system.m * draw
-    pace, phase, strength = ((index * root + index**2 * _PRIMES[3]) % 1.0 for root in _PRIMES[:3])
+    count, draw = _BATCH * system.m, draw % _DRAWS
+    own, bend = np.arange(count).reshape(_BATCH, 1, system.m), _PRIMES[3]
+
+    def fraction(root: float) -> Array:
+        """Of i root + i² bend at i = own + count draw, by powers of `draw`, which float32 can hold."""
+        factors = own * root + own**2 * bend, count * (root + 2 * own * bend), count**2 * bend
+        return sum(factor % 1.0 * draw**power for power, factor in enumerate(factors)) % 1.0
+
+    pace, phase, strength = map(fraction, _PRIMES[:3])
     along = np.arange(system.horizon)[:, None] / system.horizon
     wave = jnp.clip(3 * jnp.cos(np.pi * (3 * pace * along + 2 * phase)), -1.0, 1.0)
     trim, far = jnp.clip(now.trims, *system.bounds), reach(system, size)

@@ -15,14 +15,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from foresee_agent.backends.precision import tolerance
 from foresee_agent.tuning.planned.algebra import apply, dot, gram, inverse, when
 
 _ITERATIONS = 40
-_GAP = 1e-7
 _GUESSES = 4  # of the active rows
-_PINNED = 1e6  # the stiffness of a row that is taken for active
 _START = 0.03  # each row's first multiplier
-_GIVE = 1e-9  # bounds a row's stiffness, which the recursion must be able to subtract again
+# For float64, and for float32.
+_GAP = 1e-7, 1e-5
+_PINNED = 1e6, 1e3  # the stiffness of a row that is taken for active
+_GIVE = 1e-9, 1e-4  # bounds a row's stiffness, which the recursion must be able to subtract again
 
 
 class Program(NamedTuple):
@@ -95,7 +97,7 @@ def solve(qp: Program, multipliers: Array | None = None) -> Solution:
     if multipliers is None:
         return _interior_point(qp)
     found, error = _active_set(qp, multipliers)
-    return when(~(error <= 10 * _GAP), lambda _: _interior_point(qp), found)
+    return when(~(error <= 10 * tolerance(*_GAP)), lambda _: _interior_point(qp), found)
 
 
 def _active_set(qp: Program, multipliers: Array) -> tuple[Solution, Array]:
@@ -104,7 +106,7 @@ def _active_set(qp: Program, multipliers: Array) -> tuple[Solution, Array]:
     def iterate(state: Any) -> Any:
         found, aim, _ = state
         pinned = (aim > 0) & (aim < qp.price)
-        stiffness = jnp.where(pinned, _PINNED, 0.0)
+        stiffness = jnp.where(pinned, tolerance(*_PINNED), 0.0)
         held = jnp.clip(jnp.where(pinned, found.multipliers, aim), 0.0, qp.price)
         factors = _factorise(qp.dynamics, qp.hessian + jax.vmap(gram)(qp.rows, stiffness))
         pull = apply(qp.rows.mT, held - stiffness * qp.room)
@@ -116,7 +118,7 @@ def _active_set(qp: Program, multipliers: Array) -> tuple[Solution, Array]:
         return found, needed - clear, error
 
     def going(state: Any) -> Array:
-        return (state[0].iterations < _GUESSES) & (state[2] > 10 * _GAP)
+        return (state[0].iterations < _GUESSES) & (state[2] > 10 * tolerance(*_GAP))
 
     start = Solution(jnp.zeros_like(qp.gradient), multipliers, jnp.array(0))
     state = start, multipliers - qp.room, jnp.array(jnp.inf)
@@ -127,7 +129,7 @@ def _active_set(qp: Program, multipliers: Array) -> tuple[Solution, Array]:
 def _interior_point(qp: Program) -> Solution:
     def iterate(state: Any) -> Any:
         at, left, count = state
-        stiffness = 1 / (at.short / at.spare + at.clear / at.multiplier + _GIVE)
+        stiffness = 1 / (at.short / at.spare + at.clear / at.multiplier + tolerance(*_GIVE))
         factors = _factorise(qp.dynamics, qp.hessian + jax.vmap(gram)(qp.rows, stiffness))
         # Solving for the change in z lets each step mend the rounding of the one before.
         slope = qp.gradient + apply(qp.hessian, at.z)
@@ -161,7 +163,9 @@ def _interior_point(qp: Program) -> Solution:
     def going(state: Any) -> Array:
         at, left, count = state
         penalty = jnp.sum(at.short * at.multiplier)
-        return (count < _ITERATIONS) & ((at.gap() > _GAP * (1 + penalty)) | (left > 10 * _GAP))
+        return (count < _ITERATIONS) & (
+            (at.gap() > tolerance(*_GAP) * (1 + penalty)) | (left > 10 * tolerance(*_GAP))
+        )
 
     multiplier = jnp.minimum(_START, qp.price / 2)
     spare = qp.price - multiplier

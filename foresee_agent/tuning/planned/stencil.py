@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.backends.precision import tolerance
 from foresee_agent.config.constraint_specs import Box
 from foresee_agent.tuning.planned.algebra import TINY, dot, finite, positive_part
 
-_RESOLVED = 1e-7  # a chord shorter than this share of its coordinate is lost in rounding
+# In float64 and in float32, a chord shorter than this share of its coordinate is lost in rounding.
+_RESOLVED = 1e-7, 1e-4
 
 
 class Stencil(NamedTuple):
@@ -87,7 +89,7 @@ def spanning(z: Array, states: Array, inputs: Array, bounds: Box) -> Stencil:
         )
     mixing = jnp.stack(columns, axis=1)
     width = jnp.sqrt(jnp.maximum(jnp.concatenate([states, jnp.stack(variances)]), 0.0))
-    width = jnp.where(width > _RESOLVED * jnp.abs(z), width, 0.0)
+    width = jnp.where(width > tolerance(*_RESOLVED) * jnp.abs(z), width, 0.0)
 
     def reach(way: Array) -> Array:
         room = jnp.where(way > 0, (bounds[1] - z[n:])[:, None], (z[n:] - bounds[0])[:, None])

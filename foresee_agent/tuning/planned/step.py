@@ -35,6 +35,10 @@ class Findings(NamedTuple):
     mean: Array
     cov: Array
 
+    def status(self, xp: Any) -> Any:
+        """Its place among the members of Status."""
+        return xp.where(xp.isfinite(self.cost), xp.where(self.solved, ~self.feasible, 2), 3)
+
     @staticmethod
     def blank(horizon: int, n: int, rows: int) -> "Findings":
         zeros: Any = np.zeros

@@ -1,0 +1,157 @@
+"""An agent as a C controller: its whole step as one pure function, and an episode to check it on."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.backends import export
+from foresee_agent.backends.compiled import Compiled
+from foresee_agent.config.storage import PathLike
+from foresee_agent.errors import ConfigError
+from foresee_agent.learning.learner import Learner
+from foresee_agent.problem.lifting import Lift
+from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.states import read_state, unbiased
+from foresee_agent.problem.tracing import needs_time
+from foresee_agent.tuning.planned.step import step
+from foresee_agent.tuning.planned.system import Present, System
+from foresee_agent.tuning.result import Status
+
+_STEPS = 40  # of an episode on the model
+_MEANINGS = {
+    Status.FEASIBLE: "every predicted margin holds",
+    Status.INFEASIBLE: "some do not; the plan is the least violating found",
+    Status.SOLVER_FAILED: "a subproblem had no answer; the best plan is kept",
+    Status.MODEL_FAILED: "the forecast is not finite, as for a NaN state; the last plan goes on",
+}
+
+
+class Onboard(NamedTuple):
+    """What a pilot flies with, once it has begun an episode with a fixed course."""
+
+    system: System
+    lift: Lift
+    memory: Any  # blank
+
+
+class Flight(NamedTuple):
+    """A recorded episode."""
+
+    states: np.ndarray
+    actions: np.ndarray
+    statuses: list[Status]
+    constants: np.ndarray  # (steps, horizon + 1, k)
+
+
+class Kept(NamedTuple):
+    """What the Python shell keeps between steps."""
+
+    plan: Any
+    step: Any
+    last: Any  # action
+
+
+def present(system: System, lift: Lift, kept: Kept, state: Array, *constants: Array) -> Any:
+    """What the tuner is given, and the action before."""
+    first = jnp.clip(system.course.trim[0], *lift.problem.input_bounds)
+    last, table = jnp.where(kept.step == 0, first, kept.last), jnp.zeros((system.horizon + 1, 0))
+    x = lift.state(unbiased(lift.problem, state), last, jnp)
+    return Present(x, kept.step, kept.step, *(constants or [table])), last
+
+
+def _step(data: tuple[System, Lift], kept: Kept, *given: Array) -> tuple[Kept, Array, Array]:
+    (system, lift), (now, last) = data, present(*data, kept, *given)
+    plan, action, findings = step(system, kept.plan, now)
+    action = lift.allowed(action, last, jnp)
+    return Kept(plan, kept.step + 1, action), action, findings.status(jnp)
+
+
+def write(
+    folder: PathLike,
+    precision: str,
+    onboard: Onboard,
+    flight: Flight,
+    limits: list[str],
+    function: Callable[..., Any] = _step,
+    more: Sequence[export.Argument] = (),
+) -> None:
+    """`function` takes (system, lift), a Kept, the arguments in `more`, the state, and any constants."""
+    problem = onboard.lift.problem
+    arguments = [*more, export.Argument("state", "the observed state", flight.states)]
+    if problem.k:
+        steps, k = flight.constants.shape[1:]
+        meaning = f"a row of {k} for this step and for each of the next {steps - 1}"
+        arguments.append(export.Argument("constants", meaning, flight.constants))
+    span, used = problem.input_bounds[1] - problem.input_bounds[0], np.abs(flight.actions).max(0)
+    # A bound that is never neared, such as 1e9, says nothing of an input's size.
+    ranges = np.minimum(span, np.where(used > 0, 10 * used, np.inf))
+    controller = export.Controller(
+        function,
+        (onboard.system, onboard.lift),
+        Kept(onboard.memory, np.zeros(()), np.zeros(problem.m)),
+        arguments,
+        flight.actions,
+        [list(Status).index(status) for status in flight.statuses],
+        np.where(np.isfinite(ranges) & (ranges > 0), ranges, 1.0),
+        {status.name: _MEANINGS[status] for status in Status},
+        problem.dt,
+        limits,
+    )
+    export.write(folder, controller, precision)
+
+
+def limits(problem: Problem, settings: Any) -> list[str]:
+    """Where C does less than Python. The user is warned of each."""
+    functions = [problem.residual, *(c.function for c in problem.constraints)]
+    varies = problem.k or any(needs_time(f) for f in functions if f is not None)
+    found = {
+        "It flies with the fitted model, and does not learn in flight.": settings.online_learning,
+        "It has no clock, and so no deadline.": getattr(settings, "deadline", None),
+        "Its model, cost and constraints follow the constants and the time, but its input reference "
+        "and terminal cost stay as they are for the nominal constants.": varies,
+    }
+    for limit in filter(found.get, found):
+        warnings.warn(f"the exported controller is not the whole agent. {limit}", stacklevel=3)
+    return list(filter(found.get, found))
+
+
+def _mean(model: Any, x: Array, u: Array, t: Array) -> Array:
+    return model(x, u, t).mean
+
+
+def record(
+    learner: Learner,
+    act: Callable[[np.ndarray], tuple[np.ndarray, Status]],
+    states: Any,
+    horizon: int,
+) -> Flight:
+    """`act` on each of the `states`, or else in closed loop on the model from beside the reference."""
+    problem, rows = learner.problem, []
+    if states is not None:
+        try:
+            seen = [read_state(x, problem.n) for x in states]
+        except (TypeError, ValueError) as error:
+            raise ConfigError(f"expected a row for each step ({error})", "states") from None
+        if not seen:
+            raise ConfigError("expected at least one", "states")
+        rows = [(x, *act(x)) for x in seen]
+    else:
+        advance = Compiled(_mean, learner.fitted_model, (problem.n,), (problem.m,), ())
+        x, (lower, upper) = problem.reference[0], problem.input_bounds
+        for k in range(_STEPS):
+            rows.append((x, *act(x)))
+            # Two nudges, so that the controller has something to do.
+            u = rows[-1][1]
+            nudge = np.where(upper - lower < 1e3 * (1 + np.abs(u)), upper - lower, np.abs(u)) / 5
+            u = np.clip(u + nudge * np.cos(k + np.arange(problem.m)) * (k % 20 < 2), lower, upper)
+            x = advance(x, u, np.array(k * problem.dt))
+            if not np.isfinite(x).all():
+                break
+    seen, actions, statuses = map(list, zip(*rows, strict=True))
+    nominal = np.zeros(0) if problem.constants is None else problem.constants
+    constants = np.broadcast_to(nominal, (len(rows), horizon + 1, problem.k))
+    return Flight(np.array(seen), np.array(actions), statuses, constants)
