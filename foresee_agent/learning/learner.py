@@ -110,6 +110,10 @@ class Learner:
         """The model as each episode begins."""
         return self._with(self._fitted)
 
+    @property
+    def prior_model(self) -> Model:
+        return self._with(None)
+
     def _with(self, gp: GaussianProcess | None) -> Model:
         return PriorModel(self._believed) if gp is None else gp.model(self._believed)
 
@@ -138,6 +142,14 @@ class Learner:
         scout._restart()
         scout._adopt(self.problem)
         return scout
+
+    def frozen(self) -> "Learner":
+        """With the model as each episode begins, which stays so. It is given states, not observations."""
+        learner = copy.copy(self)
+        learner._settings = self._settings.model_copy(update={"online_learning": False})
+        learner.read = None
+        learner._restart()
+        return learner
 
     def shaken(self, root: np.ndarray) -> "Learner":
         """With a further disturbance of the next state, of covariance root rootᵀ."""
