@@ -9,7 +9,7 @@ FROM_SOURCE := PYTHONPATH="$(CURDIR):$(CURDIR)/envs:$(CURDIR)/experiments$${PYTH
 HAS_HOST := $(HOST_PYTHON) -c "import safe_control_gym" 2>/dev/null
 HAS_BOTH := $(FROM_SOURCE) $(HOST_PYTHON) -c "import safe_control_gym, foresee_bench.commands" 2>/dev/null
 
-.PHONY: bench test test-host test-browser docs lint test-install
+.PHONY: bench test test-host test-browser test-cortex docs lint test-install
 
 # With safe-control-gym and our dependencies in HOST_PYTHON, the host's rows are added.
 bench: $(READY)
@@ -17,7 +17,7 @@ bench: $(READY)
 	$(FROM_SOURCE) "$$python" -m foresee_bench bench "$(SUITE)" --output_dir "$(OUTPUT)"
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/host --ignore tests/browser --ignore tests/site
+	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/host --ignore tests/browser --ignore tests/site --ignore tests/cortex
 
 test-host:
 	@$(HAS_HOST) || { echo "$(HOST_PYTHON) cannot import safe_control_gym; set HOST_PYTHON" >&2; exit 1; }
@@ -25,6 +25,10 @@ test-host:
 
 test-browser: $(READY)
 	$(BIN)/python -m pytest tests/browser
+
+# Needs arm-none-eabi-gcc with newlib, and qemu-system-arm.
+test-cortex: $(READY)
+	$(BIN)/python -m pytest -s tests/cortex
 
 docs: $(READY)
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"

@@ -36,7 +36,14 @@ def tanks(found):
     assert isinstance(found["make"]()[1], Problem)
 
 
-CHECKS = {check.__name__: check for check in (pendulum, moving_obstacle, learn_from_a_log, tanks)}
+def export_to_c(found):
+    assert found["check"].returncode == 0 and "passed" in found["check"].stdout
+
+
+CHECKS = {
+    check.__name__: check
+    for check in (pendulum, moving_obstacle, learn_from_a_log, tanks, export_to_c)
+}
 
 
 @pytest.mark.parametrize("name", sorted({path.stem for path in SCRIPTS} | set(CHECKS)))

@@ -15,13 +15,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"foresee: {message} (see '{self.prog} --help')\n")
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="foresee", description="Run and compare controllers for uncertain systems."
-    )
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    run = commands.add_parser("run", help="run one algorithm on one task")
+def _add_run_flags(run: argparse.ArgumentParser) -> None:
     run.add_argument("--algo", help="foresee, foresee_paper, fixed, cautious_mpc, nominal_mpc, "
                      "linearized_mpc, an id of the host's, or module:Class")  # fmt: skip
     run.add_argument("--task", help="planar_quadrotor, unicycle, leader_follower, benchmark_2d, "
@@ -33,6 +27,19 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--seed", type=int)
     run.add_argument("--episodes", type=int)
     run.add_argument("--output_dir", required=True)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="foresee", description="Run and compare controllers for uncertain systems."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    _add_run_flags(commands.add_parser("run", help="run one algorithm on one task"))
+
+    export = commands.add_parser("export", help="write the controller that `run` would fly, as C99")
+    _add_run_flags(export)
+    export.add_argument("--precision", choices=("float64", "float32"), default="float64")
 
     bench = commands.add_parser("bench", help="run a suite and write its leaderboard")
     bench.add_argument("suite", nargs="?", default="paper", help="a YAML file, or paper (the default), "

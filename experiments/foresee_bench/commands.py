@@ -3,10 +3,14 @@
 import runpy
 import sys
 from argparse import Namespace
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from foresee_agent import ConfigError
-from foresee_bench import config, executors, progress, records, runner, suites
+from foresee_agent.backends.export import check_target
+from foresee_agent.control.settings import PRESETS
+from foresee_bench import config, episodes, executors, progress, records, runner, suites
 from foresee_bench.plants import require_host
 
 
@@ -30,13 +34,17 @@ def _publish(results: list[records.Record], folder: Path, title: str) -> int:
     return int(bool(failed))
 
 
-def run(args: Namespace) -> int:
+def _resolved(args: Namespace) -> dict[str, Any]:
     layers = [config.file_layer(path) for path in args.overrides]
     layers += [config.pair_layer(pair) for pair in args.kv_overrides]
     for key in ("algo", "task", "seed", "episodes"):
         if getattr(args, key) is not None:
             layers.append(config.Layer(f"--{key}", {key: getattr(args, key)}))
-    resolved = config.resolve(layers, from_files=bool(args.overrides))
+    return config.resolve(layers, from_files=bool(args.overrides))
+
+
+def run(args: Namespace) -> int:
+    resolved = _resolved(args)
     if records.holds_results(Path(args.output_dir)):
         raise ConfigError(
             f"'{args.output_dir}' holds earlier results; choose another folder", "--output_dir"
@@ -47,6 +55,23 @@ def run(args: Namespace) -> int:
     result = records.read(folder)
     status = _publish([result], folder, f"{resolved['algo']} on {resolved['task']}")
     return status
+
+
+def export(args: Namespace) -> int:
+    """The check replays the first episode that `run` would fly."""
+    resolved = _resolved(args)
+    if resolved["algo"] not in PRESETS:
+        raise ConfigError(f"only 'foresee' can be exported, not '{resolved['algo']}'", "algo")
+    check_target(args.output_dir, args.precision)
+    with progress.shown(f"exporting for {resolved['task']}"), ExitStack() as stack:
+        plant, agent, _ = runner.prepare(resolved, stack)
+        flown, failure = episodes.fly(plant, agent, episodes.episode_seed(resolved["seed"], 0))
+        if len(flown["state"]) < 2:
+            print(f"foresee: the episode to record failed: {failure}", file=sys.stderr)
+            return 1
+        agent.export(args.output_dir, args.precision, flown["state"][:-1])
+    print(f"Wrote {args.output_dir}. Run `make check` there; README.md says how to use it.")
+    return 0
 
 
 def bench(args: Namespace) -> int:

@@ -5,7 +5,6 @@ import functools
 import hashlib
 import importlib.util
 import os
-import shlex
 import shutil
 import subprocess
 import sys
@@ -68,7 +67,7 @@ def _run(command: list[str], folder: str) -> str:
 
 def _candidates(named: str) -> Iterator[list[str]]:
     if named:
-        program, *arguments = shlex.split(named) or [named]
+        program, *arguments = named.split() or [named]
         yield [os.path.abspath(found) if (found := shutil.which(program)) else program, *arguments]
         return
     yield from ([found] for name in ("cc", "gcc", "clang") if (found := shutil.which(name)))

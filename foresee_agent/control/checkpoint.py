@@ -32,7 +32,11 @@ class Checkpoint(NamedTuple):
 
 def write(path: storage.PathLike, saved: Checkpoint, kind: Kind = AGENT) -> None:
     last = {} if saved.last_action is None else {"last_action": saved.last_action}
-    meta = {"settings": saved.settings.model_dump(), "identity": saved.identity, "step": saved.step}
+    meta = {
+        "settings": saved.settings.model_dump(exclude={"backend"}),
+        "identity": saved.identity,
+        "step": saved.step,
+    }
     storage.write_atomic(path, storage.pack(kind.name, kind.version, saved.arrays | last, **meta))
 
 

@@ -116,7 +116,8 @@ class Shell(Generic[S, P]):
         try:
             checkpoint.require_match(path, saved.identity, self._system())
             checkpoint.require_own_code(path, saved.settings, self._settings)
-            self._settings = saved.settings
+            # The backend is a matter of the machine, so it is not in the file.
+            self._settings = saved.settings.model_copy(update={"backend": self._settings.backend})
             if saved.identity["sigma_points"] != "custom":
                 self._rule = find_rule(saved.settings.sigma_points)
             learner = self._pilot.learner.restored(saved.settings, saved.arrays, path)

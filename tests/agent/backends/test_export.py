@@ -1,0 +1,125 @@
+import contextlib
+import re
+import shutil
+import subprocess
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from exported import Exported, make
+from foresee_agent import Agent, ConfigError, Constraint, Status
+from foresee_bench import config, episodes, runner
+from support import cart, cart_step, drive, foresee
+
+STRICT = "CFLAGS=-O0 -pedantic -Wall -Wextra -Wdouble-promotion -Wvla -Werror"
+
+
+@pytest.fixture(scope="module")
+def wall(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wall") / "a folder; $(true)"
+    flags = "--algo", "foresee", "--task", "planar_quadrotor", "--precision", "float32"
+    assert foresee("export", *flags, "--output_dir", folder) == 0
+    return folder
+
+
+def test_the_wall_controller_is_strict_c99_that_needs_only_libm(wall):
+    done = make(wall, "foresee.o", STRICT)
+    assert done.returncode == 0, done.stderr
+    symbols = subprocess.run(["nm", "foresee.o"], cwd=wall, capture_output=True, text=True).stdout
+    assert not re.findall(r" [bBdDC] \w+", symbols)  # no state outside the struct
+    needed = set(re.findall(r" U _*(\w+)", symbols)) - {"GLOBAL_OFFSET_TABLE_", "stack_chk_fail"}
+    assert {"expf", "sqrtf"} <= needed <= {f"{name}f" for name in MATHS.split()}
+
+
+MATHS = "exp sqrt sin cos pow fmod rint trunc floor fabs atan2"
+
+
+def test_the_wall_controller_is_clean_under_the_sanitisers(wall):
+    done = make(wall, "check-sanitised")
+    assert done.returncode == 0 and "every action is finite" in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize("table", ["recorded_action", "recorded_status"])
+def test_the_check_fails_on_another_episode(wall, tmp_path, table):
+    assert make(wall, "check", "CFLAGS=-O0").returncode == 0
+    edited = shutil.copytree(wall, tmp_path / "edited")
+    text = (edited / "episode.h").read_text()
+    (edited / "episode.h").write_text(text.replace(f"{table}[] = {{\n", f"{table}[] = {{\n1 +"))
+    done = make(edited, "check", "CFLAGS=-O0")
+    assert done.returncode and "FAILED" in done.stdout
+
+
+def test_float32_flies_the_wall_safely_at_the_same_cost(wall):
+    given = config.Layer("test", {"algo": "foresee", "task": "planar_quadrotor"})
+    with contextlib.ExitStack() as stack:
+        plant, agent, _ = runner.prepare(config.resolve([given]), stack)
+        ours, theirs = (
+            episodes.fly(plant, c, 0)[0] for c in (agent, Exported(wall, np.float32, 2))
+        )
+    assert len(theirs["reward"]) == len(ours["reward"]) and not theirs["violation"].any()
+    assert theirs["reward"].sum() == pytest.approx(ours["reward"].sum(), rel=0.005)
+
+
+def test_c_follows_constants_and_limits_on_change_and_gives_the_same_statuses(tmp_path):
+    name = '*/ system("x"); /* {{ 1 / 0 }}'
+    moving_wall = Constraint(lambda x, constants: constants[0] - x[0], name=name)
+    problem = cart(constraints=[moving_wall], constants=[1.02], input_change_bounds=([-1], [1]))
+    agent = Agent(problem)
+    with pytest.warns(UserWarning, match="nominal constants"):
+        agent.export(tmp_path)
+    assert not any("system(" in path.read_text() for path in tmp_path.iterdir())
+    c, seen, x = Exported(tmp_path, np.float64, 1), set(), np.zeros(2)
+    c.reset()
+    for k in range(30):
+        forecast = np.full((11, 1), 1.02)
+        forecast[:3] = -5.0 if k == 25 else 1.02  # for a moment, it cannot be kept
+        u = agent.select_action(x, {"constants": forecast})
+        np.testing.assert_allclose(c.select_action(x, {"constants": forecast}), u, atol=1e-4)
+        assert c.status is agent.report.status
+        seen, x = seen | {c.status}, cart_step(x, u)
+    assert seen == {Status.FEASIBLE, Status.INFEASIBLE}
+    lost = c.select_action([np.nan, 0.0], {"constants": forecast})
+    assert c.status is Status.MODEL_FAILED and abs(lost - u) <= 1
+    c.select_action(x, {"constants": forecast})
+    assert c.status is Status.FEASIBLE
+
+
+def test_an_export_leaves_the_agent_and_other_files_alone(tmp_path):
+    agent, twin = Agent(cart()), Agent(cart())
+    x = drive(agent, [0, 0], 3)[0][-1]
+    drive(twin, [0, 0], 3)
+    (tmp_path / "notes.txt").write_text("mine")
+    agent.export(tmp_path)
+    agent.export(tmp_path, "float32")  # over its own
+    assert "typedef float" in (tmp_path / "foresee.h").read_text()
+    assert agent.select_action(x) == twin.select_action(x)
+    (tmp_path / "Makefile").write_text("mine")
+    with pytest.raises(ConfigError, match="Makefile' is not from an export"):
+        agent.export(tmp_path)
+    assert (tmp_path / "Makefile").read_text() == (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def spectral(x, u):
+    return cart_step(x, u) + 1e-9 * jnp.fft.fft(x).real
+
+
+@pytest.mark.parametrize(
+    ("problem", "settings", "arguments", "cause"),
+    [
+        (cart(), {}, {"precision": "float16"}, "unknown precision"),
+        (cart(), {}, {"states": [[0.0]]}, "states: expected a row for each step"),
+        (cart(), {}, {"states": []}, "at least one"),
+        (cart(), {"policy": "linear"}, {}, "only the policy 'planned'"),
+        (cart(dynamics=spectral), {}, {}, "no form in C"),
+    ],
+)
+def test_what_cannot_be_exported_is_named(tmp_path, problem, settings, arguments, cause):
+    with pytest.raises(ConfigError, match=cause):
+        Agent(problem, **settings).export(tmp_path / "out", **arguments)
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_command_refuses_other_algorithms(tmp_path, capsys):
+    flags = "--algo", "nominal_mpc", "--task", "unicycle", "--output_dir", tmp_path
+    assert foresee("export", *flags) == 2 and "only 'foresee'" in capsys.readouterr().err

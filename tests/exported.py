@@ -1,0 +1,35 @@
+"""Building and calling an exported controller."""
+
+import ctypes
+import subprocess
+
+import numpy as np
+
+from foresee_agent import Status
+
+
+def make(folder, *arguments):
+    command = ["make", "--silent", "-C", str(folder), *arguments]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300)
+
+
+class Exported:
+    """The C controller, with an Agent's methods."""
+
+    def __init__(self, folder, dtype, inputs):
+        library = folder / "controller.so"
+        command = ["cc", "-std=c99", "-O0", "-shared", "-fPIC", "foresee.c", "-lm", "-o", library]
+        subprocess.run(command, cwd=folder, check=True)
+        self._c, self._dtype, self._inputs = ctypes.CDLL(str(library)), dtype, inputs
+        self._state = np.full(1 << 20, np.nan, dtype)  # as memory that nobody has cleared
+
+    def reset(self):
+        self._c.foresee_reset(self._state.ctypes)
+
+    def select_action(self, x, info=None):
+        constants = [info["constants"]] if info and "constants" in info else []
+        given = [np.ascontiguousarray(part, self._dtype) for part in (x, *constants)]
+        action = np.zeros(self._inputs, self._dtype)
+        code = self._c.foresee_step(*(a.ctypes for a in (self._state, *given, action)))
+        self.status = list(Status)[code]
+        return action.astype(float)
