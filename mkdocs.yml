@@ -24,8 +24,9 @@ plugins:
         python:
           paths: [., envs, experiments]
           options:
-            # One line may describe several arguments, as "Q, R: ...".
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_section_style: list
+            inherited_members: true
+            show_labels: false
             heading_level: 1
             show_root_heading: true
             show_source: false
@@ -34,4 +35,8 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # Members that only our own modules use, and that no page may promise.
+              - "!^(declared|variable|values|units|arrays|from_arrays|with_shape|named)$"
+              - "!^(decode|encode|box|residuals|error|cautious|learns)$"

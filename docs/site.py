@@ -14,8 +14,11 @@ PACKAGES = {
     "foresee_bench": ROOT / "experiments",
     "foresee_bench.classics": ROOT / "experiments",
 }
-# The members of a task are the runner's business, apart from Gymnasium's and these.
-_TASK_OPTIONS = "    options: {members: [problem], inherited_members: [problem]}\n"
+# A task's other members are Gymnasium's, or the runner's business.
+_TASK = """    options: {members: [problem], inherited_members: [problem]}
+
+A Gymnasium env, whose keyword arguments are the keys of its [`task_config`](../../config.md#task_config).
+"""
 
 
 def _public(package: str) -> list[str]:
@@ -28,7 +31,7 @@ def _public(package: str) -> list[str]:
 
 
 def _reference(package: str, name: str) -> str:
-    return f"::: {package}.{name}\n" + _TASK_OPTIONS * (package == "foresee_envs")
+    return f"::: {package}.{name}\n" + _TASK * (package == "foresee_envs")
 
 
 def _example(path: Path) -> str:

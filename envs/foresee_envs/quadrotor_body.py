@@ -64,7 +64,8 @@ class Body:
         """Hold the thrusts, and a world-frame force at the centre of mass; return the new state."""
         p, call, body = self._p, self._call, self._id
         # Most of a study's simulation time is this loop, so it calls PyBullet directly.
-        push, client, first, second = p.applyExternalForce, self._client, *thrusts.tolist()
+        push, client = p.applyExternalForce, self._client
+        first, second = thrusts.tolist()
         outside = (float(force[0]), 0.0, float(force[1])) if force.any() else None
         for _ in range(substeps):
             push(body, 0, (0, 0, first), (0, 0, 0), p.LINK_FRAME, client)

@@ -26,7 +26,8 @@ class Parameters(eqx.Module):
     Args:
         initial: The nominal values, at which each episode starts.
         scale: A large but sensible change in each; by default |initial|, or 1 where that is 0.
-        lower, upper: Bounds.
+        lower: The least value of each.
+        upper: The greatest.
         names: For reports and figures.
         log: Which are tuned by factors instead of sums. Their `scale`, by default 1, is a change
             of the logarithm.

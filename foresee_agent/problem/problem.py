@@ -64,15 +64,17 @@ class Problem(eqx.Module):
         dt: The control period in seconds.
         reference: The goal (n,), or a trajectory (steps, n) whose last row is held.
         input_bounds: (lower, upper), each of length m. Entries may be infinite.
-        Q, R: Matrices, diagonals or single numbers.
+        Q: The states' weights: a matrix, a diagonal or a single number.
+        R: The inputs' weights, in the same forms.
         constraints: Each must hold at every step, with the controller's risk.
         input_reference: (m,), or a trajectory (steps, m) whose last row is held. By default the
             input that, in the controller's model, holds the reference.
         residual: A JAX or CasADi function of the state, for costs that are not quadratic.
         state_bounds: The arena, (lower, upper). It guides exploration, and is no constraint.
         angles: Indices of the states that live on the circle.
-        observation_cov, input_cov, process_cov: Declared additive noise. A learned model replaces
-            the last two with the noise that it measures.
+        observation_cov: Declared additive noise on what is observed.
+        input_cov: The same on the input. A learned model replaces it with the noise that it measures.
+        process_cov: The same on the next state, and replaced likewise.
         policies: More names for the `policy` setting, "default" and "paper" above all. Each is
             a built-in policy's name or a factory `(problem, regulator, **policy_config)`.
         constants: A vector, passed to the dynamics, a model, each constraint and the residual if it

@@ -23,7 +23,7 @@ def cost_against_risk(verdict: Verdict, order: Sequence[str]) -> bytes | None:
     with drawing.styled():
         figure, (axes,) = drawing.panels(1, 1, (4.5, 2.7 + 0.2 * (len(shown) // 2)))
         for s in shown:
-            i, x, y = order.index(s.name), s.row["realised_risk"], s.excess.value
+            i, x, y = order.index(s.name), s.row["realised_risk"], s.excess.value or 0.0
             across = [[x - s.row["realised_risk_low"]], [s.row["realised_risk_high"] - x]]
             axes.errorbar(
                 x, y, xerr=across, yerr=None if s.excess.high is None else s.excess.high - y,
