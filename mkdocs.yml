@@ -24,6 +24,8 @@ plugins:
         python:
           paths: [., envs, experiments]
           options:
+            # One line may describe several arguments, as "lower, upper: ...".
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
             inherited_members: true
             show_labels: false

@@ -121,8 +121,8 @@ def _side_by_side(entries: Sequence[Entry]) -> tuple[list[np.ndarray], int]:
         )  # fmt: skip
     panels[0].set_ylabel("z (m)")
     canvas, steps = FigureCanvasAgg(figure), max(swarm.steps for swarm in swarms)
-    canvas.draw()
-    figure.set_layout_engine("none")
+    figure.set_layout_engine(None)  # which clips the titles of axes of equal aspect
+    figure.subplots_adjust(0.07, 0.13, 0.99, 0.92, wspace=0.04)
     frames, stride = [], max(steps // _FRAMES, 1)
     for k in [*range(0, steps, stride), steps]:
         for swarm in swarms:
