@@ -5,7 +5,7 @@ constants a vector of the seconds and then the constants. A number stands for th
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ def clocks(step: Any, dt: float, constants: Any, xp: Any = jnp) -> Any:
     return xp.column_stack([seconds, constants]) if constants.shape[1] else seconds
 
 
-class Outlook(eqx.Module):
+class Outlook(NamedTuple):
     """The constants from the step `start` on. The last row is held."""
 
     table: np.ndarray

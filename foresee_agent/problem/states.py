@@ -1,5 +1,6 @@
 """From what a caller or an env gives to a state."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ def read_state(obs: Any, n: int, observe: Observe | None = None) -> np.ndarray:
         raise ValueError(f"observation: expected {n} numbers, got {obs!r:.80}") from None
     if x.shape != (n,):
         raise ValueError(f"observation: expected shape {(n,)}, got {x.shape}")
-    if not np.isfinite(x).all():
+    if not all(map(math.isfinite, x.tolist())):  # quicker than NumPy at these sizes
         raise ValueError(
             f"observation: expected finite numbers, got NaN or infinity in {x.tolist()}"
         )

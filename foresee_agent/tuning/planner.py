@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from foresee_agent.backends.hot import Backend
 from foresee_agent.config.fields import Form, Horizon, Iterations, Risk
 from foresee_agent.config.schema import Section
 from foresee_agent.learning.learner import Learner, LearningSettings
@@ -50,6 +51,7 @@ class _Settings(Section):
     risk: Risk = 0.025
     chance: Form = "gaussian"
     iterations: Iterations = 200
+    backend: Backend = "auto"
 
 
 class _Callback(ca.Callback):
@@ -93,7 +95,7 @@ class Planner:
         policy: Whose parameters to choose. By default an open-loop input sequence is chosen.
         model: In place of the problem's prior, as for an Agent.
         sigma_points: "ut", "genut", or a function from Moments to Points.
-        **settings: `risk`, `chance`, and `iterations`, IPOPT's limit.
+        **settings: `risk`, `chance`, `backend`, and `iterations`, IPOPT's limit.
     """
 
     def __init__(
@@ -125,7 +127,7 @@ class Planner:
             rule=find_rule(sigma_points) if isinstance(sigma_points, str) else sigma_points,
             exact=True,
         )
-        self._programs = programs = Programs(loop)
+        self._programs = programs = Programs(loop, backend=s.backend)
         finite = np.isfinite(np.r_[loop.rows.lower, loop.rows.upper])
         self._live = np.flatnonzero(np.tile(loop.rows.applies > 0, 2) & finite)
         self._present = np.zeros(0)
