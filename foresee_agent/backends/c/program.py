@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from foresee_agent.backends.c import arrays, forms, fusion
-from foresee_agent.backends.c.graph import Graph, Shape
+from foresee_agent.backends.c.graph import Graph, Shape, UntranslatableError
 from foresee_agent.backends.c.memory import Buffer, Place
 from foresee_agent.backends.c.reading import read
 from foresee_agent.backends.c.storage import Storage
@@ -51,8 +51,15 @@ def translate(
     for k, node in enumerate(node for node in given if node.op == "given"):
         storage.places[node] = Place(Buffer(f"a{k}"), 0, (1,))
     with float64(), tracing_for_c(), aiming_at(single):
-        traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(x.shape, float) for x in given))
-        results = read(g, traced, given)
+        examples = [jax.ShapeDtypeStruct(x.shape, float) for x in given]
+        traced = jax.jit(lambda *args: function(*args)).trace(*examples)
+        # Newer JAX keeps some functions whole until it is asked for their plain form.
+        traced = getattr(traced, "lojax", traced).jaxpr
+        try:
+            results = read(g, traced, given)
+        except (AttributeError, KeyError, TypeError) as error:  # jaxprs change between versions
+            cause = f"its trace from JAX {jax.__version__} was not understood ({error!r:.100})"
+            raise UntranslatableError(cause) from error
     live = fusion.needed(results)
     Writer(storage, live, fusion.fused(g, results, live)).scope(g.root)
     out, start = Buffer("out"), 0

@@ -14,7 +14,7 @@ from foresee_agent.backends.c.rewrites import REWRITES
 
 # Primitives that only call a jaxpr, and the names under which they may hold it.
 _CALLS = frozenset(
-    """checkpoint closed_call core_call custom_jvp_call custom_vjp_call custom_vjp_call_jaxpr jit
+    """checkpoint closed_call core_call custom_jvp_call custom_vjp_call custom_vjp_call_jaxpr eval_jaxpr jit
     pjit remat remat2""".split()  # noqa: SIM905
 )
 _BODIES = "jaxpr", "call_jaxpr", "fun_jaxpr"
@@ -87,6 +87,9 @@ def _scan(g: Graph, equation: Any, args: list[Node]) -> list[Node]:
 
 def _scan_cuts(params: dict[str, Any]) -> tuple[int, int]:
     """Where a scan's constants end among its operands, and where its carries do."""
+    if "ft_in" in params:  # from JAX 0.11
+        consts, carries, _ = map(len, params["ft_in"].unpack())
+        return consts, consts + carries
     return params["num_consts"], params["num_consts"] + params["num_carry"]
 
 
