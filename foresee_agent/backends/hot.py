@@ -44,10 +44,6 @@ class Hot:
             _notify(cause)
             self._run = _Jax(*given)
 
-    @property
-    def native(self) -> bool:
-        return isinstance(self._run, Native)
-
     def __call__(self, *parts: Any) -> np.ndarray:
         return self._run(self._numbers, parts)
 

@@ -98,7 +98,7 @@ def root(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "n 
     """
     n = len(mean)
 
-    # By columns: at these sizes a LAPACK call costs more, and cannot join the forecast's kernel.
+    # By columns: at these sizes a LAPACK call costs more, and has no form in C.
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
         column = jnp.where(jnp.arange(n) >= j, rest[:, j], 0.0) / jnp.sqrt(rest[j, j])
         return rest - column[:, None] * column, column

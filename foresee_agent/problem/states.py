@@ -50,7 +50,7 @@ def leading_state(obs: Any, n: int, observe: Observe | None = None) -> np.ndarra
     )
 
 
-def unbiased(problem: Problem, observation: np.ndarray) -> np.ndarray:
+def unbiased(problem: Problem, observation: Any) -> Any:
     """An observed state, less the mean that the env declares for its observation noise."""
     mean = problem.declared.observation_mean
     return observation if mean is None else observation - mean

@@ -13,6 +13,7 @@ from pydantic import Field
 
 from foresee_agent import Agent, Constraint, GaussianProcess, Problem, Transitions, collect
 from foresee_agent.config.schema import Integer, Section
+from foresee_bench import progress
 from foresee_bench.studies.common import Table, median_seconds, table
 from foresee_envs import PlanarQuadrotor
 
@@ -97,7 +98,11 @@ def _fly(case: _Case) -> list[tuple[float, int]]:
 def conduct(settings: Settings, folder: Path) -> list[Table]:
     with closing(PlanarQuadrotor()) as env:
         cases = list(_cases(settings, env))
-        builds = [median_seconds(case.agent.reset, repeats=1) for case in cases]
+        builds = []
+        for case in cases:
+            progress.doing(f"growth: compiling for {case.grows} {case.size}")
+            builds.append(median_seconds(case.agent.reset, repeats=1))
+        progress.doing("growth: flying")
         rounds = [[_fly(case) for case in cases] for _ in range(settings.rounds)]
     rows: list[dict[str, Any]] = []
     for case, build, *flights in zip(cases, builds, *rounds, strict=True):

@@ -16,13 +16,15 @@ from pydantic import Field
 
 from foresee_agent.config.schema import Integer, Section
 from foresee_agent.host import registry
-from foresee_bench import config, episodes, runner
+from foresee_bench import config, episodes, progress, runner
 from foresee_bench.baselines import acados_install, compiler
 from foresee_bench.studies.common import Table, table
+from foresee_bench.studies.profile import profile
 
 OURS: dict[str, tuple[str, dict[str, Any]]] = {
     "foresee": ("foresee", {}),
     "foresee (jax backend)": ("foresee", {"backend": "jax"}),
+    "foresee (online learning)": ("foresee", {"online_learning": True}),
     "foresee (geometric policy)": ("foresee", {"policy": "geometric"}),
     "cautious_mpc": ("cautious_mpc", {}),
     "cautious_mpc (IPOPT)": ("cautious_mpc", {"solver": "ipopt"}),
@@ -52,6 +54,7 @@ HOSTS: dict[str, tuple[str, dict[str, Any]]] = {
 class Settings(Section):
     rounds: Annotated[Integer, Field(ge=1, le=1000)] = 10
     start_up: bool = True
+    profile: bool = True
 
 
 def _resolved(algo: str, algo_config: dict[str, Any], task: str) -> dict[str, Any]:
@@ -87,8 +90,12 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
     configs, missing = entrants()
     flights = defaultdict(list)
     with ExitStack() as stack:
-        ready = {name: runner.prepare(one, stack) for name, one in configs.items()}
-        for _ in range(settings.rounds):
+        ready = {}
+        for name, one in configs.items():
+            progress.doing(f"speed: getting {name} ready")
+            ready[name] = runner.prepare(one, stack)
+        for k in range(settings.rounds):
+            progress.doing(f"speed: round {k + 1} of {settings.rounds}")
             for name, (plant, controller, _) in ready.items():
                 flights[name].append(episodes.fly(plant, controller, 0)[0])
 
@@ -115,7 +122,13 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
     note += "p99 leaves out first steps; 'first' is the slowest of them. "
     note += "'Heaviest' is the later step with the largest median over the episodes."
     tables = [table("speed: one control step", rows, note + missing)]
+    if settings.profile and not compiler.trouble():
+        progress.doing("speed: profiling")
+        rows = profile(ready["foresee"][1], flights["foresee"][0]["state"][:-1])
+        note = "Steps back to back, without the simulator between them; the least of 30 times each."
+        tables.append(table("speed: where foresee's step goes", rows, note))
     if settings.start_up:
+        progress.doing("speed: starting new processes")
         with tempfile.TemporaryDirectory() as scratch:
             rows = _start_ups(configs, Path(scratch))
         note = "Each in a new process. 'Ready' runs from its launch to just before the first step."

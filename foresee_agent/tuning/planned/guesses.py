@@ -42,7 +42,7 @@ def _waves(system: System, now: Situation, size: Array, draw: Array) -> Array:
     count, draw = _BATCH * system.m, draw % _DRAWS
     own, bend = np.arange(count).reshape(_BATCH, 1, system.m), _PRIMES[3]
 
-    def fraction(root: float) -> Array:
+    def fraction(root: float) -> Any:
         """Of i root + i² bend at i = own + count draw, by powers of `draw`, which float32 can hold."""
         factors = own * root + own**2 * bend, count * (root + 2 * own * bend), count**2 * bend
         return sum(factor % 1.0 * draw**power for power, factor in enumerate(factors)) % 1.0

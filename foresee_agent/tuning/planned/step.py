@@ -48,7 +48,7 @@ class Findings(NamedTuple):
 
 def step(system: System, memory: Memory, present: Present) -> tuple[Memory, Array, Findings]:
     """The new memory, the action, and what is expected of it."""
-    now, memory = _begin(system, memory, present)
+    now, memory = begin(system, memory, present)
     search = jax.lax.while_loop(
         lambda s: s.progress.going, lambda s: turn(system, now, memory, s), opening(system, memory)
     )
@@ -60,14 +60,15 @@ def one_turn(
 ) -> tuple[Memory, Array, Findings, Search, Array]:
     """`step` for a caller with a deadline: its results if it stopped after one more turn, the search
     to pass to the next, and whether there is a next. A search of zeros starts the step."""
-    now, memory = _begin(system, memory, present)
+    now, memory = begin(system, memory, present)
     search = turn(
         system, now, memory, choose(search.progress.going, search, opening(system, memory))
     )
     return *_finish(system, now, memory, search), search, search.progress.going
 
 
-def _begin(system: System, memory: Memory, present: Present) -> tuple[Situation, Memory]:
+def begin(system: System, memory: Memory, present: Present) -> tuple[Situation, Memory]:
+    """What lies ahead, and the memory moved on by a step."""
     extent = jnp.maximum(memory.extent, extent_of(system, present))
     final = jnp.where(memory.begun == 0, present.state, memory.final)
     now = trusting(system, situate(system, present, extent), final)
