@@ -10,6 +10,7 @@ from foresee_agent.backends.export import check_target
 from foresee_agent.config.storage import PathLike
 from foresee_agent.control import checkpoint, exporting
 from foresee_agent.control.observations import APPLIED
+from foresee_agent.control.paper_pilot import PaperPilot
 from foresee_agent.control.parametric_pilot import ParametricPilot
 from foresee_agent.control.pilot import Pilot
 from foresee_agent.control.planned_pilot import PlannedPilot
@@ -80,19 +81,22 @@ class Agent(Shell[AgentSettings, Pilot]):
                 simulated on the agent's model. The first stands in for a goal's unweighted entries.
         """
         check_target(folder, precision)
-        if not isinstance(self._pilot, PlannedPilot):
-            raise ConfigError("only the policy 'planned' can be exported", "policy")
-        limits, twin = exporting.limits(self.problem, self._settings), object.__new__(Agent)
+        if self._settings.update == "paper":
+            raise ConfigError("the paper's rule needs CVXPY, so it cannot be exported", "update")
+        planned, twin = isinstance(self._pilot, PlannedPilot), object.__new__(Agent)
+        limits = exporting.limits(self.problem, self._settings, charts=planned)
         settings = self._settings.model_copy(update={"online_learning": False, "deadline": None})
-        pilot = PlannedPilot(self._pilot.learner.frozen(), settings, self._rule, fixed=True)
-        vars(twin).update(vars(self), _settings=settings, _pilot=pilot)
+        vars(twin).update(vars(self), _settings=settings)
+        pilot: Any = twin._pilot_for(self._pilot.learner.frozen(), fixed=True)
+        twin._pilot = pilot
         twin.reset()
 
         def act(x: np.ndarray) -> tuple[np.ndarray, Any]:
             return twin.select_action(x), twin.report.status  # type: ignore[union-attr]
 
         flight = exporting.record(pilot.learner, act, states, settings.horizon)
-        exporting.write(folder, precision, pilot.onboard(), flight, limits)
+        step = exporting.planned_step if planned else exporting.parametric_step
+        exporting.write(folder, precision, pilot.onboard(), flight, limits, step)
 
     def _system(self) -> dict[str, Any]:
         return super()._system() | {"policy": "named" if self._own_policy is None else "custom"}
@@ -111,15 +115,16 @@ class Agent(Shell[AgentSettings, Pilot]):
 
         return act
 
-    def _pilot_for(self, learner: Learner) -> Pilot:
+    def _pilot_for(self, learner: Learner, fixed: bool = False) -> Pilot:
         """The policy is checked against the problem now, so that a mistake shows before long work."""
         s, own = self._settings, self._own_policy
+        kind = PaperPilot if s.update == "paper" else ParametricPilot
         if own is not None:
-            return ParametricPilot(learner, s, self._rule, lambda *_, **__: own)
+            return kind(learner, s, self._rule, lambda *_, **__: own)
         # These keys only have a meaning for a policy with parameters of its own.
         foreign = s.policy_config.keys() - Design.model_fields.keys()
         parametric = s.update != "sqp" or s.knots is not None or bool(foreign)
         factory = catalog.find(s.policy, learner.problem, s.policy_config, parametric)
         if factory is None:
-            return PlannedPilot(learner, s, self._rule)
-        return ParametricPilot(learner, s, self._rule, factory)
+            return PlannedPilot(learner, s, self._rule, fixed)
+        return kind(learner, s, self._rule, factory)

@@ -17,6 +17,8 @@ from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.states import read_state, unbiased
 from foresee_agent.problem.tracing import needs_time
+from foresee_agent.tuning.parametric import sqp
+from foresee_agent.tuning.parametric.objective import Tuner
 from foresee_agent.tuning.planned.step import step
 from foresee_agent.tuning.planned.system import Present, System
 from foresee_agent.tuning.result import Status
@@ -33,7 +35,7 @@ _MEANINGS = {
 class Onboard(NamedTuple):
     """What a pilot flies with, once it has begun an episode with a fixed course."""
 
-    system: System
+    system: System | Tuner
     lift: Lift
     memory: Any  # blank
 
@@ -55,19 +57,35 @@ class Kept(NamedTuple):
     last: Any  # action
 
 
+def _given(lift: Lift, trim: Any, horizon: int, kept: Kept, state: Array, constants: Any) -> Any:
+    """The tuner's state, the action before, and the table of constants."""
+    last = jnp.where(kept.step == 0, jnp.clip(trim, *lift.problem.input_bounds), kept.last)
+    table = constants[0] if constants else jnp.zeros((horizon + 1, 0))
+    return lift.state(unbiased(lift.problem, state), last, jnp), last, table
+
+
 def present(system: System, lift: Lift, kept: Kept, state: Array, *constants: Array) -> Any:
-    """What the tuner is given, and the action before."""
-    first = jnp.clip(system.course.trim[0], *lift.problem.input_bounds)
-    last, table = jnp.where(kept.step == 0, first, kept.last), jnp.zeros((system.horizon + 1, 0))
-    x = lift.state(unbiased(lift.problem, state), last, jnp)
-    return Present(x, kept.step, kept.step, *(constants or [table])), last
+    """What the planned tuner is given, and the action before."""
+    x, last, table = _given(lift, system.course.trim[0], system.horizon, kept, state, constants)
+    return Present(x, kept.step, kept.step, table), last
 
 
-def _step(data: tuple[System, Lift], kept: Kept, *given: Array) -> tuple[Kept, Array, Array]:
+def planned_step(data: tuple[System, Lift], kept: Kept, *given: Array) -> tuple[Kept, Array, Array]:
     (system, lift), (now, last) = data, present(*data, kept, *given)
     plan, action, findings = step(system, kept.plan, now)
     action = lift.allowed(action, last, jnp)
     return Kept(plan, kept.step + 1, action), action, findings.status(jnp)
+
+
+def parametric_step(
+    data: tuple[Tuner, Lift], kept: Kept, state: Array, *constants: Array
+) -> tuple[Kept, Array, Array]:
+    tuner, lift = data
+    x, last, table = _given(lift, tuner.loop.trims[0], tuner.loop.horizon, kept, state, constants)
+    now = sqp.Present(x, last, kept.step, 1.0 * (kept.step > 0), table)
+    memory, action, findings = sqp.step(tuner, kept.plan, now)
+    action = lift.allowed(action, last, jnp)
+    return Kept(memory, kept.step + 1, action), action, findings.status(jnp)
 
 
 def write(
@@ -76,7 +94,7 @@ def write(
     onboard: Onboard,
     flight: Flight,
     limits: list[str],
-    function: Callable[..., Any] = _step,
+    function: Callable[..., Any],
     more: Sequence[export.Argument] = (),
 ) -> None:
     """`function` takes (system, lift), a Kept, the arguments in `more`, the state, and any constants."""

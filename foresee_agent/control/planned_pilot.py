@@ -1,20 +1,18 @@
 """Flying the `planned` policy."""
 
 import dataclasses
-import time
 from typing import Any
 
-import jax
 import numpy as np
 
 from foresee_agent.backends.compiled import places
-from foresee_agent.backends.packed import Packed, pack, size_of, unpack
-from foresee_agent.backends.precision import float64
+from foresee_agent.backends.packed import pack, unpack
 from foresee_agent.config import storage
 from foresee_agent.control import plans
 from foresee_agent.control.exporting import Onboard
 from foresee_agent.control.pilot import Moment, Report
 from foresee_agent.control.settings import AgentSettings
+from foresee_agent.control.stepper import Stepper
 from foresee_agent.errors import ConfigError, under
 from foresee_agent.learning.course import Course
 from foresee_agent.learning.learner import Learner
@@ -27,9 +25,9 @@ from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.rows import BACKOFF_SHARE, aimed
 from foresee_agent.problem.worst import row_names
 from foresee_agent.tuning.chance import beta
+from foresee_agent.tuning.planned import step
 from foresee_agent.tuning.planned.memory import Memory
-from foresee_agent.tuning.planned.search import opening
-from foresee_agent.tuning.planned.step import Findings, one_turn, step
+from foresee_agent.tuning.planned.step import Findings
 from foresee_agent.tuning.planned.system import Design, Present, System
 
 DEFAULTS = {"iterations": 20, "first_iterations": 100, "tolerance": 1e-3, "smoothness": 0.0}
@@ -63,7 +61,7 @@ class PlannedPilot:
         n, self._rows = self._lift.problem.n, len(self._names)
         self._blank = Memory.blank(s.horizon, n, problem.m, self._rows)
         self._no_findings = Findings.blank(s.horizon, n, self._rows)
-        self._step: Packed | None = None
+        self._step: Stepper | None = None
         self._places: np.ndarray | None = None  # of what moves in flight, in the program's data
         self._stale = False  # whether the model has new numbers
         self.restart()
@@ -91,19 +89,9 @@ class PlannedPilot:
         zeros: Any = np.zeros
         table = zeros((system.horizon + 1, system.problem.k))
         nowhere = Present(zeros(system.n) + np.nan, zeros(()), zeros(()), table)
-        arguments: list[Any] = [self._blank, nowhere]
-        results: list[Any] = [self._blank, np.zeros(system.m), self._no_findings]
-        backend = self._settings.backend
-        if self._settings.deadline is None:
-            self._step = Packed(step, system, arguments, results, backend)
-        else:
-            with float64():
-                search = jax.eval_shape(lambda memory: opening(system, memory), self._blank)
-            self._no_search = np.zeros(size_of(search))
-            results += [search, np.zeros(())]
-            self._step = Packed(one_turn, system, [*arguments, search], results, backend)
-        # A program's first call does some setting up, which must not fall in the first step.
-        self._run(pack(self._blank), nowhere, 0.0)
+        s, results = self._settings, (self._blank, zeros(system.m), self._no_findings)
+        timed = s.deadline is not None
+        self._step = Stepper(step, system, (self._blank, nowhere), results, s.backend, timed)
 
     def restart(self) -> None:
         self._memory, self._findings, self._origin = pack(self._blank), None, None
@@ -114,6 +102,7 @@ class PlannedPilot:
 
     def act(self, now: Moment) -> np.ndarray:
         self.prepare()
+        assert self._step is not None
         navigator, lift, last = self._navigator, self._lift, now.last_action
         if self._origin is None:
             self._origin = np.pad(now.state, (0, lift.problem.n - self._n))
@@ -123,7 +112,7 @@ class PlannedPilot:
         if last is None:
             last = navigator.course.trim[0].clip(*lift.problem.input_bounds)
         present = lift.state(now.state, last), now.step, now.step - navigator.start, now.constants
-        self._memory, action, self._findings = self._run(self._memory, present, now.deadline)
+        self._memory, action, self._findings = self._step(self._memory, present, now.deadline)
         return lift.allowed(action, last)
 
     def report(self) -> Report | None:
@@ -150,16 +139,6 @@ class PlannedPilot:
             shape = self._blank.final.shape
             self._origin = storage.checked(arrays, {"origin": shape}, path)["origin"]
 
-    def _run(self, memory: np.ndarray, present: tuple[Any, ...], deadline: float) -> Any:
-        assert self._step is not None
-        if self._settings.deadline is None:
-            return self._step(memory, *present)
-        search, going = self._no_search, True
-        while going:
-            *results, search, more = self._step(memory, *present, search)
-            going = bool(more[0]) and time.perf_counter() < deadline
-        return results
-
     def _refresh(self, course: Course, charted: bool) -> None:
         """Give the program the model's numbers, and the course that goes with them."""
         assert self._step is not None
@@ -167,15 +146,12 @@ class PlannedPilot:
         moving = [getattr(gp.posterior, name) for name in MOVING] if gp else []
         moving += [course.trim, course.centre, course.input, course.following]
         if charted or self._places is None:
-            self._change(model=self._lift.model(self.learner.model), course=course)
+            model = self._lift.model(self.learner.model)
+            self._system = dataclasses.replace(self._system, model=model, course=course)
+            self._step = self._step.on(self._system)
             self._places = places(self._system, moving) if self._places is None else self._places
         else:
-            self._step = self._step.patched(self._places, moving)
-
-    def _change(self, **parts: Any) -> None:
-        assert self._step is not None
-        self._system = dataclasses.replace(self._system, **parts)
-        self._step = self._step.on(self._system)
+            self._step.program = self._step.program.patched(self._places, moving)
 
     def _assemble(self) -> System:
         s, problem = self._settings, self._lift.problem

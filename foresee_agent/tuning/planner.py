@@ -1,11 +1,13 @@
 """Offline trajectory optimisation: a Problem as a deterministic program through EC-UT, for IPOPT."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from foresee_agent.backends.hot import Backend
+from foresee_agent.backends.packed import Packed, pack, unpack
 from foresee_agent.config.fields import Form, Horizon, Iterations, Risk
 from foresee_agent.config.schema import Section
 from foresee_agent.learning.learner import Learner, LearningSettings
@@ -21,13 +23,19 @@ from foresee_agent.problem.rows import aimed
 from foresee_agent.problem.states import read_state
 from foresee_agent.problem.worst import HasWorst
 from foresee_agent.tuning.chance import beta
-from foresee_agent.tuning.programs import Outcome, Programs, Slopes
-from foresee_agent.tuning.result import Budget, Status
+from foresee_agent.tuning.parametric import sqp
+from foresee_agent.tuning.parametric.forecast import Present
+from foresee_agent.tuning.parametric.objective import Tuner
+from foresee_agent.tuning.parametric.outcome import Outcome, Slopes, margin_names, margin_table
+from foresee_agent.tuning.parametric.programs import Programs
+from foresee_agent.tuning.result import Status
 from foresee_agent.tuning.setup import check_policy, close_loop
-from foresee_agent.tuning.sqp import Sqp
 
 _TOLERANCE = 1e-6
-_APPROACH = Sqp(radius=0.5, pull=0.0, backoff=1e-4, tolerance=2e-3)
+_APPROACH = {
+    "trust_radius": 0.5, "pull": 0.0, "backoff": 1e-4, "tolerance": 2e-3, "first_iterations": 30,
+    "iterations": 30, "tune_every": 1, "relinearise_every": 1,
+}  # fmt: skip
 
 
 class _Plan(NamedTuple):
@@ -127,10 +135,15 @@ class Planner:
             rule=find_rule(sigma_points) if isinstance(sigma_points, str) else sigma_points,
             exact=True,
         )
-        self._programs = programs = Programs(loop, backend=s.backend)
+        self._programs = programs = Programs(loop, s.backend)
+        tuner = Tuner.of(loop, tunes=True, keeps=False, **_APPROACH)
+        tuner = dataclasses.replace(tuner, shift=np.eye(programs.size))
+        self._blank, self._no_findings = sqp.Memory.blank(tuner), sqp.Findings.blank(tuner)
+        self._present = Present.blank(loop)
+        results = self._blank, np.zeros(problem.m), self._no_findings
+        self._approach = Packed(sqp.step, tuner, [self._blank, self._present], results, s.backend)
         finite = np.isfinite(np.r_[loop.rows.lower, loop.rows.upper])
         self._live = np.flatnonzero(np.tile(loop.rows.applies > 0, 2) & finite)
-        self._present = np.zeros(0)
         self._seen: tuple[Outcome, Slopes | None] | None = None
         self._unit = 1.0
         self._secant: tuple[np.ndarray, ...] | None = None
@@ -144,7 +157,7 @@ class Planner:
         last = np.clip(loop.trims[0], *loop.problem.input_bounds)
         outlook = Outlook.nominal(loop.problem.constants).told({"constants": constants}, step)
         start = self._lift.state(read_state(state, self._n), last)
-        self._present = np.r_[start, last, step, 0.0, outlook.ahead(step, loop.horizon).ravel()]
+        self._present = Present(start, last, step, 0.0, outlook.ahead(step, loop.horizon))
         self._seen = self._secant = None
         outcome = self._outcome(
             np.zeros(programs.size) if guess is None else parameters.encode(guess)
@@ -152,8 +165,9 @@ class Planner:
         status, said, iterations = Status.MODEL_FAILED, "not_called", 0
         if outcome.finite:
             # From afar IPOPT wanders for hundreds of iterations; a trust region gets it near in a few.
-            near = _APPROACH(programs, outcome, self._present, Budget(30, True, np.inf)).outcome
-            self._seen, self._unit = (near, None), (near.cost or 1.0) / 100
+            found = self._approach(pack(self._blank._replace(z=outcome.z)), *self._present)[-1]
+            near = unpack(found, self._no_findings).outcome
+            self._seen, self._unit = (near, None), (float(near.cost) or 1.0) / 100
             found = self._solver(
                 x0=near.z, lbx=programs.box[0], ubx=programs.box[1], lbg=0, ubg=np.inf
             )
@@ -161,22 +175,23 @@ class Planner:
             said, iterations = stats["return_status"], stats["iter_count"]
             outcome = self._outcome(np.clip(found["x"].full().ravel(), *programs.box))
             status = Status.FEASIBLE if stats["success"] else Status.SOLVER_FAILED
-            if not (outcome.finite and outcome.least >= -_TOLERANCE):
+            if not (outcome.finite and (outcome.margins >= -_TOLERANCE).all()):
                 outcome, status = near, Status.SOLVER_FAILED if near.feasible else Status.INFEASIBLE
         inputs = np.clip(outcome.inputs, *loop.problem.input_bounds)
         for k, u in enumerate(inputs):
             inputs[k] = last = self._lift.allowed(u, last)
-        theta, margins = parameters.decode(outcome.z, np), programs.margins(outcome)
+        theta, margins = parameters.decode(outcome.z, np), margin_table(loop, outcome)
         return Plan(
             status,
             said,
             iterations,
-            outcome.cost,
+            float(outcome.cost),
             inputs,
             theta,
             margins,
-            *programs.moments(outcome, self._n),
-        ).named(programs.names())
+            outcome.mean[:, : self._n],
+            outcome.cov[:, : self._n, : self._n],
+        ).named(margin_names(loop))
 
     def _outcome(self, z: np.ndarray) -> Outcome:
         if self._seen is None or not np.array_equal(self._seen[0].z, z):

@@ -1,10 +1,7 @@
-"""What an update rule is given, and what it gives back."""
+"""How a control step ended."""
 
-import time
 from enum import Enum
-from typing import NamedTuple
-
-from foresee_agent.tuning.programs import Outcome, Slopes
+from typing import Any
 
 
 class Status(str, Enum):
@@ -19,27 +16,6 @@ class Status(str, Enum):
         return self.value
 
 
-class Budget(NamedTuple):
-    iterations: int
-    first: bool  # an episode's first step
-    deadline: float  # on the clock of time.perf_counter
-
-    def allows(self, seconds: float) -> bool:
-        return time.perf_counter() + seconds < self.deadline
-
-
-class Tuned(NamedTuple):
-    outcome: Outcome
-    status: Status
-    iterations: int
-    slopes: Slopes | None = None  # the last ones used, for the next step to try
-
-
-def conclude(outcome: Outcome, iterations: int, solved: bool = True) -> Tuned:
-    if not outcome.finite:
-        status = Status.MODEL_FAILED
-    elif not solved:
-        status = Status.SOLVER_FAILED
-    else:
-        status = Status.FEASIBLE if outcome.feasible else Status.INFEASIBLE
-    return Tuned(outcome, status, iterations)
+def status_number(sound: Any, solved: Any, feasible: Any, xp: Any) -> Any:
+    """The place among the members of Status, which is what compiled code returns."""
+    return xp.where(sound, xp.where(solved, xp.where(feasible, 0, 1), 2), 3)

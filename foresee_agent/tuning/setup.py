@@ -14,7 +14,7 @@ from foresee_agent.prediction.moments import Points
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.problem import Problem
 from foresee_agent.tuning import chance
-from foresee_agent.tuning.forecast import Loop, Rows, plans_inputs
+from foresee_agent.tuning.parametric.forecast import Loop, Rows, plans_inputs
 
 
 def square_root(weight: np.ndarray) -> np.ndarray:

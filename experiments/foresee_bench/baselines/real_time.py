@@ -3,8 +3,8 @@
 import casadi as ca
 import numpy as np
 
-from foresee_agent.tuning.subproblem import Elastic, Subproblem, solve
 from foresee_bench.baselines.stages import Buffered, Plan, Situation, Solution, Stages
+from foresee_bench.baselines.subproblem import Elastic, Subproblem, solve
 
 
 class RealTimeIteration:

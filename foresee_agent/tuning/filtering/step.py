@@ -14,8 +14,8 @@ from jaxtyping import Array
 
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.problem.clock import clocks
+from foresee_agent.tuning.algebra import choose, finite, when
 from foresee_agent.tuning.filtering.system import FilterSystem
-from foresee_agent.tuning.planned.algebra import choose, finite, when
 from foresee_agent.tuning.planned.forecast import feasible, margins
 from foresee_agent.tuning.planned.memory import Memory
 from foresee_agent.tuning.planned.merit import padding

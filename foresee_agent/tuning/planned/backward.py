@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.tuning.planned.algebra import (
+from foresee_agent.tuning.algebra import (
     TINY,
     apply,
     diagonal,

@@ -12,7 +12,7 @@ from foresee_agent.backends.lanes import across
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.prediction import ecut
 from foresee_agent.prediction.moments import Moments, Points, root, safe_sqrt
-from foresee_agent.tuning.planned.algebra import apply, dot
+from foresee_agent.tuning.algebra import apply, dot
 from foresee_agent.tuning.planned.system import Situation, System
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from foresee_agent.policies.planned import Schedule
-from foresee_agent.tuning.planned.algebra import TINY, choose, finite, when
+from foresee_agent.tuning.algebra import TINY, choose, finite, when
 from foresee_agent.tuning.planned.direction import (
     Direction,
     Options,

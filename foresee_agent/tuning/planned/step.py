@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.tuning.planned.algebra import choose
+from foresee_agent.tuning.algebra import choose
 from foresee_agent.tuning.planned.forecast import feasible, margins
 from foresee_agent.tuning.planned.memory import Memory
 from foresee_agent.tuning.planned.search import LAST, Search, opening, turn
@@ -20,6 +20,7 @@ from foresee_agent.tuning.planned.system import (
     trusting,
     withdrawn,
 )
+from foresee_agent.tuning.result import status_number
 
 _PATIENCE = 32  # the most steps between fresh starts while a plan is stuck
 
@@ -36,8 +37,7 @@ class Findings(NamedTuple):
     cov: Array
 
     def status(self, xp: Any) -> Any:
-        """Its place among the members of Status."""
-        return xp.where(xp.isfinite(self.cost), xp.where(self.solved, ~self.feasible, 2), 3)
+        return status_number(xp.isfinite(self.cost), self.solved, self.feasible, xp)
 
     @staticmethod
     def blank(horizon: int, n: int, rows: int) -> "Findings":

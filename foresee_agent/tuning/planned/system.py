@@ -18,7 +18,7 @@ from foresee_agent.problem.clock import clocks
 from foresee_agent.problem.constraints import Firm
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.rows import row_moments
-from foresee_agent.tuning.planned.algebra import TINY, apply, dot, finite
+from foresee_agent.tuning.algebra import TINY, apply, dot, finite
 
 _WITHDRAWAL = 1.5  # the room that the terminal cost's centre keeps, against what a plan must keep
 

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from foresee_agent.backends.precision import float64
-from foresee_agent.tuning.planned import algebra, qp, stencil
+from foresee_agent.tuning import algebra
+from foresee_agent.tuning.planned import qp, stencil
 
 STEPS, N, M, ROWS = 12, 4, 2, 3
 SEEDS = st.integers(0, 10_000)

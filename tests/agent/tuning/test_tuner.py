@@ -10,9 +10,9 @@ from scipy import stats
 
 from foresee_agent import Agent, Constraint, Parameters, Status
 from foresee_agent.tuning import chance, sqp
-from foresee_agent.tuning.programs import Cones
+from foresee_agent.tuning.parametric.programs import Cones
 from foresee_agent.tuning.result import Budget
-from foresee_agent.tuning.subproblem import Elastic, Subproblem, solve, solve_conic
+from foresee_bench.baselines.subproblem import Elastic, Subproblem, solve, solve_conic
 from support import NOISE, A, B, Gains, cart, drive, slopes
 
 SEEDS = st.integers(0, 10_000)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.backends.lanes import across
+from foresee_agent.backends.precision import float64
 from foresee_agent.learning.steady import Model
 from foresee_agent.policies.base import Context, Policy
 from foresee_agent.policies.feedforward import FeedForward
@@ -60,10 +62,17 @@ class Loop(eqx.Module):
 
 class Present(NamedTuple):
     state: Any
-    step: Any
     last_input: Any
+    step: Any
     has_last: Any  # 0 at an episode's first step, else 1
     constants: Any  # (horizon + 1, k)
+
+    @staticmethod
+    def blank(loop: Loop) -> "Present":
+        problem = loop.problem
+        return Present(
+            *map(np.zeros, (problem.n, problem.m, (), (), (loop.horizon + 1, problem.k)))
+        )
 
 
 class Forecast(NamedTuple):
@@ -141,11 +150,12 @@ def applied(loop: Loop, u: Array) -> Array:
 
 def roll_out(loop: Loop, theta: Array, present: Present) -> Path:
     def advance(moments: Moments, at: Context) -> tuple[Moments, Any]:
+        def flown(x: Array) -> tuple[Array, Moments]:
+            u = act(loop, theta, present, x, at)
+            return u, loop.model(x, applied(loop, u), clock(loop, present, at))
+
         points = loop.rule(moments)
-        u = jax.vmap(lambda x: act(loop, theta, present, x, at))(points.x)
-        parts = jax.vmap(loop.model, (0, 0, None))(
-            points.x, applied(loop, u), clock(loop, present, at)
-        )
+        u, parts = across(flown, points.x)
         following = ecut.advance(parts, points.weights, loop.rule, loop.problem.angles)
         return following, ((moments.mean, moments.cov, points), u)
 
@@ -226,6 +236,15 @@ def summarise(
         centre, spread = means[0], safe_sqrt(total)[..., None]
     residual = jnp.concatenate([part.ravel() for part in residuals])
     return Forecast(residual, noise, *_two_sided(loop, centre, spread), asked, mean, cov)
+
+
+def residual_size(loop: Loop) -> int:
+    """Of a Forecast's residual, without the time that tracing one takes."""
+    problem = loop.problem
+    with float64():
+        own = jax.eval_shape(lambda x: problem.residuals(x, 0.0), np.zeros(problem.n))
+    each = problem.n + (2 if plans_inputs(loop.policy) else 3) * problem.m + own.size
+    return loop.horizon * each + problem.n
 
 
 def _two_sided(loop: Loop, centre: Array, spread: Array) -> tuple[Array, Array]:

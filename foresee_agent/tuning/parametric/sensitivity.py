@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from foresee_agent.policies.base import Context
-from foresee_agent.tuning.forecast import (
+from foresee_agent.tuning.parametric.forecast import (
     Forecast,
     Loop,
     Present,

@@ -1,4 +1,4 @@
-"""One SQP step: a quadratic program with a box trust region and elastic rows, solved by DAQP."""
+"""The real-time iteration's step: a quadratic program with a box trust region and elastic rows, solved by DAQP."""
 
 import math
 from typing import NamedTuple
@@ -6,10 +6,7 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 
-from foresee_agent.tuning.programs import Cones
-
 _FAR = 1e30  # DAQP's infinity
-_CUTS = 30
 
 
 class Elastic(NamedTuple):
@@ -60,31 +57,3 @@ def solve(qp: Subproblem, elastic: Elastic | None = None) -> np.ndarray | None:
     if flag <= 0 or not math.isfinite(d.sum()):
         return None
     return np.minimum(np.maximum(d[:size], qp.lower), qp.upper)
-
-
-def solve_conic(qp: Subproblem, cones: Cones, elastic: Elastic | None = None) -> np.ndarray | None:
-    """As `solve`, where each row is the tangent at d = 0 of a cone that must hold instead.
-
-    Tangents at the trial step are added until it lies in every cone.
-    """
-    floor = qp.need + cones.centre - np.linalg.norm(cones.spread, axis=1)
-    source = np.arange(len(floor))  # the cone that each row is a tangent of
-    d = None
-    for _ in range(_CUTS):
-        d = solve(qp, elastic and Elastic(elastic.group[source], elastic.price))
-        if d is None:
-            break
-        spread = cones.spread + cones.spread_slope @ d
-        length = np.linalg.norm(spread, axis=1)
-        actual = cones.centre + cones.centre_slope @ d - length - floor
-        assumed = np.zeros(len(floor))
-        np.minimum.at(assumed, source, qp.jacobian @ d - qp.need)
-        cut = np.flatnonzero((actual < assumed - 1e-7) & (length > 0))
-        if not len(cut):
-            break
-        normal = spread[cut] / length[cut, None]
-        rows = cones.centre_slope[cut] - np.einsum("rn,rnp->rp", normal, cones.spread_slope[cut])
-        need = floor[cut] - cones.centre[cut] + np.sum(normal * cones.spread[cut], axis=1)
-        qp = qp._replace(jacobian=np.vstack([qp.jacobian, rows]), need=np.r_[qp.need, need])
-        source = np.r_[source, cut]
-    return d

@@ -6,8 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from foresee_agent.tuning.programs import Outcome, Programs, Slopes
-from foresee_agent.tuning.result import Budget, Status, Tuned, conclude
+from foresee_agent.tuning.parametric.forecast import Present
+from foresee_agent.tuning.parametric.outcome import Outcome, Slopes
+from foresee_agent.tuning.parametric.programs import Programs
+from foresee_agent.tuning.parametric.sqp import Findings
 
 
 class PaperRule:
@@ -19,7 +21,11 @@ class PaperRule:
 
     def __init__(self, programs: Programs, radius: float, backoff: float) -> None:
         self._programs, self._radius, self._backoff = programs, radius, backoff
-        size, rows, width = programs.size, len(programs.step_of_row), programs.loop.problem.n + 1
+        size, rows, width = (
+            programs.size,
+            len(programs.outcome.margins),
+            programs.loop.problem.n + 1,
+        )
         self._d = cp.Variable(size)
         shapes = {"slope": size, "lower": size, "upper": size}
         if rows:
@@ -43,29 +49,25 @@ class PaperRule:
         return PaperRule, (self._programs, self._radius, self._backoff)
 
     def __call__(
-        self,
-        programs: Programs,
-        at: Outcome,
-        present: np.ndarray,
-        budget: Budget,
-        slopes: Slopes | None = None,
-    ) -> Tuned:
+        self, programs: Programs, at: Outcome, present: Present, iterations: int, deadline: float
+    ) -> Findings:
         best, done, began = at, 0, time.perf_counter()
-        while done < budget.iterations and budget.allows(
-            (time.perf_counter() - began) / max(done, 1)
-        ):
+        while done < iterations:
+            now = time.perf_counter()
+            if now + (now - began) / max(done, 1) >= deadline:
+                break
             slopes, done = programs.differentiate(at, present), done + 1
             if slopes is None:
-                return Tuned(best, Status.MODEL_FAILED, done) if done == 1 else conclude(best, done)
+                return Findings(best, done > 1, True, done)
             d = self._direction(programs, at, slopes)
             if d is None:
-                return conclude(best, done, solved=False)
+                return Findings(best, True, False, done)
             at = programs.evaluate(np.clip(at.z + d, *programs.box), present)
             if at.finite and _rank(at) < _rank(best):
                 best = at
-            if budget.first and best.feasible:  # the long first search is for feasibility alone
+            if not present.has_last and best.feasible:  # the long first search is for that alone
                 break
-        return conclude(best, done)
+        return Findings(best, True, True, done)
 
     def _direction(self, programs: Programs, at: Outcome, slopes: Slopes) -> np.ndarray | None:
         holds, cones = at.margins >= 0, slopes.cones(at)

@@ -1,0 +1,88 @@
+"""What the SQP is given, and the merit by which it judges a step."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.tuning.parametric.dense_qp import Elastic
+from foresee_agent.tuning.parametric.forecast import Loop, gain_count
+from foresee_agent.tuning.parametric.outcome import Outcome, Slopes
+
+_PRICE = 1e3  # of a unit of violation, in units of the objective
+_DAMPING = 0.02  # curvature that Gauss-Newton misses in the gains
+
+
+class Tuner(eqx.Module):
+    """A Loop and the settings of its SQP. The numbers are data, so changing them compiles nothing."""
+
+    loop: Loop
+    box: tuple[np.ndarray, np.ndarray]
+    shift: np.ndarray  # moves the coordinates one step on
+    trust_radius: np.ndarray
+    pull: np.ndarray
+    backoff: np.ndarray
+    tolerance: np.ndarray
+    first_iterations: np.ndarray
+    iterations: np.ndarray
+    tune_every: np.ndarray
+    relinearise_every: np.ndarray
+    tunes: bool = eqx.field(static=True)
+    keeps: bool = eqx.field(static=True)  # whether slopes may serve again, for the knots alone
+
+    @staticmethod
+    def of(loop: Loop, tunes: bool, keeps: bool, **numbers: float) -> "Tuner":
+        parameters = loop.policy.parameters
+        knots = gain_count(loop.policy) < len(parameters.names)
+        shift = loop.policy.shift if knots else np.eye(len(parameters.names))  # type: ignore[attr-defined]
+        arrays: Any = {name: np.array(value, float) for name, value in numbers.items()}
+        keeps = keeps and knots and tunes
+        return Tuner(loop, parameters.box(), shift, tunes=tunes, keeps=keeps, **arrays)
+
+    @property
+    def is_gain(self) -> np.ndarray:
+        """Which coordinates belong to the feedback."""
+        return np.arange(len(self.shift)) < gain_count(self.loop.policy)
+
+
+class Objective(NamedTuple):
+    """The merit near one outcome: cost, a pull toward the nominal gains, and violation.
+
+    Every term is relative to the present cost, so no setting depends on the cost's units, and the
+    pull neither swamps the cost near the goal nor fades there.
+    """
+
+    unit: Array
+    relative: Array  # the present cost, in that unit
+    pull: Array  # for each coordinate
+    elastic: Elastic
+
+    @staticmethod
+    def near(tuner: Tuner, at: Outcome, slopes: Slopes) -> "Objective":
+        cost = jnp.maximum(at.cost, 0.0) + 1e-12
+        unit = cost + 1e-3 * jnp.mean(jnp.sum(slopes.residual**2, axis=0))
+        # Violated rows share a slack per step (Case 2). Rows that hold are dearer to give up, and
+        # the input bounds, which physics enforces, are dearest.
+        rows = tuner.loop.rows
+        steps, values = rows.applies.shape
+        is_input = np.tile(np.arange(values) >= values - rows.input_rows, 2 * steps)
+        group = jnp.where(at.margins < 0, np.repeat(np.arange(steps), 2 * values), steps)
+        price = _PRICE * np.r_[np.ones(steps), steps, 10 * steps]
+        elastic = Elastic(jnp.where(is_input, steps + 1, group), jnp.asarray(price))
+        return Objective(unit, cost / unit, tuner.pull * cost / unit * tuner.is_gain, elastic)
+
+    def quadratic(self, tuner: Tuner, at: Outcome, slopes: Slopes) -> tuple[Array, Array]:
+        """The Hessian and the gradient of the smooth part."""
+        added = self.pull + _DAMPING * self.relative * tuner.is_gain + 1e-6
+        hessian = slopes.hessian / self.unit + added * np.eye(len(added))
+        return hessian, slopes.gradient(at) / self.unit + self.pull * at.z
+
+    def smooth(self, outcome: Outcome) -> Array:
+        return outcome.cost / self.unit + self.pull @ outcome.z**2 / 2
+
+    def merit(self, outcome: Outcome) -> Array:
+        """Infinite for a forecast that failed."""
+        found = self.smooth(outcome) + self.elastic.penalty(outcome.margins)
+        return jnp.where(outcome.finite, found, jnp.inf)

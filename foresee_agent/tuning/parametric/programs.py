@@ -1,0 +1,39 @@
+"""A forecast and its derivatives as two programs, for a solver that runs outside them."""
+
+import copy
+import dataclasses
+from typing import Any
+
+from foresee_agent.backends.hot import Backend
+from foresee_agent.backends.packed import Packed, unpack
+from foresee_agent.learning.steady import Model
+from foresee_agent.tuning.parametric.forecast import Loop, Present
+from foresee_agent.tuning.parametric.outcome import Outcome, Slopes, differentiate, evaluate
+
+
+class Programs:
+    def __init__(self, loop: Loop, backend: Backend) -> None:
+        self.loop, self.box = loop, loop.policy.parameters.box()
+        self.outcome, present = Outcome.blank(loop), Present.blank(loop)
+        self.size, self._slopes = len(self.outcome.z), Slopes.blank(self.outcome)
+        self._compiled = [
+            Packed(evaluate, loop, [self.outcome.z, present], [self.outcome], backend),
+            Packed(differentiate, loop, [self.outcome, present], [self._slopes], backend),
+        ]
+        # A program's first call does some setting up, which must not fall in the first step.
+        self.differentiate(self.evaluate(self.outcome.z, present), present)
+
+    def with_model(self, model: Model) -> "Programs":
+        """The same programs, for a model that differs only in its numbers."""
+        changed = copy.copy(self)
+        changed.loop = dataclasses.replace(self.loop, model=model)
+        changed._compiled = [program.on(changed.loop) for program in self._compiled]
+        return changed
+
+    def evaluate(self, z: Any, present: Present) -> Outcome:
+        return unpack(*self._compiled[0](z, *present), self.outcome)  # type: ignore[call-arg]
+
+    def differentiate(self, at: Outcome, present: Present) -> Slopes | None:
+        """The derivatives at an outcome, if they are finite."""
+        slopes = unpack(*self._compiled[1](*at, *present), self._slopes)  # type: ignore[call-arg]
+        return slopes if at.finite and slopes.finite else None

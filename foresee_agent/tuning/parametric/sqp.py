@@ -1,0 +1,211 @@
+"""One control step of a policy with parameters of its own, as a pure function of fixed-size arrays.
+
+It is a flat loop whose every turn makes at most one forecast, so that the forecast, its slopes and the
+QP are each compiled once, and a caller can stop between turns.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.backends.precision import tolerance
+from foresee_agent.tuning.algebra import choose, finite, when
+from foresee_agent.tuning.parametric import descent
+from foresee_agent.tuning.parametric.dense_qp import whitening
+from foresee_agent.tuning.parametric.descent import Descent, Proposal
+from foresee_agent.tuning.parametric.forecast import Present, plans_inputs
+from foresee_agent.tuning.parametric.objective import Objective, Tuner
+from foresee_agent.tuning.parametric.outcome import Outcome, Slopes, differentiate, evaluate
+from foresee_agent.tuning.result import status_number
+
+# What the next turn is to do. The first three forecast a start: the last parameters, the nominal
+# ones, and some just out of saturation.
+_LAST, _NOMINAL, _INSIDE, _LINEARISE, _TRY, _ENDED, _DONE = range(7)
+
+
+class Memory(NamedTuple):
+    """What one step leaves to the next. All zero before an episode's first."""
+
+    z: Any
+    kept: Any  # whether there are slopes that may serve again
+    anchor: tuple[Any, Present]  # where they were taken
+    slopes: Slopes | None
+
+    @staticmethod
+    def blank(tuner: Tuner) -> "Memory":
+        at = Outcome.blank(tuner.loop)
+        slopes = Slopes.blank(at) if tuner.keeps else None
+        return Memory(at.z, np.zeros((), bool), (at.z, Present.blank(tuner.loop)), slopes)
+
+
+class Findings(NamedTuple):
+    outcome: Outcome
+    sound: Any  # whether its forecast and its slopes were finite
+    solved: Any
+    iterations: Any
+
+    def status(self, xp: Any) -> Any:
+        return status_number(self.sound, self.solved, self.outcome.feasible, xp)
+
+    @staticmethod
+    def blank(tuner: Tuner) -> "Findings":
+        truth = np.zeros((), bool)
+        return Findings(Outcome.blank(tuner.loop), truth, truth, np.zeros(()))
+
+
+class Search(NamedTuple):
+    phase: Array
+    z: Array  # the start to forecast
+    descent: Descent
+    slopes: Slopes
+    anchor: Array
+    sound: Array
+    iterations: Array
+    renewed: Array  # how often this descent has taken slopes
+    rival: tuple[Findings, Objective, Array] | None  # the first descent, and whether it is over
+
+
+def step(tuner: Tuner, memory: Memory, present: Present) -> tuple[Memory, Array, Findings]:
+    """The new memory, the action, and what is expected of it."""
+    search = jax.lax.while_loop(
+        lambda s: s.phase != _DONE,
+        lambda s: _turn(tuner, memory, present, s),
+        opening(tuner, memory),
+    )
+    return _finish(tuner, memory, present, search)
+
+
+def one_turn(
+    tuner: Tuner, memory: Memory, present: Present, search: Search
+) -> tuple[Memory, Array, Findings, Search, Array]:
+    """`step` for a caller with a deadline: its results if it stopped after one more turn, the search
+    to pass to the next, and whether there is a next. A search of zeros starts the step."""
+    search = choose(search.phase == _LAST, opening(tuner, memory), search)
+    search = _turn(tuner, memory, present, search)
+    return *_finish(tuner, memory, present, search), search, search.phase != _DONE
+
+
+def opening(tuner: Tuner, memory: Memory) -> Search:
+    at, zero, yes = (
+        jax.tree.map(jnp.asarray, Outcome.blank(tuner.loop)),
+        jnp.zeros(()),
+        jnp.array(True),
+    )
+    slopes = jax.tree.map(jnp.asarray, memory.slopes or Slopes.blank(at))
+    none = descent.begin(tuner, at, slopes, zero, ~yes)
+    saturates = tuner.tunes and not plans_inputs(tuner.loop.policy)
+    rival = (Findings(at, yes, yes, zero), none.objective, ~yes) if saturates else None
+    z = tuner.shift @ memory.z
+    return Search(zero + _LAST, z, none, slopes, memory.anchor[0], yes, zero, zero, rival)
+
+
+def _turn(tuner: Tuner, memory: Memory, present: Present, s: Search) -> Search:
+    first, zero = present.has_last == 0, jnp.zeros(())
+    proposal = Proposal(jnp.zeros_like(s.z), zero, zero, zero)
+    if tuner.tunes:
+        s = when(s.phase == _LINEARISE, lambda s: _linearised(tuner, present, s), s)
+        found, proposal = when(
+            s.phase == _TRY,
+            lambda _: descent.propose(tuner, s.descent, s.slopes),
+            (s.descent, proposal),
+        )
+        s = s._replace(descent=found)
+    trying = (s.phase == _TRY) & ~s.descent.over
+    z = jnp.where(trying, s.descent.at.z + proposal.d, s.z)
+    at = when(
+        trying | (s.phase <= _INSIDE), lambda _: evaluate(tuner.loop, z, present), s.descent.at
+    )
+    found = when(
+        trying, lambda d: descent.judge(tuner, d, s.slopes, proposal, at, first), s.descent
+    )
+    s = s._replace(descent=found)
+
+    # An iteration leads to another while that is worth it and allowed.
+    most = jnp.where(first, tuner.first_iterations, tuner.iterations)
+    more = jnp.where(found.again & (s.renewed < most), _LINEARISE, _ENDED)
+    s = s._replace(phase=jnp.where((s.phase == _TRY) & found.over, more, s.phase))
+    s = when(s.phase <= _INSIDE, lambda s: _started(tuner, memory, present, s, at), s)
+    return when(s.phase == _ENDED, lambda s: _ended(tuner, s), s)
+
+
+def _started(tuner: Tuner, memory: Memory, present: Present, s: Search, at: Outcome) -> Search:
+    """`at` is the forecast of a start."""
+    # Parameters that have run off give way to the nominal ones, unless those fail too.
+    retry = (s.phase == _LAST) & ~at.finite & jnp.any(at.z != 0)
+    at = choose((s.phase == _NOMINAL) & ~at.finite, s.descent.at, at)
+    due = (present.has_last == 0) | (present.step % tuner.tune_every == 0) | ~at.feasible
+    due = (s.phase == _INSIDE) | (due & at.finite & tuner.tunes)
+    # Old slopes are tried first, on the knots alone: what an offset does to the path changes slowly,
+    # and what a gain does changes fast.
+    frozen = due & memory.kept & (present.step % tuner.relinearise_every != 0)
+    phase = jnp.where(frozen, _TRY, jnp.where(due, _LINEARISE, _DONE))
+    return s._replace(
+        phase=jnp.where(retry, _NOMINAL, phase) + jnp.zeros(()),
+        z=jnp.zeros_like(s.z),
+        descent=descent.begin(tuner, at, s.slopes, jnp.asarray(tuner.trust_radius), frozen),
+        iterations=s.iterations + frozen,
+        renewed=jnp.zeros(()),
+    )
+
+
+def _linearised(tuner: Tuner, present: Present, s: Search) -> Search:
+    at, last = s.descent.best, s.descent
+    slopes = differentiate(tuner.loop, at, present)
+    sound, radius = (
+        at.finite & slopes.finite,
+        jnp.where(last.frozen, tuner.trust_radius, last.radius),
+    )
+    return s._replace(
+        phase=jnp.where(sound, _TRY, _DONE) + jnp.zeros(()),
+        descent=descent.begin(tuner, at, slopes, radius, jnp.array(False)),
+        slopes=slopes,
+        anchor=at.z,
+        sound=sound,
+        iterations=s.iterations + 1,
+        renewed=s.renewed + 1,
+    )
+
+
+def _ended(tuner: Tuner, s: Search) -> Search:
+    """A saturated input has no gradient, so a second descent starts from just inside its bounds."""
+    if s.rival is None:
+        return s._replace(phase=jnp.zeros(()) + _DONE)
+    best, rows = s.descent.best, slice(-tuner.loop.horizon * tuner.loop.problem.m, None)
+    excess, slope = best.residual[rows], s.slopes.residual[rows]
+    again = ~s.rival[2] & jnp.any(excess != 0)
+
+    def inside(s: Search) -> Search:
+        normal = slope.T @ slope
+        T = whitening(normal + tolerance(1e-11, 1e-5) * jnp.sum(slope**2) * np.eye(len(normal)))
+        z = jnp.clip(best.z - 1.05 * finite(T @ (excess @ slope) @ T), *tuner.box)
+        rival = _findings(s), Objective.near(tuner, best, s.slopes), jnp.array(True)
+        return s._replace(phase=jnp.zeros(()) + _INSIDE, z=z, rival=rival)
+
+    return when(again, inside, s._replace(phase=jnp.zeros(()) + _DONE))
+
+
+def _findings(s: Search) -> Findings:
+    best = s.descent.best
+    return Findings(best, s.sound & best.finite, s.descent.solved, s.iterations)
+
+
+def _finish(
+    tuner: Tuner, memory: Memory, present: Present, s: Search
+) -> tuple[Memory, Array, Findings]:
+    found = _findings(s)
+    if s.rival is not None:
+        other, objective, exists = s.rival
+        stands = exists & ~(objective.merit(found.outcome) < objective.merit(other.outcome))
+        found = choose(stands, other._replace(iterations=s.iterations), found)
+    memory = memory._replace(z=found.outcome.z)
+    if tuner.keeps:
+        # Slopes from a step with no past do not last.
+        kept = jnp.where(s.iterations > 0, s.sound & (present.has_last != 0), memory.kept)
+        anchor = s.anchor, choose(s.renewed > 0, present, memory.anchor[1])
+        memory = Memory(memory.z, kept, anchor, s.slopes)
+    action = found.outcome.inputs[0]
+    action = jnp.where(jnp.isfinite(action).all(), action, present.last_input)
+    return memory, jnp.clip(action, *tuner.loop.problem.input_bounds), found
