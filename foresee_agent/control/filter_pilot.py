@@ -19,16 +19,16 @@ from foresee_agent.learning.learner import Learner
 from foresee_agent.learning.online import MOVING
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.lifting import Lift
-from foresee_agent.problem.rows import BACKOFF_SHARE, aimed
+from foresee_agent.problem.rows import aimed
 from foresee_agent.problem.worst import row_names
 from foresee_agent.tuning.chance import beta
+from foresee_agent.tuning.filtering.reserve import Reserve
 from foresee_agent.tuning.filtering.step import Backup, Request, step
-from foresee_agent.tuning.filtering.system import FilterSystem
+from foresee_agent.tuning.filtering.system import Doubted, FilterSystem
 from foresee_agent.tuning.planned.step import Findings
 from foresee_agent.tuning.planned.system import Design, Present
 
-# A policy may lean on a limit at every step, where an Agent only passes by, so more room is kept.
-_RESERVE = 0.01
+KN=[300,100,1,1]
 
 
 class FilterPilot:
@@ -177,26 +177,20 @@ class FilterPilot:
             flat[0],
             flat,
         )
-        reserve = _RESERVE if s.backoff is None else 0.0
-        numbers = {
-            "backoff_share": reserve / 2 or BACKOFF_SHARE,
-            "reserve_share": reserve,
-            "stops": braking.stops,
-            "terminal": 0.0,
-            "tune_every": 1.0,
-            "start": 0.0,
-        }
-        fields = plans.fields(problem, s, numbers)
+        unused = {"backoff_share": 0.0, "terminal": 0.0, "tune_every": 1.0}
+        fields = plans.fields(problem, s, unused | {"stops": braking.stops, "start": 0.0})
+        reserve = Reserve.of(problem, braking.stride, None if s.backoff is None else fields["backoff"])
         for name, of_rest in (("lower", -1.0), ("upper", 1.0), ("backoff", 0.0)):
             fields[name] = np.r_[fields[name], np.full(n, of_rest)]
         return FilterSystem(
-            model=self._lift.model(self.learner.model),
+            model=self._lift.model(Doubted(self.learner.model, reserve.doubt, problem.angles)),
+            knobs=np.array(KN,float),
             rule=self._rule,
             course=Course(*(np.nan_to_num(part)[None] for part in row)),
             horizon=braking.steps,
             slowness=1 / braking.pace,
             span=span if self._scale is None else self._scale * np.max(span / self._scale),
-            reserve=fields["backoff"].copy(),
+            reserve=reserve,
             asked=np.zeros(problem.m),
             inset=np.zeros(()),
             **fields,

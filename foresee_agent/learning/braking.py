@@ -24,6 +24,7 @@ _SAMPLES = 8
 class Braking(NamedTuple):
     steps: int
     pace: np.ndarray  # the most that each state can move in a step; inf if it need not come to rest
+    stride: np.ndarray  # how far each constrained value can move in a step, soon after rest
     stops: bool  # whether a steady state was found
     regulator: Regulator  # about that state
 
@@ -52,6 +53,8 @@ def survey(problem: Problem, prior: Model, model: Model, least: int, fixed: bool
         fastest = _Sprint(regulator, held, _linear_range(structure, z))
         steps = least if fixed else _long_enough(fastest, np.flatnonzero(held), least)
         pace = np.array([fastest(i, steps) if held[i] else 0.0 for i in range(n)])
+        early = [fastest(i, _LENGTHS[0]) if held[i] else 0.0 for i in range(n)]
+        stride = np.nan_to_num(np.abs(structure.local(z).row_slope[:, :n]) @ early, posinf=0.0)
 
         # The linearisation may hide a motion, as it hides a parked car's sideways one.
         widths = np.r_[np.where(pace > 0, pace * steps / 4, 0.0), regulator.span / 2]
@@ -60,7 +63,8 @@ def survey(problem: Problem, prior: Model, model: Model, least: int, fixed: bool
         pace = np.where(pace > STILL * typical, pace, typical)
     pace = np.where(held & (pace > 0), pace, np.inf)
     stops = bool((np.abs(regulator.at.following - regulator.at.state) <= STILL * pace).all())
-    return Braking(steps if stops or fixed else max(least, _LENGTHS[-1]), pace, stops, regulator)
+    steps = steps if stops or fixed else max(least, _LENGTHS[-1])
+    return Braking(steps, pace, stride, stops, regulator)
 
 
 def _to_hold(samples: list[Local], n: int) -> np.ndarray:

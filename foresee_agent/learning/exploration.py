@@ -13,6 +13,7 @@ from foresee_agent.problem.gym_env import GymEnv
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.states import Observe, unbiased
 
+EDGE = 0.04  # the share of the arena's width, at each side, where there may be contact
 _STEPS_PER_TARGET = 10
 
 
@@ -70,7 +71,7 @@ def collect(
         u = np.ravel(env.sendable(np.clip(u, *problem.input_bounds))).astype(float)
         observation, _, terminated, truncated, _ = env.step(u)
         following = checked_state(unbiased(problem, observation), u)
-        clear = all((inside(state, 0.04) == state).all() for state in (x, following))
+        clear = all((inside(state, EDGE) == state).all() for state in (x, following))
         (rows if clear else at_edge).append((x, u, following, step * problem.dt))
         if len(rows) == samples:
             break

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from foresee_agent.learning.exploration import arena, checked_state
+from foresee_agent.learning.exploration import EDGE, arena, checked_state
 from foresee_agent.learning.learner import Learner
 from foresee_agent.learning.regulator import Regulator
 from foresee_agent.learning.transitions import Transitions
@@ -81,7 +81,7 @@ def practise(env: Any, learner: Learner, horizon: int, fly: Callable[[Learner], 
             following = checked_state(unbiased(problem, observed), applied)
             log.append((x, applied, following, step * problem.dt))
             inside = [
-                (s >= lower + 0.04 * width) & (s <= upper - 0.04 * width) for s in (x, following)
+                (s >= lower + EDGE * width) & (s <= upper - EDGE * width) for s in (x, following)
             ]
             clear.append(bool(np.all(inside)))
             terminations += terminated and not info.get("goal_reached", False)

@@ -31,7 +31,7 @@ _REST_PADDING = 0.3
 class Backup(NamedTuple):
     """What one step leaves to the next. All zero before an episode's first."""
 
-    plan: Memory
+    plan: Memory  # whose `begun` counts the steps
     clearance: Array  # (2 * rows,), the most room that the state has had
 
     @staticmethod
@@ -74,7 +74,7 @@ def step(system: FilterSystem, backup: Backup, request: Request) -> tuple[Backup
     sound = jnp.isfinite(at.cost)
     safe = sound & jnp.all(kept >= 0)
     found = last._replace(
-        schedule=at.schedule, final=at.mean[-1], probe=point.probe, begun=jnp.ones(())
+        schedule=at.schedule, final=at.mean[-1], probe=point.probe, begun=last.begun + 1
     )
     # Without a sound forecast the last good plan goes on, with its feedback. Only a safe step sets
     # the episode's sizes, so that one wild observation does not.
@@ -96,31 +96,26 @@ def _begin(
     system: FilterSystem, backup: Backup, request: Request
 ) -> tuple[FilterSystem, Situation, tuple[Array, Array]]:
     """This step's system and situation, and the extents and clearances so far."""
-    present, H = request.present, system.horizon
-    plain = dataclasses.replace(system, inset=np.zeros(()))
+    present, plain = request.present, dataclasses.replace(system, inset=np.zeros(()))
     t = clocks(present.step, system.problem.dt, present.constants)[0]
-    own = system.bounded & np.tile(system.own_rows, 2)
     extent = jnp.maximum(backup.plan.extent, extent_of(plain, present))
-    clearance = jnp.maximum(
-        backup.clearance, finite(plain.room(plain.state_rows(present.state, t)))
-    )
-    # A state that begins beside a bound is not thrown clear of it, for the sake of the reserve.
+    room = finite(plain.room(plain.state_rows(present.state, t)))
+    clearance = jnp.maximum(backup.clearance, room)
     of_state = np.tile(np.r_[system.on_state, np.zeros(system.n, bool)], 2)
-    most = clearance / (2 * system.reserve_share + system.backoff_share)
-    size = jnp.where(of_state, jnp.minimum(extent, most), extent)
-    # The reserve doubles along the plan, so that each step hands some on to the next.
-    growth = 1 + np.sqrt(np.arange(H) / H)[:, None]
-    inset = own * (system.reserve_share * size * growth + jnp.tile(system.reserve, 2))
-    now = situate(system, present, size)
-    padded = jnp.minimum(*jnp.split(jnp.where(system.bounded, now.backoff, jnp.inf), 2))
+    inset, pad = system.reserve.kept(
+        extent, jnp.where(of_state, clearance, jnp.inf), backup.plan.begun, system.horizon
+    )
+    own = system.bounded & np.tile(system.own_rows, 2)
+    # The tuner counts a spread toward a situation's backoff, but not toward the system's.
+    either = jnp.minimum(*jnp.split(jnp.where(own, pad, jnp.inf), 2))
     system = dataclasses.replace(
         system,
         asked=jnp.clip(request.action, *system.bounds),
         start=jnp.ravel(t)[0],
-        inset=inset,
-        backoff=jnp.where(system.own_rows, finite(padded), _REST_PADDING),
+        inset=jnp.where(own, inset, 0.0),
+        backoff=jnp.where(system.own_rows, finite(either), _REST_PADDING),
     )
-    return system, now, (extent, clearance)
+    return system, situate(system, present, extent)._replace(backoff=pad), (extent, clearance)
 
 
 def _asking(system: FilterSystem, now: Situation, schedule: Schedule) -> Schedule:

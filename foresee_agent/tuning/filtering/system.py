@@ -6,15 +6,39 @@ still serves at the next step. Rest is one more row for each state: in the last 
 hardly moves. That holds wherever the model has a steady state, so no such state is singled out.
 """
 
+from typing import Any
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.learning.braking import STILL
+from foresee_agent.learning.steady import Model
+from foresee_agent.prediction.moments import Moments, wrap
+from foresee_agent.problem.problem import add_noise
+from foresee_agent.tuning.filtering.reserve import Reserve
 from foresee_agent.tuning.planned.system import System
 
 _INSISTENCE = 300.0  # a correction of the whole range, against a stage at full pace
 _FIRMNESS = 100.0  # of the constraints, which no nearness to the action may buy
+
+
+class Doubted(eqx.Module):
+    """A model, with a further error of `share` of each state's move, as a standard deviation.
+
+    A policy will lead the system where no model was checked, and a plan at the edge of what is
+    possible has nothing to spare. This makes violent plans keep room, and costs gentle ones none.
+    """
+
+    model: Model
+    share: np.ndarray
+    angles: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array, u: Array, t: Any = 0.0) -> Moments:
+        moments = self.model(x, u, t)
+        error = self.share * wrap(moments.mean - x, self.angles)
+        return add_noise(moments, 0.0, error**2 * np.eye(len(x)))
 
 
 class FilterSystem(System):
@@ -22,9 +46,9 @@ class FilterSystem(System):
 
     slowness: np.ndarray  # (n,), 1 / each state's pace, or 0 if it need not come to rest
     stops: np.ndarray  # 1, or 0 if no state can be held
+    knobs: np.ndarray
     span: np.ndarray  # (m,), corrections of these sizes count alike
-    reserve: np.ndarray  # the room that is kept for the model's errors, in each row's own units
-    reserve_share: np.ndarray  # and as a share of its extent
+    reserve: Reserve
     # Each control step sets the rest.
     asked: np.ndarray
     start: np.ndarray  # in seconds
@@ -51,7 +75,7 @@ class FilterSystem(System):
         stage = (jnp.ravel(t)[0] - self.start) / self.problem.dt
         motion = self.slowness * self.error(following, x)
         unrest = jnp.where(stage > self.horizon - 1.5, self.stops / STILL, 0.0) * motion
-        correction = jnp.where(stage < 0.5, _INSISTENCE, 0.0) * (u - self.asked) / self.span
+        correction = jnp.where(stage < 0.5, self.knobs[0], 0.0) * (u - self.asked) / self.span
         own = rows[: len(self.on_state)]
         return jnp.concatenate([own, unrest]), jnp.concatenate([motion + unrest, correction])
 
@@ -60,8 +84,8 @@ class FilterSystem(System):
 
     @property
     def firmness(self) -> np.ndarray:
-        own = _FIRMNESS * np.split(super().firmness, 2)[0]
-        return np.tile(np.r_[own, np.ones(self.n)], 2)
+        own = self.knobs[1] * np.split(super().firmness, 2)[0]
+        return jnp.tile(jnp.concatenate([own, np.ones(self.n)]), 2)
 
     def room(self, values: Array) -> Array:
         return super().room(values) - self.inset
