@@ -143,6 +143,14 @@ class Learner:
         scout._adopt(self.problem)
         return scout
 
+    def frozen(self) -> "Learner":
+        """With the model as each episode begins, which stays so. It is given states, not observations."""
+        learner = copy.copy(self)
+        learner._settings = self._settings.model_copy(update={"online_learning": False})
+        learner.read = None
+        learner._restart()
+        return learner
+
     def shaken(self, root: np.ndarray) -> "Learner":
         """With a further disturbance of the next state, of covariance root rootᵀ."""
         assert self._fitted is not None
@@ -180,14 +188,15 @@ class Learner:
         pending, n = self._pending, len(x)
         if pending is None or self._fitted is None or self.gp is None or pending[-1] != step - 1:
             return False
-        problem = self.problem
-        mean = self._prior(np.concatenate((pending[:-1], pending[-1:] * problem.dt)))
-        before, prior_step, error = (
-            wrap(part, problem.angles, np) for part in (pending[:n], mean - pending[:n], x - mean)
-        )
-        if not np.abs(error).max() < 1e100:
+        problem, given = self.problem, pending.copy()
+        given[-1] *= problem.dt
+        mean, z = self._prior(given), pending[: self.gp.inputs.shape[1]]
+        prior_step, error = mean - z[:n], x - mean
+        if angles := problem.angles:
+            before, prior_step, error = wrap(np.array((z[:n], prior_step, error)), angles, np)
+            z = np.concatenate((before, z[n:]))
+        if not all(abs(entry) < 1e100 for entry in error.tolist()):
             return False
-        z = np.concatenate((before, pending[n : n + problem.m]))
         drift = self._drift or online.Drift(*np.zeros((3, n)))
         cov = online.coefficient_cov(self.gp) if self._cov is None else self._cov
         self.gp, self._drift, self._cov = online.absorb(
