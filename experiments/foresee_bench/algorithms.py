@@ -115,4 +115,6 @@ def find(name: str) -> Algorithm:
         require_host(f"'{name}'", "algo")
     if name not in registry.specs() or not hasattr(host_class(name), "select_action"):
         raise ConfigError(unknown("algorithm", name, [*BUILT_IN, *HOST_ALGORITHMS]), "algo")
+    if hasattr(host_class(name), "certify_action"):
+        raise ConfigError(f"'{name}' is a safety filter; pass it as --safety_filter", "algo")
     return HostAlgorithm(name, host_class(name))

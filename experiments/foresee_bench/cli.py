@@ -26,6 +26,7 @@ def _parser() -> argparse.ArgumentParser:
                      "linearized_mpc, an id of the host's, or module:Class")  # fmt: skip
     run.add_argument("--task", help="planar_quadrotor, unicycle, leader_follower, benchmark_2d, "
                      "an id of the host's, or module:factory")  # fmt: skip
+    run.add_argument("--safety_filter", help="foresee_filter, or an id of the host's")
     run.add_argument("--overrides", nargs="+", action="extend", default=[], metavar="FILE",
                      help="YAML files, later ones winning")  # fmt: skip
     run.add_argument("--kv_overrides", nargs="+", action="extend", default=[], metavar="K=V",
@@ -37,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     bench = commands.add_parser("bench", help="run a suite and write its leaderboard")
     bench.add_argument("suite", nargs="?", default="paper", help="a YAML file, or paper (the default), "
                        "quadrotor, prediction, unicycle, leader_follower, leaderboard, stock, risk, "
-                       "classics, speed, growth or memory")  # fmt: skip
+                       "classics, filter, speed, growth or memory")  # fmt: skip
     bench.add_argument("--output_dir", help="default: results/SUITE")
     where = bench.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=int, default=1, help="local processes")

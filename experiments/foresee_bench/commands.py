@@ -33,7 +33,7 @@ def _publish(results: list[records.Record], folder: Path, title: str) -> int:
 def run(args: Namespace) -> int:
     layers = [config.file_layer(path) for path in args.overrides]
     layers += [config.pair_layer(pair) for pair in args.kv_overrides]
-    for key in ("algo", "task", "seed", "episodes"):
+    for key in ("algo", "task", "safety_filter", "seed", "episodes"):
         if getattr(args, key) is not None:
             layers.append(config.Layer(f"--{key}", {key: getattr(args, key)}))
     resolved = config.resolve(layers, from_files=bool(args.overrides))

@@ -17,11 +17,12 @@ from foresee_agent.config.yaml_text import parse_yaml, read_yaml
 from foresee_agent.control.settings import PRESETS, SHARED_KEYS, upgraded, with_plain_gp
 from foresee_agent.errors import under
 from foresee_agent.host import registry
-from foresee_bench import algorithms, plants
+from foresee_bench import algorithms, filters, plants
 from foresee_bench.host_algorithms import HOST_ALGORITHMS
 from foresee_envs import TASKS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_PLAIN_VERSION = 2  # serves a run with no filter and no checkpoint, so that older releases open it
 Episodes = Annotated[Integer, Field(ge=1, le=limits.EPISODES)]
 Seed = Annotated[Natural, Field(lt=2**32)]
 
@@ -39,6 +40,10 @@ class RunSettings(Section):
     episodes: Episodes = 1
     task_config: dict[str, Any] = Field(default_factory=dict)
     algo_config: dict[str, Any] = Field(default_factory=dict)
+    safety_filter: str | None = None
+    sf_config: dict[str, Any] = Field(default_factory=dict)
+    algo_checkpoint: str | None = None
+    sf_checkpoint: str | None = None
     # The host's files may carry these; they have no effect here.
     tag: str | None = None
     use_gpu: bool = False
@@ -124,7 +129,7 @@ def resolve(layers: Sequence[Layer], from_files: bool = True) -> dict[str, Any]:
             defaults = {"task_config": {}, "algo_config": {}}
         plant = plants.Plant(run.task, over_defaults(defaults["task_config"], run.task_config))
         plant.check()
-        with closing(plant), under("algo_config"):
+        with closing(plant):
             seed = run.seed if run.seed is not None else plant.seed
             # A study's settings for our tuner mean nothing to other algorithms.
             shared = {
@@ -133,13 +138,44 @@ def resolve(layers: Sequence[Layer], from_files: bool = True) -> dict[str, Any]:
                 if run.algo in PRESETS or k in SHARED_KEYS
             }
             given = over_defaults(merged(shared, algorithm.preset), run.algo_config)
-            algo_config = algorithm.resolve(given, plant, seed)
+            with under("algo_config"):
+                algo_config = algorithm.resolve(given, plant, seed)
+            more = _filter(run, defaults["algo_config"], plant, seed) | _checkpoints(run)
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if more else _PLAIN_VERSION,
         "algo": run.algo,
         "task": run.task,
         "seed": seed,
         "episodes": run.episodes,
         "task_config": plant.config,
         "algo_config": algo_config,
+        **more,
     }
+
+
+def _filter(
+    run: RunSettings, study: dict[str, Any], plant: plants.Plant, seed: int
+) -> dict[str, Any]:
+    """A filter starts from the prior and the horizon of the task's `study`, as every algorithm does."""
+    if run.safety_filter is None:
+        for key in ("sf_config", "sf_checkpoint"):
+            if getattr(run, key):
+                raise ConfigError("has no effect without a safety_filter", key)
+        return {}
+    name = chosen(run.safety_filter, [filters.OURS, *filters.HOST_FILTERS, *registry.specs()])
+    filters.check_name(name)
+    shared = {key: value for key, value in study.items() if key in SHARED_KEYS}
+    with under("sf_config"):
+        sf_config = filters.resolve(name, over_defaults(shared, run.sf_config), plant, seed)
+    return {"safety_filter": name, "sf_config": sf_config}
+
+
+def _checkpoints(run: RunSettings) -> dict[str, str]:
+    found = {}
+    for key in ("algo_checkpoint", "sf_checkpoint"):
+        if (path := getattr(run, key)) is not None:
+            with under(key):
+                if not (file := registry.located(path)).is_file():
+                    raise ConfigError(f"there is no file '{file}'")
+            found[key] = path if path.startswith(registry.IN_HOST) else str(file.resolve())
+    return found

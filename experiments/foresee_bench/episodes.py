@@ -4,17 +4,40 @@ import contextlib
 import time
 from collections import defaultdict
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from foresee_agent import Status
+from foresee_agent.config.constraint_specs import Box
+from foresee_agent.control.observations import APPLIED
+from foresee_bench.filters import Guard
 from foresee_bench.host_algorithms import HostController, silenced
 from foresee_bench.plants import Plant
 
 ELLIPSE_95 = -2 * np.log(0.05)  # the squared Mahalanobis radius in a plane
 _INTERVAL_95 = NormalDist().inv_cdf(0.975) ** 2  # and on a line
+_UNCHANGED = 1e-6  # the host's threshold for a correction
 Arrays = dict[str, np.ndarray]
+
+
+class Filtering(NamedTuple):
+    guard: Guard
+    motors: Box  # what they could not have given counts as no correction, as in the host's results
+
+    def row(self, state: np.ndarray, action: np.ndarray, info: dict[str, Any]) -> dict[str, Any]:
+        """The action for the plant, and what the filter did."""
+        began = time.perf_counter()
+        applied, certified = self.guard.certify(state, action, info)
+        seconds = time.perf_counter() - began
+        correction = np.linalg.norm(applied.clip(*self.motors) - action.clip(*self.motors))
+        return {
+            "action": applied,
+            "asked_action": action,
+            "correction": correction,
+            "certified": certified,
+            "filter_seconds": seconds,
+        }
 
 
 def episode_seed(seed: int, episode: int) -> int:
@@ -22,7 +45,9 @@ def episode_seed(seed: int, episode: int) -> int:
     return int(np.random.SeedSequence([seed, episode]).generate_state(1)[0]) if episode else seed
 
 
-def fly(plant: Plant, controller: Any, seed: int) -> tuple[Arrays, str | None]:
+def fly(
+    plant: Plant, controller: Any, seed: int, filtering: Filtering | None = None
+) -> tuple[Arrays, str | None]:
     """The episode's record, and why it failed if it ended early without reaching its goal."""
     hosted = isinstance(controller, HostController)
     obs, info = plant.reset(seed=seed)
@@ -30,23 +55,30 @@ def fly(plant: Plant, controller: Any, seed: int) -> tuple[Arrays, str | None]:
         controller.begin(obs, info)
     elif hasattr(controller, "reset"):
         controller.reset()
+    if filtering:
+        filtering.guard.reset()
     log: dict[str, list[Any]] = defaultdict(list, state=[plant.state])
     n, terminated, truncated = len(plant.state), False, False
-    with silenced() if hosted else contextlib.nullcontext():
+    with (
+        silenced() if hosted or (filtering and filtering.guard.prints) else contextlib.nullcontext()
+    ):
         while not (terminated or truncated):
             # Only these two are passed on: the host's info reveals the true mass.
             told = {"constants": info["constants"]} if "constants" in info else {}
-            seen = (
-                (obs, info) if hosted else (obs[:n], {"current_step": len(log["action"]), **told})
-            )
+            told["current_step"] = len(log["action"])
+            # A controller that learns in flight must know what a filter made of its action.
+            applied = {APPLIED: log["action"][-1]} if filtering and log["action"] else {}
+            seen = (obs, info) if hosted else (obs[:n], told | applied)
             began = time.perf_counter()
             action = controller.select_action(*seen)
             log["step_seconds"].append(time.perf_counter() - began)
             action = np.array(action, dtype=float).ravel()
             if action.shape != (len(plant.action_labels),) or not np.isfinite(action).all():
                 raise RuntimeError(f"the controller returned the action {action.tolist()}")
-            obs, reward, terminated, truncated, info = plant.step(action)
-            row = {"state": plant.state, "action": action, "reward": reward}
+            row = filtering.row(obs[:n], action, told) if filtering else {"action": action}
+            log["step_seconds"][-1] += row.get("filter_seconds", 0.0)
+            obs, reward, terminated, truncated, info = plant.step(row["action"])
+            row |= {"state": plant.state, "reward": reward}
             row |= {
                 "mse": info.get("mse", np.nan),
                 "violation": bool(info.get("constraint_violation")),
@@ -106,6 +138,15 @@ def measure(arrays: Arrays, position: tuple[int, ...]) -> dict[str, Any]:
         "max_step_seconds": seconds.max(),
         "coverage": _coverage(arrays, position) if "predicted_cov" in arrays else None,
     }
+    if "correction" in arrays:
+        metrics |= {
+            "correction_norm": np.linalg.norm(arrays["correction"]),
+            "max_correction": arrays["correction"].max(),
+            "corrected_steps": int(np.sum(arrays["correction"] > _UNCHANGED)),
+            "uncertified_steps": int(np.sum(~arrays["certified"])),
+            "median_filter_seconds": np.median(arrays["filter_seconds"]),
+            "mean_filter_seconds": arrays["filter_seconds"].mean(),
+        }
     return {key: finite_or_none(value) for key, value in metrics.items()}
 
 

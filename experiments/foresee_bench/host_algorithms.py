@@ -33,6 +33,7 @@ HOST_ALGORITHMS = (
     "gp_mpc", "mpc", "linear_mpc", "mpc_acados", "lqr", "ilqr", "pid",
     "ppo", "sac", "ddpg", "rarl", "rap", "safe_explorer_ppo",
 )  # fmt: skip
+_IDLE_KEYS = {"q_lin", "r_lin"}  # in the host's own files for its LQR, which ignores them
 
 
 @contextlib.contextmanager
@@ -76,6 +77,9 @@ class HostAlgorithm:
         if self.name in registry.specs():
             known = accepted_keys(self.name) | SOLVER_KEYS | SHARED_KEYS
             known |= {"risk"} if self.name == "gp_mpc" else set()
+            if idle := sorted(given.keys() & _IDLE_KEYS - known):
+                warnings.warn(f"'{self.name}' reads no {', '.join(idle)}", stacklevel=2)
+                given = {key: value for key, value in given.items() if key not in idle}
             for key in given.keys() - known:
                 raise ConfigError(unknown("key", key, known), key)
             defaults = registry.specs()[self.name].get_config()
@@ -133,6 +137,11 @@ class HostController:
         with silenced():
             self._host.reset()
             self._host.learn()
+
+    def load(self, path: str) -> None:
+        with silenced():
+            self._host.load(path)
+            self._host.reset()
 
     def begin(self, obs: np.ndarray, info: dict[str, Any]) -> None:
         with silenced():

@@ -1,5 +1,6 @@
 """Doing one job: a run of some episodes, or a study."""
 
+import functools
 import hashlib
 import importlib
 import json
@@ -13,18 +14,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from foresee_agent import Problem, Transitions, collect
+from foresee_agent import ConfigError, Problem, Transitions, collect
 from foresee_agent.backends.compiled import call
 from foresee_agent.config.storage import write_atomic
 from foresee_agent.config.yaml_text import dump_yaml
 from foresee_agent.control.settings import SharedSettings
 from foresee_agent.control.tasks import with_prior
+from foresee_agent.host import registry
 from foresee_agent.learning.steady import varies
 from foresee_agent.learning.violations import violating
 from foresee_agent.problem.constraints import Linear
-from foresee_bench import algorithms, episodes, progress, provenance, records
+from foresee_bench import algorithms, episodes, filters, progress, provenance, records
 from foresee_bench.host_algorithms import HostController
 from foresee_bench.plants import Plant
+
+
+def label_of(algo: str, safety_filter: str | None) -> str:
+    return f"{algo} + {safety_filter}" if safety_filter else algo
 
 
 class Job(NamedTuple):
@@ -44,7 +50,7 @@ class Job(NamedTuple):
     def header(self) -> dict[str, Any]:
         return {
             "scenario": self.scenario or self.config["task"],
-            "label": self.label or self.config["algo"],
+            "label": self.label or label_of(self.config["algo"], self.config.get("safety_filter")),
             "parallel": self.parallel,
             "versions": provenance.versions(),
             "machine": provenance.machine(),
@@ -74,31 +80,39 @@ def execute(job: Job, folder: Path, tick: Callable[[], None] = lambda: None) -> 
     records.write_metrics(folder, {**result, "peak_memory_mb": provenance.peak_memory_mb()})
 
 
+def _collected(
+    plant: Plant, shared: SharedSettings, seed: int, tally: dict[str, float]
+) -> Transitions:
+    progress.doing("collecting transitions")
+    began = time.perf_counter()
+    with closing(plant.for_training()) as practice:
+        problem = with_prior(practice.problem, shared, seed)  # before any controller's changes
+        rows = collect(practice, problem, shared.train_samples, seed)
+    tally["collect_seconds"] = time.perf_counter() - began
+    tally["training_steps"] = len(rows)
+    tally["training_violations"] = int(violating(problem, rows).sum())
+    progress.doing("fitting the model")
+    return rows
+
+
 def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[str, float]]:
     """A plant and a controller that is ready to fly, each stage's seconds, and the training's tally."""
     seed, shared = config["seed"], SharedSettings.among(config["algo_config"])
     plant = stack.enter_context(closing(Plant(config["task"], config["task_config"])))
     tally = {"collect_seconds": 0.0}
 
-    def data() -> Transitions:
-        progress.doing("collecting transitions")
-        began = time.perf_counter()
-        with closing(plant.for_training()) as practice:
-            problem = with_prior(practice.problem, shared, seed)  # before any controller's changes
-            rows = collect(practice, problem, shared.train_samples, seed)
-        tally["collect_seconds"] = time.perf_counter() - began
-        tally["training_steps"] = len(rows)
-        tally["training_violations"] = int(violating(problem, rows).sum())
-        progress.doing("fitting the model")
-        return rows
-
+    data = functools.partial(_collected, plant, shared, seed, tally)
     progress.doing("building the controller")
     began = time.perf_counter()
     controller = algorithms.find(config["algo"]).build(config["algo_config"], plant, seed)
     if hasattr(controller, "close"):
         stack.callback(controller.close)
     built = time.perf_counter()
-    if isinstance(controller, HostController):
+    if "algo_checkpoint" in config:
+        if not hasattr(controller, "load"):
+            raise ConfigError(f"'{config['algo']}' has no method load(path)", "algo_checkpoint")
+        controller.load(str(registry.located(config["algo_checkpoint"])))
+    elif isinstance(controller, HostController):
         controller.train(data)
     elif (
         hasattr(controller, "learn")
@@ -115,11 +129,31 @@ def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[
     return plant, controller, tally
 
 
+def prepare_filter(
+    config: dict[str, Any], plant: Plant, stack: ExitStack
+) -> episodes.Filtering | None:
+    if "safety_filter" not in config:
+        return None
+    progress.doing("preparing the safety filter")
+    settings, seed = config["sf_config"], config["seed"]
+    guard = stack.enter_context(
+        closing(filters.build(config["safety_filter"], settings, plant, seed))
+    )
+    if "sf_checkpoint" in config:
+        guard.load(str(registry.located(config["sf_checkpoint"])))
+    else:
+        guard.train(functools.partial(_collected, plant, SharedSettings.among(settings), seed, {}))
+    guard.reset()
+    task = plant.problem({})
+    return episodes.Filtering(guard, task.declared.actuator_bounds or task.input_bounds)
+
+
 def _run(
     config: dict[str, Any], folder: Path, result: dict[str, Any], tick: Callable[[], None]
 ) -> None:
     with ExitStack() as stack:
         plant, controller, tally = prepare(config, stack)
+        filtering = prepare_filter(config, plant, stack)
         result |= tally | {
             "workarounds": plant.workarounds + getattr(controller, "workarounds", []),
             "risk": _promised_risk(config),
@@ -132,7 +166,7 @@ def _run(
         for index in range(config["episodes"]):
             progress.doing(f"episode {index + 1} of {config['episodes']}")
             seed = episodes.episode_seed(config["seed"], index)
-            arrays, failure = episodes.fly(plant, controller, seed)
+            arrays, failure = episodes.fly(plant, controller, seed, filtering)
             records.write_arrays(folder / records.episode_name(index), "episode", arrays)
             result["episodes"].append(
                 {"seed": seed, "failure": failure, **episodes.measure(arrays, plant.position)}
@@ -146,6 +180,9 @@ def _run(
 
 def _promised_risk(config: dict[str, Any]) -> float | None:
     settings = config["algo_config"]
+    if config.get("safety_filter") == filters.OURS:
+        own = config["sf_config"]
+        return None if own["chance"] == "expectation" else own["risk"]
     keeps = (
         config["algo"] not in ("nominal_mpc", "linearized_mpc") and settings.get("update") != "none"
     )

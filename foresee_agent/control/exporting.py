@@ -17,6 +17,7 @@ from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.states import read_state, unbiased
 from foresee_agent.problem.tracing import needs_time
+from foresee_agent.tuning.filtering import step as filtering
 from foresee_agent.tuning.planned.step import step
 from foresee_agent.tuning.planned.system import Present, System
 from foresee_agent.tuning.result import Status
@@ -70,6 +71,15 @@ def _step(data: tuple[System, Lift], kept: Kept, *given: Array) -> tuple[Kept, A
     return Kept(plan, kept.step + 1, action), action, findings.status(jnp)
 
 
+def filter_step(
+    data: tuple[Any, Lift], kept: Kept, asked: Array, *given: Array
+) -> tuple[Kept, Array, Array]:
+    (system, lift), (now, last) = data, present(*data, kept, *given)
+    backup, action, findings = filtering.step(system, kept.plan, filtering.Request(now, asked))
+    action = lift.allowed(action, last, jnp)
+    return Kept(backup, kept.step + 1, action), action, findings.status(jnp)
+
+
 def write(
     folder: PathLike,
     precision: str,
@@ -104,15 +114,18 @@ def write(
     export.write(folder, controller, precision)
 
 
-def limits(problem: Problem, settings: Any) -> list[str]:
-    """Where C does less than Python. The user is warned of each."""
+def limits(problem: Problem, settings: Any, charts: bool = True) -> list[str]:
+    """Where C does less than Python. The user is warned of each.
+
+    `charts` says whether Python charts a new course when the constants or constraints change.
+    """
     functions = [problem.residual, *(c.function for c in problem.constraints)]
     varies = problem.k or any(needs_time(f) for f in functions if f is not None)
     found = {
         "It flies with the fitted model, and does not learn in flight.": settings.online_learning,
         "It has no clock, and so no deadline.": getattr(settings, "deadline", None),
         "Its model, cost and constraints follow the constants and the time, but its input reference "
-        "and terminal cost stay as they are for the nominal constants.": varies,
+        "and terminal cost stay as they are for the nominal constants.": charts and varies,
     }
     for limit in filter(found.get, found):
         warnings.warn(f"the exported controller is not the whole agent. {limit}", stacklevel=3)

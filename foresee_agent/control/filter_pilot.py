@@ -11,6 +11,7 @@ from foresee_agent.backends.packed import Packed, pack, unpack
 from foresee_agent.config import storage
 from foresee_agent.config.schema import vector
 from foresee_agent.control import plans
+from foresee_agent.control.exporting import Onboard
 from foresee_agent.control.pilot import Moment, Report
 from foresee_agent.control.settings import FilterSettings
 from foresee_agent.learning.braking import Braking, survey
@@ -28,7 +29,7 @@ from foresee_agent.tuning.filtering.system import Doubted, FilterSystem
 from foresee_agent.tuning.planned.step import Findings
 from foresee_agent.tuning.planned.system import Design, Present
 
-KN=[300,100,1,1]
+KN = [300, 100, 1, 1]
 
 
 class FilterPilot:
@@ -88,7 +89,7 @@ class FilterPilot:
             self._step, self._stale = self._step.patched(self._places, self._moving()), False
         lift, last = self._lift, now.last_action
         if last is None:
-            last = self._first_input
+            last = self._system.course.trim[0].clip(*lift.problem.input_bounds)
         memory = self._resumed() if self._memory is None else self._memory
         present = lift.state(now.state, last), now.step, 0.0, now.constants
         self._memory, action, self._findings = self._step(memory, *present, asked)
@@ -104,6 +105,14 @@ class FilterPilot:
         rest = report.margins[:, len(names) : len(self._system.lower)]
         rest[rest >= 0] = np.inf
         return report.named([*names, *(f"rest of state {i}" for i in range(self._system.n))])
+
+    def swing(self, step: int) -> np.ndarray:
+        """An action for a trial: a push on all inputs together, which turns round every 20 steps."""
+        regulator = self._braking.regulator
+        return regulator.at.input + regulator.span / 4 * np.cos(np.pi * step / 20)
+
+    def onboard(self) -> Onboard:
+        return Onboard(self._system, self._lift, self._blank)
 
     def arrays(self) -> dict[str, np.ndarray]:
         if self._memory is None:
@@ -137,14 +146,6 @@ class FilterPilot:
         problem = self._lift.problem
         return Backup.blank(self.horizon, problem.n, problem.m, len(self._names) + problem.n)
 
-    @functools.cached_property
-    def _first_input(self) -> np.ndarray:
-        """What an episode's first change of input is measured from."""
-        problem = self._lift.problem
-        stated = problem.input_reference
-        first = self._braking.regulator.at.input if stated is None else np.atleast_2d(stated)[0]
-        return first.clip(*problem.input_bounds)
-
     def _resumed(self) -> np.ndarray:
         """The memory to begin with: as much of an inherited one as fits, if its plan does."""
         blank = plans.named(self._blank)
@@ -166,8 +167,9 @@ class FilterPilot:
         )
         # The search's first guesses are all that this course is for.
         gain, flat = -braking.regulator.gain(braking.regulator.nominal), np.zeros((n, n))
+        stated = self._lift.problem.input_reference  # an episode starts from it
         row = (
-            at.input,
+            at.input if stated is None else np.atleast_2d(stated)[0],
             at.state,
             at.input,
             at.following,
@@ -179,12 +181,14 @@ class FilterPilot:
         )
         unused = {"backoff_share": 0.0, "terminal": 0.0, "tune_every": 1.0}
         fields = plans.fields(problem, s, unused | {"stops": braking.stops, "start": 0.0})
-        reserve = Reserve.of(problem, braking.stride, None if s.backoff is None else fields["backoff"])
+        reserve = Reserve.of(
+            problem, braking.stride, None if s.backoff is None else fields["backoff"]
+        )
         for name, of_rest in (("lower", -1.0), ("upper", 1.0), ("backoff", 0.0)):
             fields[name] = np.r_[fields[name], np.full(n, of_rest)]
         return FilterSystem(
             model=self._lift.model(Doubted(self.learner.model, reserve.doubt, problem.angles)),
-            knobs=np.array(KN,float),
+            knobs=np.array(KN, float),
             rule=self._rule,
             course=Course(*(np.nan_to_num(part)[None] for part in row)),
             horizon=braking.steps,

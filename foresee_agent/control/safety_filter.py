@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from foresee_agent.control import checkpoint
+from foresee_agent.backends.export import Argument, check_target
+from foresee_agent.config.storage import PathLike
+from foresee_agent.control import checkpoint, exporting
 from foresee_agent.control.agent import Agent
 from foresee_agent.control.filter_pilot import FilterPilot
 from foresee_agent.control.observations import read_action
 from foresee_agent.control.settings import ChanceSettings, FilterSettings
 from foresee_agent.control.shell import Shell
+from foresee_agent.errors import ConfigError
 from foresee_agent.learning.learner import Learner
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.problem import Problem
@@ -57,6 +60,37 @@ class SafetyFilter(Shell[FilterSettings, FilterPilot]):
         certified, success = pilot.certify(now, asked)
         certified = self._acted(now, certified)
         return given if (certified == asked).all() else certified.reshape(given.shape), success
+
+    def export(
+        self, folder: PathLike, precision: str = "float64", states: Any = None, actions: Any = None
+    ) -> None:
+        """Write the filter as self-contained C99, whose `make check` compares it with this one.
+
+        Args:
+            folder, precision: As for `Agent.export`.
+            states, actions: The observed states of an episode and the actions asked for in it, for
+                the check to replay. By default the actions swing to and fro, on the filter's model.
+        """
+        check_target(folder, precision)
+        if actions is not None and (states is None or len(actions) != len(states)):
+            raise ConfigError("expected one for each of the `states`", "actions")
+        limits = exporting.limits(self.problem, self._settings, charts=False)
+        twin = object.__new__(SafetyFilter)
+        pilot = FilterPilot(self._pilot.learner.frozen(), self._settings, self._rule)
+        vars(twin).update(vars(self), _pilot=pilot)
+        twin.reset()
+        asked: list[np.ndarray] = []
+
+        def act(x: np.ndarray) -> tuple[np.ndarray, Any]:
+            action = pilot.swing(len(asked)) if actions is None else actions[len(asked)]
+            asked.append(read_action(action, self.problem.m)[1])
+            return twin.certify_action(x, asked[-1])[0], twin.report.status  # type: ignore[union-attr]
+
+        flight = exporting.record(pilot.learner, act, states, pilot.horizon)
+        more = [Argument("asked", "the action to certify", np.array(asked))]
+        exporting.write(
+            folder, precision, pilot.onboard(), flight, limits, exporting.filter_step, more
+        )
 
     def _pilot_for(self, learner: Learner) -> FilterPilot:
         return FilterPilot(learner, self._settings, self._rule)

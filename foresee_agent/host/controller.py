@@ -11,19 +11,15 @@ from foresee_agent.control.observations import APPLIED
 from foresee_agent.control.pilot import Report
 from foresee_agent.control.settings import AgentSettings, FullSettings, without_solver_keys
 from foresee_agent.control.tasks import customise, with_prior
-from foresee_agent.host.events import uneventful
-from foresee_agent.host.faults import undamped
-from foresee_agent.host.reading import GymView, read_problem
-from foresee_agent.learning.exploration import collect
-
-_BASE_KEYS = ("training", "checkpoint_path", "output_dir", "use_gpu", "seed")
+from foresee_agent.host.flights import BASE_KEYS, Flown, explored
+from foresee_agent.host.reading import read_problem
 
 
 class Foresee(BaseController):
     """Unless it has learned or been loaded by then, it learns before its first episode."""
 
     def __init__(self, env_func: Callable[..., Any], **algo_config: Any) -> None:
-        base = {key: algo_config.pop(key) for key in _BASE_KEYS if key in algo_config}
+        base = {key: algo_config.pop(key) for key in BASE_KEYS if key in algo_config}
         self._settings = settings = FullSettings.parse(
             without_solver_keys(algo_config, FullSettings)
         )
@@ -39,17 +35,13 @@ class Foresee(BaseController):
             self.env.close()
             raise
         self._observed = self.env.observation_space.shape
-        self._learned = False
-        self._flown: Any = None  # the experiment's env, and its step count when we last acted
-        self._count: int | None = None
+        self._learned, self._flown = False, Flown()
 
     def learn(self, env: Any = None, **kwargs: Any) -> None:
         """Fit the GP to `train_samples` transitions from `env`, or from the controller's own."""
-        if self._settings.train_samples:
-            env = undamped(self.env if env is None else env)
-            with uneventful(env):
-                rows = collect(GymView(env), self._task, self._settings.train_samples, self._seed)
-            self.agent.learn(rows)
+        if samples := self._settings.train_samples:
+            env = self.env if env is None else env
+            self.agent.learn(explored(env, self._task, samples, self._seed))
         self._learned = True
 
     def reset(self) -> None:
@@ -62,25 +54,19 @@ class Foresee(BaseController):
         if not self._learned:
             self.learn()
         self.reset()
-        self._flown, self._count = getattr(env, "unwrapped", env), None
+        self._flown = Flown(env)
 
     def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
         if not self._learned:
             self.learn()
         extended = np.shape(obs) == self._observed  # goal states may follow the state
-        info = {**(info or {}), APPLIED: self._applied()}
+        info = {**(info or {}), APPLIED: self._flown.applied()}
         action = self.agent.select_action(obs[: self._task.n] if extended else obs, info)
         report = self.agent.report
         assert report is not None
         for name, value in report._replace(status=str(report.status))._asdict().items():  # type: ignore[arg-type]
             self.results_dict[name].append(value)
         return self.env.normalize_action(action)
-
-    def _applied(self) -> np.ndarray | None:
-        """What the env was given since we last acted, which a safety filter may have changed."""
-        before, self._count = self._count, getattr(self._flown, "ctrl_step_counter", None)
-        stepped = before is not None and self._count == before + 1
-        return getattr(self._flown, "current_physical_action", None) if stepped else None
 
     def setup_results_dict(self) -> None:
         self.results_dict: dict[str, list[Any]] = {name: [] for name in Report._fields}

@@ -3,8 +3,12 @@
 import functools
 import importlib.util
 import warnings
+from pathlib import Path
 from typing import Any
 
+from foresee_agent.errors import ConfigError
+
+IN_HOST = "host:"
 URL = "https://github.com/utiasDSL/safe-control-gym"
 
 
@@ -31,6 +35,16 @@ def specs() -> dict[str, Any]:
     from safe_control_gym.utils.registration import registry
 
     return registry.specs
+
+
+def located(path: str, beside: Path = Path()) -> Path:
+    """A path from a config. One that begins with `host:` is in the host's checkout."""
+    if not path.startswith(IN_HOST):
+        return beside / path
+    spec = importlib.util.find_spec("safe_control_gym")
+    if spec is None or not spec.submodule_search_locations:
+        raise ConfigError(f"'{path}' needs safe-control-gym, which is not installed; see {URL}")
+    return Path(next(iter(spec.submodule_search_locations))).parent / path.removeprefix(IN_HOST)
 
 
 def _register(name: str, entry_point: Any, config: str) -> None:

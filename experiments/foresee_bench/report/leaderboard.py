@@ -12,6 +12,7 @@ from foresee_bench.records import Record
 from foresee_bench.report.intervals import mean_of, share_of
 
 Row = dict[str, Any]
+_EXTRAS = ("safety_filter", "sf_config", "algo_checkpoint", "sf_checkpoint")
 _MEANS = ("cost", "rmse", "roughness", "mean_reward", "final_error")
 
 
@@ -64,6 +65,7 @@ def group(records: Sequence[Record]) -> dict[str, list[Entry]]:
         c, metrics = record.config, record.metrics
         scenario = _distinct(metrics["scenario"], [c["task"], c["task_config"]], scenarios)
         setup = [c["algo"], c["algo_config"], metrics["versions"].get("code")]
+        setup += [c.get(key) for key in _EXTRAS]
         label = _distinct(metrics["label"], setup, labels.setdefault(scenario, {}))
         by_seed = runs.setdefault(scenario, {}).setdefault(label, {})
         # The same seed again is the same flight; the longer run holds the shorter.
@@ -140,7 +142,21 @@ def _row(entry: Entry, reference: Entry | None) -> Row:
         row[key] = float(pool(values)) if values else None  # type: ignore[operator]
     for key in ("training_steps", "training_violations"):
         row[key] = sum(run.metrics.get(key, 0) for run in entry.runs)
+    if "safety_filter" in first.config:
+        row |= {"safety_filter": first.config["safety_filter"], **_corrections(flown)}
     return row | {
         "timed_in_parallel": any(run.metrics["parallel"] for run in entry.runs),
         "workarounds": "; ".join(first.metrics.get("workarounds", [])),
     }
+
+
+def _corrections(flown: Sequence[dict[str, Any]]) -> Row:
+    """What a safety filter did, in a mean episode."""
+
+    def mean(key: str, unit: float = 1.0) -> float | None:
+        values = [episode[key] for episode in flown if episode.get(key) is not None]
+        return unit * float(np.mean(values)) if values else None
+
+    counts = "correction_norm", "max_correction", "corrected_steps", "uncertified_steps"
+    times = {f"{k}_filter_ms": mean(f"{k}_filter_seconds", 1e3) for k in ("median", "mean")}
+    return {key: mean(key) for key in counts} | times

@@ -12,6 +12,15 @@ from rich.text import Text
 
 from foresee_bench.report.leaderboard import Row
 
+_FILTER = {
+    "norm of corrections": "correction_norm",
+    "largest": "max_correction",
+    "corrected steps": "corrected_steps",
+    "steps without a plan": "uncertified_steps",
+    "filter's median ms": "median_filter_ms",
+    "filter's mean ms": "mean_filter_ms",
+}
+
 
 class Table(NamedTuple):
     title: str
@@ -56,6 +65,7 @@ def _cells(row: Row) -> dict[str, str]:
         "violations in training": f"{row['training_violations']}/{row['training_steps']}"
         if row["training_steps"]
         else "-",
+        **{name: number(row.get(key)) + mark * ("ms" in name) for name, key in _FILTER.items()},
         **{
             f"{key} ms": number(row[f"{key}_step_ms"]) + mark
             for key in ("median", "mean", "first", "max")
@@ -67,7 +77,7 @@ def _cells(row: Row) -> dict[str, str]:
 
 
 def scenario_tables(rows: Sequence[Row]) -> list[Table]:
-    """Three narrow tables: the flight, the risk and the time."""
+    """Narrow tables: the flight, the risk, any safety filter, and the time."""
     cells, name, reference = (
         [_cells(row) for row in rows],
         rows[0]["scenario"],
@@ -104,6 +114,8 @@ def scenario_tables(rows: Sequence[Row]) -> list[Table]:
         ),
         (f"{name}: time", list(cells[0])[-7:], parallel),
     ]
+    if any("safety_filter" in row for row in rows):
+        parts.insert(2, (f"{name}: safety filter", ["violating steps", *_FILTER], parallel))
     return [
         Table(
             title,

@@ -1,5 +1,6 @@
 """Suites: algorithms × scenarios × seeds, and studies, from a YAML file to a list of jobs."""
 
+import hashlib
 import importlib
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
@@ -14,9 +15,9 @@ from foresee_agent.config.yaml_text import read_yaml
 from foresee_agent.errors import under, unknown
 from foresee_agent.host import registry
 from foresee_bench import config, user_tasks
-from foresee_bench.runner import Job
+from foresee_bench.runner import Job, label_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BUILT_IN = Path(__file__).parent
 
 
@@ -32,7 +33,29 @@ Seeds = Annotated[list[config.Seed], BeforeValidator(_count_or_list), Field(min_
 Name = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int | float) else v)]
 
 
-class Entrant(Section):
+class _Extras(Section):
+    """What a scenario may say for all of its algorithms, and each of them for itself."""
+
+    safety_filter: str | None = None
+    sf_config: dict[str, Any] = Field(default_factory=dict)
+    algo_checkpoint: str | None = None
+    sf_checkpoint: str | None = None
+    overrides: list[str] = Field(default_factory=list)
+
+    def files(self) -> list[str]:
+        return [*self.overrides, *filter(None, (self.algo_checkpoint, self.sf_checkpoint))]
+
+    def layers(self, source: str, beside: Path, own: dict[str, Any]) -> list[config.Layer]:
+        """Its files, and then its keys along with `own`."""
+        own = own | self.model_dump(include={"safety_filter", "sf_config"}, exclude_defaults=True)
+        for key in ("algo_checkpoint", "sf_checkpoint"):
+            if (name := getattr(self, key)) is not None:
+                own[key] = name if name.startswith(registry.IN_HOST) else str(beside / name)
+        files = [config.file_layer(registry.located(name, beside)) for name in self.overrides]
+        return [*files, config.Layer(source, own)]
+
+
+class Entrant(_Extras):
     algo: str
     name: Name | None = None
     algo_config: dict[str, Any] = Field(default_factory=dict)
@@ -44,10 +67,9 @@ Entrants = list[
 ]
 
 
-class Scenario(Section):
+class Scenario(_Extras):
     task: str
     name: Name | None = None
-    overrides: list[str] = Field(default_factory=list)
     task_config: dict[str, Any] = Field(default_factory=dict)
     algo_config: dict[str, Any] = Field(default_factory=dict)
     algorithms: Entrants | None = None
@@ -95,7 +117,8 @@ def load(name: str) -> Suite:
     notice = None
     if skipped:
         names = ", ".join(dict.fromkeys(skipped))
-        notice = f"safe-control-gym {registry.trouble()}, so these rows are missing: {names} ({registry.URL})"
+        trouble = registry.trouble() or "is installed without its examples"
+        notice = f"safe-control-gym {trouble}, so these rows are missing: {names} ({registry.URL})"
     if not jobs:
         raise ConfigError(notice or "expected at least one scenario or study", source=str(path))
     top = files[path.resolve()]
@@ -144,22 +167,34 @@ def _jobs(path: Path, file: SuiteFile, skipped: list[str]) -> list[Job]:
             if (scenario.needs_host or entrant.needs_host) and not registry.available():
                 skipped.append(name if scenario.needs_host else entrant.name or entrant.algo)
                 continue
+            if _lacks_examples([*scenario.files(), *entrant.files()]):
+                skipped.append(name)
+                continue
             own = scenario.model_dump(include={"task", "task_config", "algo_config"})
-            layers = [config.file_layer(path.parent / override) for override in scenario.overrides]
-            layers.append(
-                config.Layer(
-                    f"{path}: scenarios.{i}", own | {"episodes": episodes, "seed": seeds[0]}
-                )
+            own |= {"episodes": episodes, "seed": seeds[0]}
+            layers = scenario.layers(f"{path}: scenarios.{i}", path.parent, own)
+            layers += entrant.layers(
+                f"{path}: {entrant.name or entrant.algo}",
+                path.parent,
+                entrant.model_dump(include={"algo", "algo_config"}),
             )
-            layers.append(
-                config.Layer(
-                    f"{path}: {entrant.name or entrant.algo}",
-                    entrant.model_dump(include={"algo", "algo_config"}),
-                )
-            )
-            resolved = config.resolve(
-                layers, from_files=bool(scenario.overrides or scenario.task_config)
-            )
-            label, source = entrant.name or entrant.algo, user_tasks.digest(resolved["task"])
+            from_files = bool(scenario.overrides or scenario.task_config)
+            resolved = config.resolve(layers, from_files)
+            label = entrant.name or label_of(entrant.algo, resolved.get("safety_filter"))
+            source = user_tasks.digest(resolved["task"]) + _digest(resolved)
             jobs += [Job(resolved | {"seed": seed}, name, label, source=source) for seed in seeds]
     return jobs
+
+
+def _lacks_examples(files: list[str]) -> bool:
+    """Whether they are the host's, which was installed without its checkout."""
+    wanted = any(name.startswith(f"{registry.IN_HOST}examples/") for name in files)
+    return wanted and not registry.located(f"{registry.IN_HOST}examples").is_dir()
+
+
+def _digest(resolved: dict[str, Any]) -> str:
+    """Of its checkpoints, so that a suite does not resume from runs of older ones."""
+    names = [resolved[key] for key in ("algo_checkpoint", "sf_checkpoint") if key in resolved]
+    return "".join(
+        hashlib.sha256(registry.located(name).read_bytes()).hexdigest() for name in names
+    )

@@ -40,7 +40,9 @@ class Reserve(NamedTuple):
             *map(np.array, shares),
         )
 
-    def kept(self, extent: Array, clearance: Array, age: Array, horizon: int) -> tuple[Array, Array]:
+    def kept(
+        self, extent: Array, clearance: Array, age: Array, horizon: int
+    ) -> tuple[Array, Array]:
         """How far each stage's bounds are moved in, and the padding.
 
         A state that begins beside a bound, with no more room than `clearance`, is eased off it in
