@@ -20,7 +20,7 @@ from foresee_agent.control.settings import (
 )
 from foresee_agent.control.tasks import prior_properties
 from foresee_agent.errors import unknown
-from foresee_agent.host import registry
+from foresee_agent.host import faults, registry
 from foresee_bench.algorithms import problem_of
 from foresee_bench.host_algorithms import silenced
 from foresee_bench.plants import Plant, RegisteredPlant, accepted_keys, host_class, require_host
@@ -125,6 +125,10 @@ class _Hosts:
     def __init__(
         self, name: str, config: dict[str, Any], plant: RegisteredPlant, seed: int
     ) -> None:
+        self.workarounds: list[str] = []
+        if name == "linear_mpsc":
+            faults.flatten_pytope_bounds()
+            self.workarounds.append(faults.PYTOPE)
         self._scratch = tempfile.TemporaryDirectory()
         prior = {"prior_prop": prior_properties(SharedSettings.among(config), seed)}
         keys = copy.deepcopy(config) | {"prior_info": prior, "seed": seed}

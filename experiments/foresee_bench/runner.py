@@ -155,7 +155,9 @@ def _run(
         plant, controller, tally = prepare(config, stack)
         filtering = prepare_filter(config, plant, stack)
         result |= tally | {
-            "workarounds": plant.workarounds + getattr(controller, "workarounds", []),
+            "workarounds": plant.workarounds
+            + getattr(controller, "workarounds", [])
+            + getattr(filtering and filtering.guard, "workarounds", []),
             "risk": _promised_risk(config),
             "state_labels": plant.state_labels,
             "action_labels": plant.action_labels,

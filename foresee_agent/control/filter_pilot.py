@@ -23,13 +23,14 @@ from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.rows import aimed
 from foresee_agent.problem.worst import row_names
 from foresee_agent.tuning.chance import beta
+from foresee_agent.tuning.filtering.between import between
 from foresee_agent.tuning.filtering.reserve import Reserve
 from foresee_agent.tuning.filtering.step import Backup, Request, step
 from foresee_agent.tuning.filtering.system import Doubted, FilterSystem
 from foresee_agent.tuning.planned.step import Findings
 from foresee_agent.tuning.planned.system import Design, Present
 
-KN = [300, 100, 1, 1]
+KN = [100, 10]
 
 
 class FilterPilot:
@@ -68,6 +69,7 @@ class FilterPilot:
         zeros: Any = np.zeros
         table = zeros((system.horizon + 1, system.problem.k))
         nowhere = Present(zeros(system.n) + np.nan, zeros(()), zeros(()), table)
+        self._blank = Backup.blank(system.horizon, system.n, system.m, len(system.lower))
         self._no_findings = Findings.blank(system.horizon, system.n, len(system.lower))
         arguments = self._blank, Request(nowhere, zeros(system.m))
         results = self._blank, zeros(system.m), self._no_findings
@@ -100,11 +102,14 @@ class FilterPilot:
             return self._last_report
         found, n = unpack(self._findings, self._no_findings), self.learner.problem.n
         schedule = unpack(self._memory, self._blank).plan.schedule
-        report, names = plans.report(self._system, found, schedule, n), self._names
+        system, names = self._system, row_names(self._lift.problem.constraints)
+        report = plans.report(system, found, schedule, n)
+        margins = report.margins[:, np.r_[system.promised, np.ones(system.m, bool)]]
         # Rest is listed only where it is missed, since its margins are always slim.
-        rest = report.margins[:, len(names) : len(self._system.lower)]
+        rest = margins[:, len(names) : len(names) + system.n]
         rest[rest >= 0] = np.inf
-        return report.named([*names, *(f"rest of state {i}" for i in range(self._system.n))])
+        names += [f"rest of state {i}" for i in range(system.n)]
+        return report._replace(margins=margins).named(names)
 
     def swing(self, step: int) -> np.ndarray:
         """An action for a trial: a push on all inputs together, which turns round every 20 steps."""
@@ -124,10 +129,6 @@ class FilterPilot:
         self._inherited = storage.checked(arrays, shapes, path)
 
     @functools.cached_property
-    def _names(self) -> list[str]:
-        return row_names(self._lift.problem.constraints)
-
-    @functools.cached_property
     def _braking(self) -> Braking:
         s, lift, learner = self._settings, self._lift, self.learner
         models = lift.model(learner.prior_model), lift.model(learner.fitted_model)
@@ -140,11 +141,6 @@ class FilterPilot:
                 stacklevel=2,
             )
         return found
-
-    @functools.cached_property
-    def _blank(self) -> Backup:
-        problem = self._lift.problem
-        return Backup.blank(self.horizon, problem.n, problem.m, len(self._names) + problem.n)
 
     def _resumed(self) -> np.ndarray:
         """The memory to begin with: as much of an inherited one as fits, if its plan does."""
@@ -162,8 +158,16 @@ class FilterPilot:
     def _assemble(self) -> FilterSystem:
         s, braking, problem = self._settings, self._braking, self._lift.problem
         at, span, n = braking.regulator.at, braking.regulator.span, problem.n
-        problem = self._lift.problem.replace(
-            reference=at.state, Q=0.0, R=span**-2.0, residual=None, input_reference=None
+        added, parents = between(problem, braking)
+        rows = np.r_[np.arange(len(braking.stride)), parents]
+        reserve = Reserve.of(problem, braking.stride, rows, s.backoff)
+        problem = problem.replace(
+            constraints=[*problem.constraints, *added],
+            reference=at.state,
+            Q=0.0,
+            R=span**-2.0,
+            residual=None,
+            input_reference=None,
         )
         # The search's first guesses are all that this course is for.
         gain, flat = -braking.regulator.gain(braking.regulator.nominal), np.zeros((n, n))
@@ -181,9 +185,6 @@ class FilterPilot:
         )
         unused = {"backoff_share": 0.0, "terminal": 0.0, "tune_every": 1.0}
         fields = plans.fields(problem, s, unused | {"stops": braking.stops, "start": 0.0})
-        reserve = Reserve.of(
-            problem, braking.stride, None if s.backoff is None else fields["backoff"]
-        )
         for name, of_rest in (("lower", -1.0), ("upper", 1.0), ("backoff", 0.0)):
             fields[name] = np.r_[fields[name], np.full(n, of_rest)]
         return FilterSystem(
@@ -195,6 +196,7 @@ class FilterPilot:
             slowness=1 / braking.pace,
             span=span if self._scale is None else self._scale * np.max(span / self._scale),
             reserve=reserve,
+            between=len(parents),
             asked=np.zeros(problem.m),
             inset=np.zeros(()),
             **fields,

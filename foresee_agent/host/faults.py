@@ -3,12 +3,14 @@
 The host's files stay as they are. Each function's note names what it did, for the results.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 UNDAMPED = "damping switched off on every PyBullet client"
 GPYTORCH = "GPyTorch's old method names restored"
+PYTOPE = "pytope's set difference given flat bounds, as NumPy 2.4 needs"
 TRAINED = "gp_mpc trained through train_gp on the shared transitions"
 
 
@@ -48,6 +50,17 @@ def restore_gpytorch_names() -> None:
     }.items():
         if not hasattr(LinearOperator, old):
             setattr(LinearOperator, old, forward(new))
+
+
+def flatten_pytope_bounds() -> None:
+    """linear_mpsc subtracts polytopes, for which pytope stores arrays of one entry as numbers."""
+    from pytope import polytope
+
+    subtract = polytope.pontryagin_difference
+    if subtract.__module__ != __name__:
+        polytope.pontryagin_difference = lambda one, other: subtract(
+            SimpleNamespace(A=one.A, b=np.ravel(one.b)), other
+        )
 
 
 def gp_mpc_defaults(states: int, risk: float) -> dict[str, Any]:

@@ -25,6 +25,10 @@ class Braking(NamedTuple):
     steps: int
     pace: np.ndarray  # the most that each state can move in a step; inf if it need not come to rest
     stride: np.ndarray  # how far each constrained value can move in a step, soon after rest
+    rates: (
+        np.ndarray
+    )  # (n, n), from the state to a step's worth of each position's speed, else zero
+    bearing: np.ndarray  # (rows, n), which states each constrained value depends on
     stops: bool  # whether a steady state was found
     regulator: Regulator  # about that state
 
@@ -46,7 +50,9 @@ def survey(problem: Problem, prior: Model, model: Model, least: int, fixed: bool
 
     with np.errstate(all="ignore"):
         z = np.r_[plain.reference[0], np.zeros(problem.m).clip(lower, upper)]
-        held = _to_hold(about(structure, z, np.abs(z) / 2 + 1), n)
+        samples = about(structure, z, np.abs(z) / 2 + 1)
+        bearing = np.any([np.abs(at.row_slope[:, :n]) > 0 for at in samples], axis=0)
+        held = _to_hold(samples, bearing.any(axis=0))
         weights = np.where(np.diag(problem.Q) > 0, np.diag(problem.Q), 1.0)
         regulator = Regulator(plain.replace(Q=weights * held), model, least)
         z = np.r_[regulator.at.state, regulator.at.input]
@@ -61,22 +67,37 @@ def survey(problem: Problem, prior: Model, model: Model, least: int, fixed: bool
         drifts = np.abs([at.drift for at in about(regulator.surveyor, z, widths)])
         typical = np.median(np.nan_to_num(drifts, posinf=0.0), axis=0)
         pace = np.where(pace > STILL * typical, pace, typical)
+        nearby = [structure.local(z), *about(structure, z, widths / 4)]
+        rates = _rates(nearby, regulator.span, pace) * held[:, None]
     pace = np.where(held & (pace > 0), pace, np.inf)
     stops = bool((np.abs(regulator.at.following - regulator.at.state) <= STILL * pace).all())
     steps = steps if stops or fixed else max(least, _LENGTHS[-1])
-    return Braking(steps, pace, stride, stops, regulator)
+    return Braking(steps, pace, stride, rates, bearing, stops, regulator)
 
 
-def _to_hold(samples: list[Local], n: int) -> np.ndarray:
+def _to_hold(samples: list[Local], bearing: np.ndarray) -> np.ndarray:
     """The states that the inputs can move, and that sooner or later bear on a constraint."""
+    n = len(bearing)
     links = np.any([np.abs(at.dynamics) > 0 for at in samples], axis=0)
-    bearing = np.any([np.abs(at.row_slope[:, :n]) > 0 for at in samples], axis=(0, 1))
     moved = links[:, n:].any(axis=1)
     for _ in range(n):
         bearing, moved = bearing | (bearing @ links[:, :n]), moved | (links[:, :n] @ moved)
     if bearing.any() and not (bearing & moved).any():
         return np.ones(n, bool)  # the prior knows nothing of how they are moved
     return bearing & moved
+
+
+def _rates(samples: list[Local], span: np.ndarray, pace: np.ndarray) -> np.ndarray:
+    """A position is a state that moves by the mean of a linear rate before and after the step."""
+    n = len(pace)
+    slopes = np.nan_to_num([at.dynamics for at in samples], posinf=0.0, neginf=0.0)
+    unit = np.where(pace > 0, pace, 1.0)
+    A, B = slopes[..., :n] * unit / unit[:, None], slopes[0, :, n:] * span / unit[:, None]
+    rates = 2 * (A - np.eye(n)) @ np.linalg.pinv(A + np.eye(n))
+    size = functools.partial(np.linalg.norm, axis=-1)
+    trapezoid = size(B - rates[0] @ B / 2) < size(B) / 4
+    linear = np.median(size(rates - rates[0]), axis=0) < size(rates[0]) / 20
+    return (trapezoid & linear)[:, None] * rates[0] * unit[:, None] / unit
 
 
 def _linear_range(surveyor: Surveyor, z: np.ndarray) -> np.ndarray:

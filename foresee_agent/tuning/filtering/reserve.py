@@ -30,13 +30,19 @@ class Reserve(NamedTuple):
     doubt: np.ndarray  # the model's error, as a share of each state's move
 
     @staticmethod
-    def of(problem: Problem, stride: np.ndarray, backoff: np.ndarray | None) -> "Reserve":
-        """`backoff`, if it is given for each row, is all. The rows of rest come last, and get none."""
-        edges = _edges(problem) if backoff is None else np.stack([backoff, backoff])
-        sides = edges, np.stack([_STRIDES * stride] * 2)
+    def of(
+        problem: Problem, stride: np.ndarray, rows: np.ndarray, backoff: float | None
+    ) -> "Reserve":
+        """For these `rows` of the problem's, and then those of rest, which get none."""
+        units, width = (
+            np.concatenate([np.zeros(0), *map(part, problem.constraints)])
+            for part in (lambda c: c.units(), lambda c: c.upper - c.lower)
+        )
+        fixed = _edges(problem) if backoff is None else backoff * np.stack([units] * 2)
+        sides = fixed, np.stack([np.minimum(_STRIDES * stride, width / 2)] * 2)
         shares = (_SHARE, _SHARE / 2, _DOUBT) if backoff is None else (0.0, BACKOFF_SHARE, 0.0)
         return Reserve(
-            *(np.pad(part, ((0, 0), (0, problem.n))).ravel() for part in sides),
+            *(np.pad(part[:, rows], ((0, 0), (0, problem.n))).ravel() for part in sides),
             *map(np.array, shares),
         )
 

@@ -72,7 +72,7 @@ def step(system: FilterSystem, backup: Backup, request: Request) -> tuple[Backup
     at, p = point.forecast, search.progress
     kept = margins(system, at) + system.inset
     sound = jnp.isfinite(at.cost)
-    safe = sound & jnp.all(kept >= 0)
+    safe = sound & jnp.all((kept >= 0) | ~np.tile(system.promised, 2))
     found = last._replace(
         schedule=at.schedule, final=at.mean[-1], probe=point.probe, begun=last.begun + 1
     )

@@ -49,6 +49,7 @@ class FilterSystem(System):
     knobs: np.ndarray
     span: np.ndarray  # (m,), corrections of these sizes count alike
     reserve: Reserve
+    between: int = eqx.field(static=True)  # how many of the problem's rows, the last, are only aims
     # Each control step sets the rest.
     asked: np.ndarray
     start: np.ndarray  # in seconds
@@ -58,6 +59,12 @@ class FilterSystem(System):
     def own_rows(self) -> np.ndarray:
         """Which rows are the problem's."""
         return np.arange(len(self.lower)) < len(self.on_state)
+
+    @property
+    def promised(self) -> np.ndarray:
+        """Which rows a plan must keep to count as safe."""
+        index, end = np.arange(len(self.lower)), len(self.on_state)
+        return (index < end - self.between) | (index >= end)
 
     def state_rows(self, x: Array, t: Array) -> Array:
         return self._padded(super().state_rows(x, t))

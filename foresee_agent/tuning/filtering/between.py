@@ -1,0 +1,50 @@
+"""Rows that keep a constraint between two steps, as well as at them.
+
+A position under a held force follows a parabola, which lies below both of its ends and the point
+that its first tangent reaches in half a step. Without that third point the nearest action lets a
+state bounce along its limit, overshooting unseen, with a large correction at every other step.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.learning.braking import Braking
+from foresee_agent.prediction.moments import wrap
+from foresee_agent.problem.clock import Clocked
+from foresee_agent.problem.constraints import Constraint
+from foresee_agent.problem.problem import Problem
+
+
+class _Coasted(Clocked):
+    """Some values of a constraint, with the positions half a step further on."""
+
+    constraint: Constraint
+    rates: np.ndarray  # (positions, n)
+    rest: np.ndarray
+    positions: tuple[int, ...] = eqx.field(static=True)
+    picked: tuple[int, ...] = eqx.field(static=True)
+    angles: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array, t: Any) -> Array:
+        moves = self.rates @ wrap(x - self.rest, self.angles) / 2
+        ahead = x + np.eye(len(x))[:, self.positions] @ moves
+        return self.constraint.values(ahead, t)[np.array(self.picked)]
+
+
+def between(problem: Problem, braking: Braking) -> tuple[list[Constraint], np.ndarray]:
+    """The further constraints, and for each of their rows, which of the problem's it follows."""
+    positions = tuple(np.flatnonzero(braking.rates.any(axis=1)).tolist())
+    touched = braking.bearing[:, positions].any(axis=1)
+    added, parents, first = [], [], 0
+    for c in problem.constraints:
+        picked = np.flatnonzero(touched[first : first + len(c.lower)]).tolist()
+        if c.on == "state" and picked:
+            rest, rates = braking.regulator.at.state, braking.rates[list(positions)]
+            function = _Coasted(c, rates, rest, positions, tuple(picked), problem.angles)
+            added.append(Constraint(function, c.lower[picked], c.upper[picked]))
+            parents += [first + row for row in picked]
+        first += len(c.lower)
+    return added, np.array(parents, int)
