@@ -30,7 +30,6 @@ from foresee_agent.tuning.filtering.system import Doubted, FilterSystem
 from foresee_agent.tuning.planned.step import Findings
 from foresee_agent.tuning.planned.system import Design, Present
 
-KN = [100, 10]
 
 
 class FilterPilot:
@@ -189,7 +188,6 @@ class FilterPilot:
             fields[name] = np.r_[fields[name], np.full(n, of_rest)]
         return FilterSystem(
             model=self._lift.model(Doubted(self.learner.model, reserve.doubt, problem.angles)),
-            knobs=np.array(KN, float),
             rule=self._rule,
             course=Course(*(np.nan_to_num(part)[None] for part in row)),
             horizon=braking.steps,

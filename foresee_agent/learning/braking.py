@@ -24,7 +24,7 @@ _SAMPLES = 8
 class Braking(NamedTuple):
     steps: int
     pace: np.ndarray  # the most that each state can move in a step; inf if it need not come to rest
-    stride: np.ndarray  # how far each constrained value can move in a step, soon after rest
+    stride: np.ndarray  # how far each constrained value can move in a step
     rates: (
         np.ndarray
     )  # (n, n), from the state to a step's worth of each position's speed, else zero
@@ -59,7 +59,9 @@ def survey(problem: Problem, prior: Model, model: Model, least: int, fixed: bool
         fastest = _Sprint(regulator, held, _linear_range(structure, z))
         steps = least if fixed else _long_enough(fastest, np.flatnonzero(held), least)
         pace = np.array([fastest(i, steps) if held[i] else 0.0 for i in range(n)])
-        early = [fastest(i, _LENGTHS[0]) if held[i] else 0.0 for i in range(n)]
+        # Where nothing limits a speed, its pace says more of the plan's length than of the system.
+        run = _LENGTHS[0] if fixed or steps >= _LENGTHS[-1] else steps
+        early = [fastest(i, run) if held[i] else 0.0 for i in range(n)]
         stride = np.nan_to_num(np.abs(structure.local(z).row_slope[:, :n]) @ early, posinf=0.0)
 
         # The linearisation may hide a motion, as it hides a parked car's sideways one.

@@ -20,8 +20,8 @@ from foresee_agent.problem.problem import add_noise
 from foresee_agent.tuning.filtering.reserve import Reserve
 from foresee_agent.tuning.planned.system import System
 
-_INSISTENCE = 300.0  # a correction of the whole range, against a stage at full pace
-_FIRMNESS = 100.0  # of the constraints, which no nearness to the action may buy
+_INSISTENCE = 100.0  # a correction of the whole range, against a stage at full pace
+_FIRMNESS = 10.0  # of the constraints, which no nearness to the action may buy
 
 
 class Doubted(eqx.Module):
@@ -46,7 +46,6 @@ class FilterSystem(System):
 
     slowness: np.ndarray  # (n,), 1 / each state's pace, or 0 if it need not come to rest
     stops: np.ndarray  # 1, or 0 if no state can be held
-    knobs: np.ndarray
     span: np.ndarray  # (m,), corrections of these sizes count alike
     reserve: Reserve
     between: int = eqx.field(static=True)  # how many of the problem's rows, the last, are only aims
@@ -82,7 +81,7 @@ class FilterSystem(System):
         stage = (jnp.ravel(t)[0] - self.start) / self.problem.dt
         motion = self.slowness * self.error(following, x)
         unrest = jnp.where(stage > self.horizon - 1.5, self.stops / STILL, 0.0) * motion
-        correction = jnp.where(stage < 0.5, self.knobs[0], 0.0) * (u - self.asked) / self.span
+        correction = jnp.where(stage < 0.5, _INSISTENCE, 0.0) * (u - self.asked) / self.span
         own = rows[: len(self.on_state)]
         return jnp.concatenate([own, unrest]), jnp.concatenate([motion + unrest, correction])
 
@@ -91,8 +90,8 @@ class FilterSystem(System):
 
     @property
     def firmness(self) -> np.ndarray:
-        own = self.knobs[1] * np.split(super().firmness, 2)[0]
-        return jnp.tile(jnp.concatenate([own, np.ones(self.n)]), 2)
+        own = _FIRMNESS * np.split(super().firmness, 2)[0]
+        return np.tile(np.r_[own, np.ones(self.n)], 2)
 
     def room(self, values: Array) -> Array:
         return super().room(values) - self.inset
