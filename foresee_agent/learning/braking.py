@@ -16,7 +16,8 @@ from foresee_agent.learning.steady import Local, Model, Surveyor
 from foresee_agent.problem.problem import Problem
 
 STILL = 0.01  # the share of its pace at which a state counts as held
-_LENGTHS = (8, 12, 16, 24, 32, 48, 64, 96)
+_LENGTHS = (16, 24, 32, 48, 64, 96)
+_SOON = 8  # steps
 _WORTH = 1.05  # the gain in some state's pace for which a plan is made longer
 _SAMPLES = 8
 
@@ -60,7 +61,7 @@ def survey(problem: Problem, prior: Model, model: Model, least: int, fixed: bool
         steps = least if fixed else _long_enough(fastest, np.flatnonzero(held), least)
         pace = np.array([fastest(i, steps) if held[i] else 0.0 for i in range(n)])
         # Where nothing limits a speed, its pace says more of the plan's length than of the system.
-        run = _LENGTHS[0] if fixed or steps >= _LENGTHS[-1] else steps
+        run = _SOON if fixed or steps >= _LENGTHS[-1] else steps
         early = [fastest(i, run) if held[i] else 0.0 for i in range(n)]
         stride = np.nan_to_num(np.abs(structure.local(z).row_slope[:, :n]) @ early, posinf=0.0)
 
@@ -119,6 +120,7 @@ def _linear_range(surveyor: Surveyor, z: np.ndarray) -> np.ndarray:
 
 
 def _long_enough(fastest: Callable[[int, int], float], states: np.ndarray, least: int) -> int:
+    least = max(least, _LENGTHS[0])
     lengths, order = [least, *(h for h in _LENGTHS if h > 1.2 * least)], list(states)
     for steps, longer in itertools.pairwise(lengths):
         gaining = next((i for i in order if fastest(i, longer) > _WORTH * fastest(i, steps)), None)
