@@ -37,7 +37,7 @@ def _publish(results: list[records.Record], folder: Path, title: str) -> int:
 def _resolved(args: Namespace) -> dict[str, Any]:
     layers = [config.file_layer(path) for path in args.overrides]
     layers += [config.pair_layer(pair) for pair in args.kv_overrides]
-    for key in ("algo", "task", "seed", "episodes"):
+    for key in ("algo", "task", "safety_filter", "seed", "episodes"):
         if getattr(args, key) is not None:
             layers.append(config.Layer(f"--{key}", {key: getattr(args, key)}))
     return config.resolve(layers, from_files=bool(args.overrides))

@@ -11,6 +11,7 @@ from foresee_agent.backends.packed import Packed, pack, unpack
 from foresee_agent.config import storage
 from foresee_agent.config.schema import vector
 from foresee_agent.control import plans
+from foresee_agent.control.exporting import Onboard
 from foresee_agent.control.pilot import Moment, Report
 from foresee_agent.control.settings import FilterSettings
 from foresee_agent.learning.braking import Braking, survey
@@ -19,16 +20,15 @@ from foresee_agent.learning.learner import Learner
 from foresee_agent.learning.online import MOVING
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.lifting import Lift
-from foresee_agent.problem.rows import BACKOFF_SHARE, aimed
+from foresee_agent.problem.rows import aimed
 from foresee_agent.problem.worst import row_names
 from foresee_agent.tuning.chance import beta
+from foresee_agent.tuning.filtering.between import between
+from foresee_agent.tuning.filtering.reserve import Reserve
 from foresee_agent.tuning.filtering.step import Backup, Request, step
-from foresee_agent.tuning.filtering.system import FilterSystem
+from foresee_agent.tuning.filtering.system import Doubted, FilterSystem
 from foresee_agent.tuning.planned.step import Findings
 from foresee_agent.tuning.planned.system import Design, Present
-
-# A policy may lean on a limit at every step, where an Agent only passes by, so more room is kept.
-_RESERVE = 0.01
 
 
 class FilterPilot:
@@ -67,6 +67,7 @@ class FilterPilot:
         zeros: Any = np.zeros
         table = zeros((system.horizon + 1, system.problem.k))
         nowhere = Present(zeros(system.n) + np.nan, zeros(()), zeros(()), table)
+        self._blank = Backup.blank(system.horizon, system.n, system.m, len(system.lower))
         self._no_findings = Findings.blank(system.horizon, system.n, len(system.lower))
         arguments = self._blank, Request(nowhere, zeros(system.m))
         results = self._blank, zeros(system.m), self._no_findings
@@ -88,7 +89,7 @@ class FilterPilot:
             self._step, self._stale = self._step.patched(self._places, self._moving()), False
         lift, last = self._lift, now.last_action
         if last is None:
-            last = self._first_input
+            last = self._system.course.trim[0].clip(*lift.problem.input_bounds)
         memory = self._resumed() if self._memory is None else self._memory
         present = lift.state(now.state, last), now.step, 0.0, now.constants
         self._memory, action, self._findings = self._step(memory, *present, asked)
@@ -99,11 +100,22 @@ class FilterPilot:
             return self._last_report
         found, n = unpack(self._findings, self._no_findings), self.learner.problem.n
         schedule = unpack(self._memory, self._blank).plan.schedule
-        report, names = plans.report(self._system, found, schedule, n), self._names
+        system, names = self._system, row_names(self._lift.problem.constraints)
+        report = plans.report(system, found, schedule, n)
+        margins = report.margins[:, np.r_[system.promised, np.ones(system.m, bool)]]
         # Rest is listed only where it is missed, since its margins are always slim.
-        rest = report.margins[:, len(names) : len(self._system.lower)]
+        rest = margins[:, len(names) : len(names) + system.n]
         rest[rest >= 0] = np.inf
-        return report.named([*names, *(f"rest of state {i}" for i in range(self._system.n))])
+        names += [f"rest of state {i}" for i in range(system.n)]
+        return report._replace(margins=margins).named(names)
+
+    def swing(self, step: int) -> np.ndarray:
+        """An action for a trial: a push on all inputs together, which turns round every 20 steps."""
+        regulator = self._braking.regulator
+        return regulator.at.input + regulator.span / 4 * np.cos(np.pi * step / 20)
+
+    def onboard(self) -> Onboard:
+        return Onboard(self._system, self._lift, self._blank)
 
     def arrays(self) -> dict[str, np.ndarray]:
         if self._memory is None:
@@ -113,10 +125,6 @@ class FilterPilot:
     def restore(self, arrays: dict[str, np.ndarray], path: storage.PathLike) -> None:
         shapes = {name: a.shape for name, a in arrays.items() if name.startswith("plan.")}
         self._inherited = storage.checked(arrays, shapes, path)
-
-    @functools.cached_property
-    def _names(self) -> list[str]:
-        return row_names(self._lift.problem.constraints)
 
     @functools.cached_property
     def _braking(self) -> Braking:
@@ -131,19 +139,6 @@ class FilterPilot:
                 stacklevel=2,
             )
         return found
-
-    @functools.cached_property
-    def _blank(self) -> Backup:
-        problem = self._lift.problem
-        return Backup.blank(self.horizon, problem.n, problem.m, len(self._names) + problem.n)
-
-    @functools.cached_property
-    def _first_input(self) -> np.ndarray:
-        """What an episode's first change of input is measured from."""
-        problem = self._lift.problem
-        stated = problem.input_reference
-        first = self._braking.regulator.at.input if stated is None else np.atleast_2d(stated)[0]
-        return first.clip(*problem.input_bounds)
 
     def _resumed(self) -> np.ndarray:
         """The memory to begin with: as much of an inherited one as fits, if its plan does."""
@@ -161,13 +156,22 @@ class FilterPilot:
     def _assemble(self) -> FilterSystem:
         s, braking, problem = self._settings, self._braking, self._lift.problem
         at, span, n = braking.regulator.at, braking.regulator.span, problem.n
-        problem = self._lift.problem.replace(
-            reference=at.state, Q=0.0, R=span**-2.0, residual=None, input_reference=None
+        added, parents = between(problem, braking)
+        rows = np.r_[np.arange(len(braking.stride)), parents]
+        reserve = Reserve.of(problem, braking.stride, rows, s.backoff)
+        problem = problem.replace(
+            constraints=[*problem.constraints, *added],
+            reference=at.state,
+            Q=0.0,
+            R=span**-2.0,
+            residual=None,
+            input_reference=None,
         )
         # The search's first guesses are all that this course is for.
         gain, flat = -braking.regulator.gain(braking.regulator.nominal), np.zeros((n, n))
+        stated = self._lift.problem.input_reference  # an episode starts from it
         row = (
-            at.input,
+            at.input if stated is None else np.atleast_2d(stated)[0],
             at.state,
             at.input,
             at.following,
@@ -177,26 +181,19 @@ class FilterPilot:
             flat[0],
             flat,
         )
-        reserve = _RESERVE if s.backoff is None else 0.0
-        numbers = {
-            "backoff_share": reserve / 2 or BACKOFF_SHARE,
-            "reserve_share": reserve,
-            "stops": braking.stops,
-            "terminal": 0.0,
-            "tune_every": 1.0,
-            "start": 0.0,
-        }
-        fields = plans.fields(problem, s, numbers)
+        unused = {"backoff_share": 0.0, "terminal": 0.0, "tune_every": 1.0}
+        fields = plans.fields(problem, s, unused | {"stops": braking.stops, "start": 0.0})
         for name, of_rest in (("lower", -1.0), ("upper", 1.0), ("backoff", 0.0)):
             fields[name] = np.r_[fields[name], np.full(n, of_rest)]
         return FilterSystem(
-            model=self._lift.model(self.learner.model),
+            model=self._lift.model(Doubted(self.learner.model, reserve.doubt, problem.angles)),
             rule=self._rule,
             course=Course(*(np.nan_to_num(part)[None] for part in row)),
             horizon=braking.steps,
             slowness=1 / braking.pace,
             span=span if self._scale is None else self._scale * np.max(span / self._scale),
-            reserve=fields["backoff"].copy(),
+            reserve=reserve,
+            between=len(parents),
             asked=np.zeros(problem.m),
             inset=np.zeros(()),
             **fields,

@@ -16,7 +16,8 @@ from foresee_agent.learning.steady import Local, Model, Surveyor
 from foresee_agent.problem.problem import Problem
 
 STILL = 0.01  # the share of its pace at which a state counts as held
-_LENGTHS = (8, 12, 16, 24, 32, 48, 64, 96)
+_LENGTHS = (16, 24, 32, 48, 64, 96)
+_SOON = 8  # steps
 _WORTH = 1.05  # the gain in some state's pace for which a plan is made longer
 _SAMPLES = 8
 
@@ -24,6 +25,11 @@ _SAMPLES = 8
 class Braking(NamedTuple):
     steps: int
     pace: np.ndarray  # the most that each state can move in a step; inf if it need not come to rest
+    stride: np.ndarray  # how far each constrained value can move in a step
+    rates: (
+        np.ndarray
+    )  # (n, n), from the state to a step's worth of each position's speed, else zero
+    bearing: np.ndarray  # (rows, n), which states each constrained value depends on
     stops: bool  # whether a steady state was found
     regulator: Regulator  # about that state
 
@@ -45,34 +51,56 @@ def survey(problem: Problem, prior: Model, model: Model, least: int, fixed: bool
 
     with np.errstate(all="ignore"):
         z = np.r_[plain.reference[0], np.zeros(problem.m).clip(lower, upper)]
-        held = _to_hold(about(structure, z, np.abs(z) / 2 + 1), n)
+        samples = about(structure, z, np.abs(z) / 2 + 1)
+        bearing = np.any([np.abs(at.row_slope[:, :n]) > 0 for at in samples], axis=0)
+        held = _to_hold(samples, bearing.any(axis=0))
         weights = np.where(np.diag(problem.Q) > 0, np.diag(problem.Q), 1.0)
         regulator = Regulator(plain.replace(Q=weights * held), model, least)
         z = np.r_[regulator.at.state, regulator.at.input]
         fastest = _Sprint(regulator, held, _linear_range(structure, z))
         steps = least if fixed else _long_enough(fastest, np.flatnonzero(held), least)
         pace = np.array([fastest(i, steps) if held[i] else 0.0 for i in range(n)])
+        # Where nothing limits a speed, its pace says more of the plan's length than of the system.
+        run = _SOON if fixed or steps >= _LENGTHS[-1] else steps
+        early = [fastest(i, run) if held[i] else 0.0 for i in range(n)]
+        stride = np.nan_to_num(np.abs(structure.local(z).row_slope[:, :n]) @ early, posinf=0.0)
 
         # The linearisation may hide a motion, as it hides a parked car's sideways one.
         widths = np.r_[np.where(pace > 0, pace * steps / 4, 0.0), regulator.span / 2]
         drifts = np.abs([at.drift for at in about(regulator.surveyor, z, widths)])
         typical = np.median(np.nan_to_num(drifts, posinf=0.0), axis=0)
         pace = np.where(pace > STILL * typical, pace, typical)
+        nearby = [structure.local(z), *about(structure, z, widths / 4)]
+        rates = _rates(nearby, regulator.span, pace) * held[:, None]
     pace = np.where(held & (pace > 0), pace, np.inf)
     stops = bool((np.abs(regulator.at.following - regulator.at.state) <= STILL * pace).all())
-    return Braking(steps if stops or fixed else max(least, _LENGTHS[-1]), pace, stops, regulator)
+    steps = steps if stops or fixed else max(least, _LENGTHS[-1])
+    return Braking(steps, pace, stride, rates, bearing, stops, regulator)
 
 
-def _to_hold(samples: list[Local], n: int) -> np.ndarray:
+def _to_hold(samples: list[Local], bearing: np.ndarray) -> np.ndarray:
     """The states that the inputs can move, and that sooner or later bear on a constraint."""
+    n = len(bearing)
     links = np.any([np.abs(at.dynamics) > 0 for at in samples], axis=0)
-    bearing = np.any([np.abs(at.row_slope[:, :n]) > 0 for at in samples], axis=(0, 1))
     moved = links[:, n:].any(axis=1)
     for _ in range(n):
         bearing, moved = bearing | (bearing @ links[:, :n]), moved | (links[:, :n] @ moved)
     if bearing.any() and not (bearing & moved).any():
         return np.ones(n, bool)  # the prior knows nothing of how they are moved
     return bearing & moved
+
+
+def _rates(samples: list[Local], span: np.ndarray, pace: np.ndarray) -> np.ndarray:
+    """A position is a state that moves by the mean of a linear rate before and after the step."""
+    n = len(pace)
+    slopes = np.nan_to_num([at.dynamics for at in samples], posinf=0.0, neginf=0.0)
+    unit = np.where(pace > 0, pace, 1.0)
+    A, B = slopes[..., :n] * unit / unit[:, None], slopes[0, :, n:] * span / unit[:, None]
+    rates = 2 * (A - np.eye(n)) @ np.linalg.pinv(A + np.eye(n))
+    size = functools.partial(np.linalg.norm, axis=-1)
+    trapezoid = size(B - rates[0] @ B / 2) < size(B) / 4
+    linear = np.median(size(rates - rates[0]), axis=0) < size(rates[0]) / 20
+    return (trapezoid & linear)[:, None] * rates[0] * unit[:, None] / unit
 
 
 def _linear_range(surveyor: Surveyor, z: np.ndarray) -> np.ndarray:
@@ -92,6 +120,7 @@ def _linear_range(surveyor: Surveyor, z: np.ndarray) -> np.ndarray:
 
 
 def _long_enough(fastest: Callable[[int, int], float], states: np.ndarray, least: int) -> int:
+    least = max(least, _LENGTHS[0])
     lengths, order = [least, *(h for h in _LENGTHS if h > 1.2 * least)], list(states)
     for steps, longer in itertools.pairwise(lengths):
         gaining = next((i for i in order if fastest(i, longer) > _WORTH * fastest(i, steps)), None)

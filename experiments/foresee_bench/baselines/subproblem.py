@@ -1,4 +1,4 @@
-"""The real-time iteration's step: a quadratic program with a box trust region and elastic rows, solved by DAQP."""
+"""The real-time iteration's step: a quadratic program in a box, with elastic rows, solved by DAQP."""
 
 import math
 from typing import NamedTuple
@@ -14,14 +14,6 @@ class Elastic(NamedTuple):
 
     group: np.ndarray  # of each row
     price: np.ndarray  # of each group
-
-    def penalty(self, margins: np.ndarray) -> float:
-        short = margins < 0
-        if not short.any():
-            return 0.0
-        slack = np.zeros(len(self.price))
-        np.maximum.at(slack, self.group[short], -margins[short])
-        return float(self.price @ (slack + slack**2 / 2))
 
 
 class Subproblem(NamedTuple):

@@ -6,15 +6,39 @@ still serves at the next step. Rest is one more row for each state: in the last 
 hardly moves. That holds wherever the model has a steady state, so no such state is singled out.
 """
 
+from typing import Any
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.learning.braking import STILL
+from foresee_agent.learning.steady import Model
+from foresee_agent.prediction.moments import Moments, wrap
+from foresee_agent.problem.problem import add_noise
+from foresee_agent.tuning.filtering.reserve import Reserve
 from foresee_agent.tuning.planned.system import System
 
-_INSISTENCE = 300.0  # a correction of the whole range, against a stage at full pace
-_FIRMNESS = 100.0  # of the constraints, which no nearness to the action may buy
+_INSISTENCE = 100.0  # a correction of the whole range, against a stage at full pace
+_FIRMNESS = 10.0  # of the constraints, which no nearness to the action may buy
+
+
+class Doubted(eqx.Module):
+    """A model, with a further error of `share` of each state's move, as a standard deviation.
+
+    A policy will lead the system where no model was checked, and a plan at the edge of what is
+    possible has nothing to spare. This makes violent plans keep room, and costs gentle ones none.
+    """
+
+    model: Model
+    share: np.ndarray
+    angles: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array, u: Array, t: Any = 0.0) -> Moments:
+        moments = self.model(x, u, t)
+        error = self.share * wrap(moments.mean - x, self.angles)
+        return add_noise(moments, 0.0, error**2 * np.eye(len(x)))
 
 
 class FilterSystem(System):
@@ -23,8 +47,8 @@ class FilterSystem(System):
     slowness: np.ndarray  # (n,), 1 / each state's pace, or 0 if it need not come to rest
     stops: np.ndarray  # 1, or 0 if no state can be held
     span: np.ndarray  # (m,), corrections of these sizes count alike
-    reserve: np.ndarray  # the room that is kept for the model's errors, in each row's own units
-    reserve_share: np.ndarray  # and as a share of its extent
+    reserve: Reserve
+    between: int = eqx.field(static=True)  # how many of the problem's rows, the last, are only aims
     # Each control step sets the rest.
     asked: np.ndarray
     start: np.ndarray  # in seconds
@@ -34,6 +58,12 @@ class FilterSystem(System):
     def own_rows(self) -> np.ndarray:
         """Which rows are the problem's."""
         return np.arange(len(self.lower)) < len(self.on_state)
+
+    @property
+    def promised(self) -> np.ndarray:
+        """Which rows a plan must keep to count as safe."""
+        index, end = np.arange(len(self.lower)), len(self.on_state)
+        return (index < end - self.between) | (index >= end)
 
     def state_rows(self, x: Array, t: Array) -> Array:
         return self._padded(super().state_rows(x, t))

@@ -10,7 +10,7 @@ import pytest
 from exported import Exported, make
 from foresee_agent import Agent, ConfigError, Constraint, Status
 from foresee_bench import config, episodes, runner
-from support import cart, cart_step, drive, foresee
+from support import Gains, cart, cart_step, drive, foresee
 
 STRICT = "CFLAGS=-O0 -pedantic -Wall -Wextra -Wdouble-promotion -Wvla -Werror"
 
@@ -85,6 +85,19 @@ def test_c_follows_constants_and_limits_on_change_and_gives_the_same_statuses(tm
     assert c.status is Status.FEASIBLE
 
 
+@pytest.mark.parametrize(
+    ("policy", "precision"), [(Gains([2.0, 2.0]), "float64"), ("linear", "float32")]
+)
+def test_a_policy_with_parameters_of_its_own_is_tuned_in_c(tmp_path, policy, precision):
+    agent = Agent(cart(), policy=policy)
+    states, _ = drive(agent, [0, 1.5], 30)
+    agent.export(tmp_path, precision, states)
+    done = make(tmp_path, "check", "CFLAGS=-O0")
+    assert done.returncode == 0, done.stdout + done.stderr
+    untuned, _ = drive(Agent(cart(), policy=policy, update="none"), [0, 1.5], 30)
+    assert states[:, 0].max() <= 1.02 < untuned[:, 0].max()
+
+
 def test_an_export_leaves_the_agent_and_other_files_alone(tmp_path):
     agent, twin = Agent(cart()), Agent(cart())
     x = drive(agent, [0, 0], 3)[0][-1]
@@ -110,8 +123,8 @@ def spectral(x, u):
         (cart(), {}, {"precision": "float16"}, "unknown precision"),
         (cart(), {}, {"states": [[0.0]]}, "states: expected a row for each step"),
         (cart(), {}, {"states": []}, "at least one"),
-        (cart(), {"policy": "linear"}, {}, "only the policy 'planned'"),
-        (cart(dynamics=spectral), {}, {}, "no form in C"),
+        (cart(), {"update": "paper"}, {}, "needs CVXPY"),
+        (cart(dynamics=spectral), {"horizon": 2, "update": "none"}, {}, "no form in C"),
     ],
 )
 def test_what_cannot_be_exported_is_named(tmp_path, problem, settings, arguments, cause):

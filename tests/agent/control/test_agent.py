@@ -15,7 +15,7 @@ from foresee_agent import (
     Status,
     Transitions,
 )
-from foresee_agent.tuning import subproblem
+from foresee_agent.tuning.parametric import dense_qp
 from support import FIXTURES, NOISE, A, B, cart, cart_step, compilations, drive
 
 
@@ -114,8 +114,9 @@ def test_a_state_far_from_the_data(far):
 
 
 def test_a_failed_solver_is_reported(monkeypatch):
-    agent = Agent(cart(), policy="linear")
-    monkeypatch.setattr(subproblem.daqp, "solve", lambda *a, **k: (np.full(6, np.nan), 0, -4, {}))
+    # A function of its own, so that no other test gets this program from a cache.
+    agent = Agent(cart(dynamics=lambda x, u: cart_step(x, u)), policy="linear")
+    monkeypatch.setattr(dense_qp, "_TURNS", 0)
     assert abs(agent.select_action([0, 0])[0]) <= 2 and agent.report.status == Status.SOLVER_FAILED
     assert agent.report.parameters.tolist() == [1, 0, 0, 0, 0, 0]
 

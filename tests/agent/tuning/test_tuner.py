@@ -1,6 +1,8 @@
 import functools
 
 import cvxpy as cp
+import hypothesis
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,10 +11,15 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from foresee_agent import Agent, Constraint, Parameters, Status
-from foresee_agent.tuning import chance, sqp
-from foresee_agent.tuning.parametric.programs import Cones
-from foresee_agent.tuning.result import Budget
-from foresee_bench.baselines.subproblem import Elastic, Subproblem, solve, solve_conic
+from foresee_agent.backends.precision import float64
+from foresee_agent.tuning import chance
+from foresee_agent.tuning.parametric import dense_qp
+from foresee_agent.tuning.parametric.dense_qp import Elastic, Subproblem
+from foresee_agent.tuning.parametric.forecast import Present
+from foresee_agent.tuning.parametric.objective import Objective
+from foresee_agent.tuning.parametric.outcome import Cones
+from foresee_agent.tuning.parametric.programs import Programs
+from foresee_bench.baselines import subproblem
 from support import NOISE, A, B, Gains, cart, drive, slopes
 
 SEEDS = st.integers(0, 10_000)
@@ -42,16 +49,38 @@ def by_cvxpy(qp, margins, elastic=None):
     return d.value
 
 
-@given(SEEDS, st.booleans())
-def test_the_subproblem_agrees_with_cvxpy(seed, soft):
+_solve = jax.jit(dense_qp.solve)
+
+
+def solve(qp, rng):
+    elastic = Elastic(rng.integers(3, size=len(qp.need)), np.array([1.0, 30, 1e3]))
+    with float64():
+        return *map(np.array, _solve(qp, elastic)), elastic
+
+
+@hypothesis.settings(max_examples=60)
+@given(SEEDS, st.sampled_from(["plain", "a fixed variable", "equal rows"]))
+def test_the_subproblem_agrees_with_cvxpy_and_gives_way_only_if_it_must(seed, kind):
     rng = np.random.default_rng(seed)
-    qp, elastic = (
-        random_qp(rng),
-        Elastic(rng.integers(3, size=8), np.array([1.0, 30, 1e3])) if soft else None,
-    )
-    found, wanted = solve(qp, elastic), by_cvxpy(qp, lambda d: qp.jacobian @ d - qp.need, elastic)
-    assert (found is None) == (wanted is None)
-    assert wanted is None or np.allclose(found, wanted, atol=1e-3)
+    qp = random_qp(rng)
+    if kind == "a fixed variable":
+        qp.lower[0] = qp.upper[0] = 0.0
+    if kind == "equal rows":
+        qp.jacobian[4:], qp.need[4:] = qp.jacobian[:4], qp.need[:4]
+    found, solved, soft, elastic = solve(qp, rng)
+    hard, yielding = (by_cvxpy(qp, lambda d: qp.jacobian @ d - qp.need, e) for e in (None, elastic))
+    assert solved and soft == (hard is None)
+    np.testing.assert_allclose(found, yielding if soft else hard, atol=1e-3)
+    by_daqp = subproblem.solve(subproblem.Subproblem(*qp[:6]), elastic if soft else None)
+    np.testing.assert_allclose(found, by_daqp, atol=1e-6)
+
+
+@pytest.mark.parametrize("part", ["hessian", "gradient", "need"])
+def test_a_subproblem_that_is_not_finite_has_no_answer(part):
+    rng = np.random.default_rng(0)
+    qp = random_qp(rng)
+    getattr(qp, part)[0] = np.nan
+    assert not solve(qp, rng)[1]
 
 
 @given(SEEDS)
@@ -69,7 +98,7 @@ def test_the_conic_subproblem_agrees_with_cvxpy(seed):
             - cp.hstack([cp.norm(spread[r] + by_d[r] @ d) for r in range(3)])
         )
 
-    found = solve_conic(qp._replace(jacobian=tangent, need=np.full(3, -0.2)), cones)
+    found = solve(qp._replace(jacobian=tangent, need=np.full(3, -0.2), cones=cones), rng)[0]
     np.testing.assert_allclose(found, by_cvxpy(qp, margins), atol=3e-3)
 
 
@@ -85,11 +114,15 @@ GAINS = Gains([2.0, 2.0])
 
 
 @functools.cache
-def programs_of(**settings):
-    return Agent(cart(observation_cov=[1e-4, 1e-4]), policy="linear", **settings)._pilot._compiled()
+def agent_with(**settings):
+    return Agent(cart(observation_cov=[1e-4, 1e-4]), policy="linear", **settings)
 
 
-PRESENT = np.array([0.6, 0.8, 0.1, 3, 1])
+def programs_of(agent):
+    return Programs(agent._pilot._tuner.loop, "auto")
+
+
+PRESENT = Present(np.array([0.6, 0.8]), np.array([0.1]), 3, 1, np.zeros((11, 0)))
 
 
 @pytest.mark.parametrize("form", ["gaussian", "conic", "distribution_free", "expectation"])
@@ -116,7 +149,7 @@ def test_margins_and_cost_match_the_closed_form(form):
 
 @pytest.mark.parametrize("settings", [{}, {"derivatives": "exact"}, {"chance": "conic"}])
 def test_slopes_match_finite_differences(settings):
-    programs = programs_of(**settings)
+    programs = programs_of(agent_with(**settings))
     z = np.random.default_rng(0).uniform(-0.2, 0.2, programs.size)
     at = programs.evaluate(z, PRESENT)
     found = programs.differentiate(at, PRESENT)
@@ -130,9 +163,9 @@ def test_linearised_slopes_are_near_the_exact_ones_on_a_nonlinear_system():
 
     found = []
     for derivatives in ("linearised", "exact"):
-        programs = Agent(
-            cart(dynamics=pendulum), policy="linear", derivatives=derivatives
-        )._pilot._compiled()
+        programs = programs_of(
+            Agent(cart(dynamics=pendulum), policy="linear", derivatives=derivatives)
+        )
         at = programs.evaluate(np.zeros(programs.size), PRESENT)
         both = programs.differentiate(at, PRESENT)
         found.append((both.gradient(at), both.jacobian))
@@ -142,15 +175,20 @@ def test_linearised_slopes_are_near_the_exact_ones_on_a_nonlinear_system():
 
 @given(SEEDS)
 def test_an_accepted_step_lowers_the_true_merit(seed):
-    rng, programs = np.random.default_rng(seed), programs_of()
-    present = np.r_[rng.uniform([-1, -1.5], [1.3, 1.5]), 0, 3, 1]
-    at = programs.evaluate(rng.uniform(-0.3, 0.3, programs.size), present)
-    best = sqp.Sqp(1.0, 0.01, 1e-3, 4e-3)(programs, at, present, Budget(1, False, np.inf)).outcome
-    again = programs.evaluate(best.z, present)
-    objective = sqp.Objective(programs, at, programs.differentiate(at, present), 0.01)
-    before, after = map(objective.merit, (at, again))
-    assert again.cost == best.cost and np.abs(best.z - at.z).max() <= 1 + 1e-12
-    assert after < before or (best is at and at.feasible)
+    rng, agent = np.random.default_rng(seed), agent_with(iterations=1)
+    pilot, programs = agent._pilot, programs_of(agent)
+    present = PRESENT._replace(state=rng.uniform([-1, -1.5], [1.3, 1.5]))
+    agent.reset()
+    pilot._z = rng.uniform(-0.3, 0.3, programs.size)
+    at = programs.evaluate(pilot._tuner.shift @ pilot._z, present)
+    pilot._tune(present, np.inf)
+    best = programs.evaluate(pilot.arrays()["z"], present)
+    with float64():
+        objective = Objective.near(pilot._tuner, at, programs.differentiate(at, present))
+        before, after = (float(objective.merit(outcome)) for outcome in (at, best))
+    step = np.abs(best.z - at.z).max()
+    assert best.cost == pytest.approx(agent.report.cost, rel=1e-9) and step <= 1 + 1e-12
+    assert after < before or (step < 1e-12 and at.feasible)
 
 
 @pytest.mark.parametrize(
