@@ -31,6 +31,10 @@ def learn_from_a_log(found):
     assert abs(found["position"] - 1) < 0.01 and 0.75 < found["fastest"] <= 0.8
 
 
+def safety_filter(found):
+    assert 0.95 < max(found["positions"]) <= 1 and found["untouched"] >= 5
+
+
 def tanks(found):
     """test_own_task.py takes it on to a report."""
     assert isinstance(found["make"]()[1], Problem)
@@ -42,7 +46,7 @@ def export_to_c(found):
 
 CHECKS = {
     check.__name__: check
-    for check in (pendulum, moving_obstacle, learn_from_a_log, tanks, export_to_c)
+    for check in (pendulum, moving_obstacle, learn_from_a_log, tanks, export_to_c, safety_filter)
 }
 
 

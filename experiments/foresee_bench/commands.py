@@ -10,7 +10,7 @@ from typing import Any
 from foresee_agent import ConfigError
 from foresee_agent.backends.export import check_target
 from foresee_agent.control.settings import PRESETS
-from foresee_bench import config, episodes, executors, progress, records, runner, suites
+from foresee_bench import config, episodes, executors, filters, progress, records, runner, suites
 from foresee_bench.plants import require_host
 
 
@@ -58,18 +58,25 @@ def run(args: Namespace) -> int:
 
 
 def export(args: Namespace) -> int:
-    """The check replays the first episode that `run` would fly."""
+    """The check replays the first episode that `run` would fly. With a filter, that is exported."""
     resolved = _resolved(args)
-    if resolved["algo"] not in PRESETS:
+    if (guard := resolved.get("safety_filter")) not in (None, filters.OURS):
+        raise ConfigError(f"only '{filters.OURS}' can be exported, not '{guard}'", "safety_filter")
+    if guard is None and resolved["algo"] not in PRESETS:
         raise ConfigError(f"only 'foresee' can be exported, not '{resolved['algo']}'", "algo")
     check_target(args.output_dir, args.precision)
     with progress.shown(f"exporting for {resolved['task']}"), ExitStack() as stack:
         plant, agent, _ = runner.prepare(resolved, stack)
-        flown, failure = episodes.fly(plant, agent, episodes.episode_seed(resolved["seed"], 0))
+        filtering = runner.prepare_filter(resolved, plant, stack)
+        flown, failure = episodes.fly(plant, agent, resolved["seed"], filtering)
         if len(flown["state"]) < 2:
             print(f"foresee: the episode to record failed: {failure}", file=sys.stderr)
             return 1
-        agent.export(args.output_dir, args.precision, flown["state"][:-1])
+        given = args.output_dir, args.precision, flown["state"][:-1]
+        if filtering and isinstance(filtering.guard, filters.Ours):
+            filtering.guard.filter.export(*given, flown["asked_action"])
+        else:
+            agent.export(*given)
     print(f"Wrote {args.output_dir}. Run `make check` there; README.md says how to use it.")
     return 0
 

@@ -66,7 +66,7 @@ def resolve(name: str, given: dict[str, Any], plant: Plant, seed: int) -> dict[s
     if name == OURS:
         own = without_solver_keys(given, FullFilterSettings, MPSC_KEYS)
         config = FullFilterSettings.parse(own).model_dump()
-        _Ours(config, plant, seed)
+        Ours(config, plant, seed)
         return config
     if not isinstance(plant, RegisteredPlant):
         raise ConfigError(
@@ -83,35 +83,35 @@ def resolve(name: str, given: dict[str, Any], plant: Plant, seed: int) -> dict[s
 
 def build(name: str, config: dict[str, Any], plant: Plant, seed: int) -> Guard:
     if name == OURS:
-        return _Ours(config, plant, seed)
+        return Ours(config, plant, seed)
     assert isinstance(plant, RegisteredPlant)
     return _Hosts(name, config, plant, seed)
 
 
-class _Ours:
+class Ours:
     prints = False
 
     def __init__(self, config: dict[str, Any], plant: Plant, seed: int) -> None:
         own = {key: value for key, value in config.items() if key in FilterSettings.model_fields}
-        self._filter, self._learns = (
+        self.filter, self._learns = (
             SafetyFilter(problem_of(config, plant, seed), **own),
             bool(config["train_samples"]),
         )
 
     def train(self, data: Callable[[], Transitions]) -> None:
         if self._learns:
-            self._filter.learn(data())
+            self.filter.learn(data())
 
     def load(self, path: str) -> None:
-        self._filter.load(path)
+        self.filter.load(path)
 
     def reset(self) -> None:
-        self._filter.reset()
+        self.filter.reset()
 
     def certify(
         self, state: np.ndarray, action: np.ndarray, info: dict[str, Any]
     ) -> tuple[np.ndarray, bool]:
-        return self._filter.certify_action(state, action, info)
+        return self.filter.certify_action(state, action, info)
 
     def close(self) -> None:
         pass

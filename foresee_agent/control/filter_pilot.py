@@ -31,7 +31,6 @@ from foresee_agent.tuning.planned.step import Findings
 from foresee_agent.tuning.planned.system import Design, Present
 
 
-
 class FilterPilot:
     _memory: np.ndarray | None  # packed, as are the findings; None before an episode's first step
     _findings: np.ndarray | None
@@ -183,7 +182,9 @@ class FilterPilot:
             flat,
         )
         unused = {"backoff_share": 0.0, "terminal": 0.0, "tune_every": 1.0}
-        fields = plans.fields(problem, s, unused | {"stops": braking.stops, "start": 0.0})
+        fields = plans.fields(
+            problem, s, unused | {"stops": braking.stops, "numb": braking.numb, "start": 0.0}
+        )
         for name, of_rest in (("lower", -1.0), ("upper", 1.0), ("backoff", 0.0)):
             fields[name] = np.r_[fields[name], np.full(n, of_rest)]
         return FilterSystem(

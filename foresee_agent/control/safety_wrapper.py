@@ -6,11 +6,27 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from foresee_agent.control.observations import APPLIED
+from foresee_agent.control.observations import APPLIED, read_action
 from foresee_agent.control.safety_filter import SafetyFilter
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.gym_env import GymEnv
 from foresee_agent.problem.states import leading_state
+
+_CONVERSIONS = "to_physical", "from_physical"
+
+
+def _limits(space: Any, safety_filter: SafetyFilter) -> tuple[Any, Any]:
+    """Those of a space of physical actions, which must hold all that the filter counts on."""
+    lower, upper = safety_filter.problem.input_bounds
+    for own, needed, way in ((space.low, lower, 1), (space.high, upper, -1)):
+        own = np.ravel(own)
+        if ((way * own > way * needed) & ~np.isclose(own, needed, 1e-3, 0)).any():
+            raise ConfigError(
+                f"its actions, {space!r:.80}, do not reach the problem's input bounds, {lower} to "
+                f"{upper}; wrap the env that takes physical actions, and rescale outside",
+                "env",
+            )
+    return space.low, space.high
 
 
 class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -27,12 +43,19 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if not isinstance(safety_filter, SafetyFilter):
             found = type(safety_filter).__name__
             raise ConfigError(f"expected a SafetyFilter, got {found}", "safety_filter")
-        self._sendable = GymEnv(env, safety_filter.problem).sendable
+        GymEnv(env, safety_filter.problem)  # refuses what does not fit
         # An env that is made again from the spec gets a copy, and so an episode of its own.
         gym.utils.RecordConstructorArgs.__init__(self, safety_filter=safety_filter)
         gym.Wrapper.__init__(self, env)
         self.safety_filter = safety_filter
         self._seen: tuple[Any, dict[str, Any]] | None = None
+        # Only the env itself is asked: a wrapper in between may have changed the actions.
+        own = env.action_space == env.unwrapped.action_space
+        converts = own and all(hasattr(env.unwrapped, way) for way in _CONVERSIONS)
+        self._to_physical, self._from_physical = (
+            getattr(env.unwrapped, way) if converts else np.asarray for way in _CONVERSIONS
+        )
+        self._limits = (-np.inf, np.inf) if converts else _limits(env.action_space, safety_filter)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -45,23 +68,22 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if self._seen is None:
             raise gym.error.ResetNeeded("call reset before step")
-        asked = self._converted("to_physical", action)
+        asked = self._to_physical(read_action(action, self.safety_filter.problem.m)[0])
         state, told = self._seen
         physical, certified = self.safety_filter.certify_action(state, asked, told)
         applied = action
         if not np.array_equal(physical, asked):
-            applied = self._sendable(self._converted("from_physical", physical))
-        obs, reward, terminated, truncated, info = self.env.step(applied)
-        self._note(obs, info, self._converted("to_physical", applied))
+            space: Any = self.action_space
+            applied = np.reshape(self._from_physical(physical), space.shape)
+            applied = applied.clip(*self._limits).astype(space.dtype)
+        result = self.env.step(applied)
+        if len(result) != 5:
+            raise ConfigError(f"its step returns {len(result)} values, not Gymnasium's 5", "env")
+        obs, reward, terminated, truncated, info = result
+        self._note(obs, info, self._to_physical(np.asarray(applied)))
         correction = float(np.linalg.norm(np.ravel(applied) - np.ravel(action).astype(float)))
         added = {"applied_action": np.array(applied), "correction": correction}
         return obs, reward, terminated, truncated, {**info, **added, "certified": certified}
-
-    def _converted(self, way: str, action: Any) -> Any:
-        # Only the env itself is asked: a wrapper in between may have changed the actions.
-        own = self.env.action_space == self.unwrapped.action_space
-        convert = getattr(self.unwrapped, way, None) if own else None
-        return action if convert is None else convert(action)
 
     def _note(self, obs: Any, info: Any, applied: Any) -> None:
         safety_filter, told = self.safety_filter, {APPLIED: applied}

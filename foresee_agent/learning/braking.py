@@ -19,7 +19,7 @@ STILL = 0.01  # the share of its pace at which a state counts as held
 _LENGTHS = (16, 24, 32, 48, 64, 96)
 _SOON = 8  # steps
 _WORTH = 1.05  # the gain in some state's pace for which a plan is made longer
-_SAMPLES = 8
+_SAMPLES = 16
 
 
 class Braking(NamedTuple):
@@ -30,6 +30,7 @@ class Braking(NamedTuple):
         np.ndarray
     )  # (n, n), from the state to a step's worth of each position's speed, else zero
     bearing: np.ndarray  # (rows, n), which states each constrained value depends on
+    numb: bool  # whether an input has no slope at rest, as in a dead band
     stops: bool  # whether a steady state was found
     regulator: Regulator  # about that state
 
@@ -66,16 +67,18 @@ def survey(problem: Problem, prior: Model, model: Model, least: int, fixed: bool
         stride = np.nan_to_num(np.abs(structure.local(z).row_slope[:, :n]) @ early, posinf=0.0)
 
         # The linearisation may hide a motion, as it hides a parked car's sideways one.
-        widths = np.r_[np.where(pace > 0, pace * steps / 4, 0.0), regulator.span / 2]
-        drifts = np.abs([at.drift for at in about(regulator.surveyor, z, widths)])
-        typical = np.median(np.nan_to_num(drifts, posinf=0.0), axis=0)
-        pace = np.where(pace > STILL * typical, pace, typical)
+        for _ in range(2):  # a speed found so may move a position in turn
+            widths = np.r_[pace * steps / 4, regulator.span / 2]
+            drifts = np.abs([at.drift for at in about(regulator.surveyor, z, widths)])
+            typical = np.quantile(np.nan_to_num(drifts, posinf=0.0), 0.8, axis=0) * held
+            pace = np.where(pace > STILL * typical, pace, typical)
         nearby = [structure.local(z), *about(structure, z, widths / 4)]
         rates = _rates(nearby, regulator.span, pace) * held[:, None]
+    numb = bool((~nearby[0].dynamics[:, n:].any(axis=0) & (upper > lower)).any())
     pace = np.where(held & (pace > 0), pace, np.inf)
     stops = bool((np.abs(regulator.at.following - regulator.at.state) <= STILL * pace).all())
     steps = steps if stops or fixed else max(least, _LENGTHS[-1])
-    return Braking(steps, pace, stride, rates, bearing, stops, regulator)
+    return Braking(steps, pace, stride, rates, bearing, numb, stops, regulator)
 
 
 def _to_hold(samples: list[Local], bearing: np.ndarray) -> np.ndarray:

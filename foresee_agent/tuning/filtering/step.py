@@ -19,7 +19,7 @@ from foresee_agent.tuning.planned.algebra import choose, finite, when
 from foresee_agent.tuning.planned.forecast import feasible, margins
 from foresee_agent.tuning.planned.memory import Memory
 from foresee_agent.tuning.planned.merit import padding
-from foresee_agent.tuning.planned.search import LAST, Search, opening, turn
+from foresee_agent.tuning.planned.search import LAST, WIDE, Search, opening, turn
 from foresee_agent.tuning.planned.step import Findings
 from foresee_agent.tuning.planned.system import Present, Situation, extent_of, situate
 
@@ -58,6 +58,8 @@ def step(system: FilterSystem, backup: Backup, request: Request) -> tuple[Backup
 
     def advance(trial: _Trial) -> _Trial:
         search = turn(system, now, last._replace(schedule=trial.start), trial.search)
+        remedy = jnp.maximum(search.progress.remedy, system.numb * WIDE)
+        search = search._replace(progress=search.progress._replace(remedy=remedy))
         return _next(system, now, last, trial._replace(search=search))
 
     # The last plan is not moved on: its braking is put off by a step.

@@ -46,6 +46,7 @@ class FilterSystem(System):
 
     slowness: np.ndarray  # (n,), 1 / each state's pace, or 0 if it need not come to rest
     stops: np.ndarray  # 1, or 0 if no state can be held
+    numb: np.ndarray  # 1 if only chords can show what an input does at rest, else 0
     span: np.ndarray  # (m,), corrections of these sizes count alike
     reserve: Reserve
     between: int = eqx.field(static=True)  # how many of the problem's rows, the last, are only aims

@@ -25,7 +25,7 @@ from foresee_agent.tuning.planned.merit import merit, preferred
 from foresee_agent.tuning.planned.system import Situation, System
 
 LAST, PLAIN = 0, 1  # starts, after which come the waves
-_AT_PLAN, _WIDE, _INPUTS_ONLY = range(3)  # what to try as directions fail
+_AT_PLAN, WIDE, _INPUTS_ONLY = range(3)  # what to try as directions fail
 _SHORTEST = 0.02  # share of a step
 _NOTHING = 1e-10  # the share of the episode's largest cost that counts as none
 
@@ -92,7 +92,7 @@ def _propose(system: System, now: Situation, memory: Memory, s: Search) -> tuple
     def renewed(s: Search) -> Search:
         floor = _NOTHING * memory.peak
         options = Options(
-            p.remedy == _WIDE, p.remedy < _INPUTS_ONLY, p.damping, s.direction.stake, floor
+            p.remedy == WIDE, p.remedy < _INPUTS_ONLY, p.damping, s.direction.stake, floor
         )
         d = direction(system, now, s.at, options)
         solved = jnp.isfinite(d.gain)
