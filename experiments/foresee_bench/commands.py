@@ -53,8 +53,7 @@ def run(args: Namespace) -> int:
     with progress.shown(f"{resolved['algo']} on {resolved['task']}", resolved["episodes"]) as tick:
         runner.execute(runner.Job(resolved), folder, tick)
     result = records.read(folder)
-    status = _publish([result], folder, f"{resolved['algo']} on {resolved['task']}")
-    return status
+    return _publish([result], folder, f"{resolved['algo']} on {resolved['task']}")
 
 
 def export(args: Namespace) -> int:

@@ -26,9 +26,7 @@ class Braking(NamedTuple):
     steps: int
     pace: np.ndarray  # the most that each state can move in a step; inf if it need not come to rest
     stride: np.ndarray  # how far each constrained value can move in a step
-    rates: (
-        np.ndarray
-    )  # (n, n), from the state to a step's worth of each position's speed, else zero
+    rates: np.ndarray  # (n, n), from the state to each position's move in a step, else zero
     bearing: np.ndarray  # (rows, n), which states each constrained value depends on
     numb: bool  # whether an input has no slope at rest, as in a dead band
     stops: bool  # whether a steady state was found

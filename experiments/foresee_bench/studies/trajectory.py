@@ -11,7 +11,7 @@ from foresee_agent import Plan, Planner
 from foresee_agent.config.schema import Integer, Section
 from foresee_agent.config.storage import write_atomic
 from foresee_bench import drawing, progress
-from foresee_bench.runner import scene
+from foresee_bench.scenes import scene
 from foresee_bench.studies.common import Table, median_seconds, table
 from foresee_envs import Unicycle
 

@@ -37,7 +37,7 @@ class _Coasted(Clocked):
 def between(problem: Problem, braking: Braking) -> tuple[list[Constraint], np.ndarray]:
     """The further constraints, and for each of their rows, which of the problem's it follows."""
     positions = tuple(np.flatnonzero(braking.rates.any(axis=1)).tolist())
-    touched = braking.bearing[:, positions].any(axis=1)
+    touched = np.asarray(braking.bearing[:, positions].any(axis=1))
     added, parents, first = [], [], 0
     for c in problem.constraints:
         picked = np.flatnonzero(touched[first : first + len(c.lower)]).tolist()

@@ -110,13 +110,13 @@ def _begin(
     own = system.bounded & np.tile(system.own_rows, 2)
     # The tuner counts a spread toward a situation's backoff, but not toward the system's.
     either = jnp.minimum(*jnp.split(jnp.where(own, pad, jnp.inf), 2))
-    system = dataclasses.replace(
-        system,
-        asked=jnp.clip(request.action, *system.bounds),
-        start=jnp.ravel(t)[0],
-        inset=jnp.where(own, inset, 0.0),
-        backoff=jnp.where(system.own_rows, finite(either), _REST_PADDING),
-    )
+    changes: dict[str, Any] = {
+        "asked": jnp.clip(request.action, *system.bounds),
+        "start": jnp.ravel(t)[0],
+        "inset": jnp.where(own, inset, 0.0),
+        "backoff": jnp.where(system.own_rows, finite(either), _REST_PADDING),
+    }
+    system = dataclasses.replace(system, **changes)
     return system, situate(system, present, extent)._replace(backoff=pad), (extent, clearance)
 
 

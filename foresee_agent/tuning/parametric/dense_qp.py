@@ -117,8 +117,8 @@ def _solve(qp: Subproblem, T: Array, elastic: Elastic, soft: Array) -> tuple[Arr
     def chosen(s: _State) -> _State:
         """With the most violated row to take in, if there is one."""
         d, slack = s.y[:size] @ T, s.y[size:]
-        margins = _rows(qp, d) + member @ (give * slack), d - qp.lower, qp.upper - d, slack
-        margins = jnp.concatenate(margins)
+        parts = _rows(qp, d) + member @ (give * slack), d - qp.lower, qp.upper - d, slack
+        margins = jnp.concatenate(parts)
         least = margins.min()
         k = _first(margins == least)
         row, own = jnp.minimum(k, rows - 1), np.arange(size)

@@ -55,8 +55,9 @@ def propose(tuner: Tuner, s: Descent, slopes: Slopes) -> tuple[Descent, Proposal
     need = tuner.backoff - s.margins
     need = jnp.where((s.margins >= 0) & (need > 0), 0.0, need)
     reach = jnp.where(s.frozen & tuner.is_gain, 0.0, s.radius)
-    box = (jnp.clip(side - at.z, -reach, reach) for side in tuner.box)
-    qp = dense_qp.Subproblem(hessian, gradient, slopes.jacobian, need, *box, slopes.cones(at))  # type: ignore[call-arg]
+    lower, upper = (jnp.clip(side - at.z, -reach, reach) for side in tuner.box)
+    cones = slopes.cones(at)
+    qp = dense_qp.Subproblem(hessian, gradient, slopes.jacobian, need, lower, upper, cones)
     d, solved, soft = dense_qp.solve(qp, objective.elastic)
 
     expected = jnp.where(soft, objective.elastic.penalty(s.margins + slopes.jacobian @ d), 0.0)

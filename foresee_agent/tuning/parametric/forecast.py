@@ -70,9 +70,8 @@ class Present(NamedTuple):
     @staticmethod
     def blank(loop: Loop) -> "Present":
         problem = loop.problem
-        return Present(
-            *map(np.zeros, (problem.n, problem.m, (), (), (loop.horizon + 1, problem.k)))
-        )
+        shapes: Any = problem.n, problem.m, (), (), (loop.horizon + 1, problem.k)
+        return Present(*(np.zeros(shape) for shape in shapes))
 
 
 class Forecast(NamedTuple):

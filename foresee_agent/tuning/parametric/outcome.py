@@ -43,7 +43,8 @@ class Outcome(NamedTuple):
         (n, m), H, rows = (loop.problem.n, loop.problem.m), loop.horizon, 2 * loop.rows.applies.size
         path, cone = ((H + 1, n), (H + 1, n, n)), rows * (2 + n) * loop.conic
         size = len(loop.policy.parameters.names)
-        return Outcome(*map(np.zeros, (size, (), rows, (H, m), *path, cone, residual_size(loop))))
+        shapes: Any = size, (), rows, (H, m), *path, cone, residual_size(loop)
+        return Outcome(*(np.zeros(shape) for shape in shapes))
 
 
 class Cones(NamedTuple):
