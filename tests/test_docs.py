@@ -3,7 +3,7 @@ import re
 import pytest
 
 from foresee_agent import Status
-from foresee_agent.control.settings import FullSettings
+from foresee_agent.control.settings import FullFilterSettings, FullSettings
 from foresee_agent.learning.estimation import GPSettings
 from foresee_bench.suites import Entrant, Scenario, SuiteFile
 from foresee_envs import TASKS
@@ -43,6 +43,16 @@ def test_prediction(tmp_path):
 def test_every_key_is_in_the_reference(section):
     page = (ROOT / "docs" / "config.md").read_text()
     assert [key for key in section.model_fields if not re.search(rf"`(\w+\.)?{key}`", page)] == []
+
+
+def test_every_key_of_the_filter_is_on_a_page():
+    pages = "".join((ROOT / "docs" / name).read_text() for name in ("config.md", "safety-filter.md"))
+    assert [key for key in FullFilterSettings.model_fields if f"`{key}`" not in pages] == []
+
+
+def test_the_safety_filter(tmp_path):
+    found = run_examples("docs/safety-filter.md", tmp_path)
+    assert found["info"]["certified"] and not found["info"]["constraint_violation"]
 
 
 def test_links_lead_somewhere():

@@ -103,9 +103,9 @@ class FilterPilot:
         system, names = self._system, row_names(self._lift.problem.constraints)
         report = plans.report(system, found, schedule, n)
         margins = report.margins[:, np.r_[system.promised, np.ones(system.m, bool)]]
-        # Rest is listed only where it is missed, since its margins are always slim.
+        # Rest is listed only where it alone is missed, since its margins are always slim.
         rest = margins[:, len(names) : len(names) + system.n]
-        rest[rest >= 0] = np.inf
+        rest[(rest >= 0) | (margins[:, : len(names)] < 0).any()] = np.inf
         names += [f"rest of state {i}" for i in range(system.n)]
         return report._replace(margins=margins).named(names)
 
