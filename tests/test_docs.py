@@ -46,7 +46,9 @@ def test_every_key_is_in_the_reference(section):
 
 
 def test_every_key_of_the_filter_is_on_a_page():
-    pages = "".join((ROOT / "docs" / name).read_text() for name in ("config.md", "safety-filter.md"))
+    pages = "".join(
+        (ROOT / "docs" / name).read_text() for name in ("config.md", "safety-filter.md")
+    )
     assert [key for key in FullFilterSettings.model_fields if f"`{key}`" not in pages] == []
 
 
