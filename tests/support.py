@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from foresee_agent import Constraint, Parameters, Problem
+from foresee_agent.backends import native
 from foresee_bench import cli, config, episodes, runner
 
 ROOT = Path(__file__).parents[1]
@@ -97,7 +98,7 @@ def untimed(values):
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gains an item whenever JAX lowers a program."""
+    """A list that gains an item whenever JAX lowers a program, or native code is looked for."""
     seen, listening = [], [True]
 
     def note(event, *_, **__):
@@ -105,7 +106,9 @@ def compilations():
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(note)
+    before = native._library.cache_info().misses
     yield seen
+    seen += ["native"] * (native._library.cache_info().misses - before)
     listening.clear()
 
 

@@ -77,9 +77,7 @@ def add(content: bytes, *sizes: int) -> tuple[ctypes.CDLL, Entry]:
 
     try:
         return opened(_folder()), entry
-    except (
-        OSError
-    ):  # a cache that is full, read-only or not executable costs time, and nothing else
+    except OSError:  # a cache that is full, read-only or not executable only costs time
         return opened(_scratch()), entry
 
 

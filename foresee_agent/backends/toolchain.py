@@ -18,11 +18,11 @@ from foresee_agent.backends.c.arithmetic import OPERATIONS
 from foresee_agent.backends.c.program import vector_symbol
 
 # The code is vectorised, unrolled and hoisted already, so most optimisations would only take time.
-_FLAGS = "-std=gnu99 -O1 -fPIC -w -fvisibility=hidden -fno-math-errno -fno-trapping-math"
+_LEVEL = "-O1"
+_FLAGS = "-std=gnu99 -fPIC -w -fvisibility=hidden -fno-math-errno -fno-trapping-math"
 _FLAGS += " -ffp-contract=fast -fno-strict-aliasing -fno-stack-protector -g0"
-_GCC_FLAGS = (
-    "-fexpensive-optimizations -pipe"  # the first is what fuses multiplications and additions
-)
+# The first is what fuses multiplications and additions.
+_GCC_FLAGS = "-fexpensive-optimizations -pipe"
 
 
 class ToolchainError(Exception):
@@ -92,8 +92,9 @@ def _probed(named: str, _path: str) -> Toolchain | str:
         Path(folder, "probe.c").write_text("#include <math.h>\n")
         for compiler in _candidates(named):
             chosen = any(word.startswith(("-march", "-mcpu")) for word in compiler)
+            level = [] if any(word.startswith("-O") for word in compiler) else [_LEVEL]
             for target in [[]] if chosen else (["-march=native"], ["-mcpu=native"], []):
-                command = [*compiler, *target, *_FLAGS.split()]
+                command = [*compiler, *target, *level, *_FLAGS.split()]
                 try:
                     return _described(command, _run([*command, "-dM", "-E", "probe.c"], folder))
                 except ToolchainError as error:

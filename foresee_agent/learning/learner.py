@@ -60,9 +60,8 @@ class Learner:
     gp: GaussianProcess | None
     _drift: online.Drift | None
     _cov: np.ndarray | None  # of the coefficients, once they have moved in flight
-    _pending: (
-        np.ndarray | None
-    )  # the last state, action, constants and step, until their result is seen
+    # The last state, action, constants and step, until their result is seen.
+    _pending: np.ndarray | None
 
     def __init__(
         self,

@@ -24,9 +24,7 @@ class Declared(eqx.Module):
     push: Callable[[Array, Array], tuple[Any, Any]] | None = None
     checked_bounds: Box | None = None  # infinite where the env checks no limit on an input
     actuator_bounds: Box | None = None
-    hidden: int = eqx.field(
-        static=True, default=0
-    )  # how many of the last states no feedback can see
+    hidden: int = eqx.field(static=True, default=0)  # the last states, which no feedback can see
 
     def received(self, u: Array) -> Array:
         """The input that reaches the plant when the noise is at its mean."""

@@ -92,13 +92,8 @@ _REDUCTIONS = {
     "reduce_and": ca.logic_and,
     "reduce_or": ca.logic_or,
 }
-_LOGICAL = {
-    "and",
-    "or",
-    "not",
-    "reduce_and",
-    "reduce_or",
-}  # on integers they work bit by bit, which CasADi cannot
+# On integers these work bit by bit, which CasADi cannot.
+_LOGICAL = {"and", "or", "not", "reduce_and", "reduce_or"}
 _UNCHANGED = {"copy", "copy_p", "stop_gradient", "device_put"}
 # Operations that only move entries about, and which of their arguments are data, not indices.
 _MOVES: dict[str, Callable[[int], bool]] = {

@@ -13,10 +13,8 @@ from foresee_agent.tuning.setup import square_root
 from foresee_bench.baselines.stages import Plan, Situation, Solution, Stages
 from foresee_bench.baselines.tightening import closed_loop
 
-_JITTER, _FLOOR = (
-    1e-6,
-    1e-12,
-)  # keep the root and its slopes finite where the covariance is singular
+# These keep the root and its slopes finite where the covariance is singular.
+_JITTER, _FLOOR = 1e-6, 1e-12
 
 
 def _root(cov: ca.SX) -> ca.SX:

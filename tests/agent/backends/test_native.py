@@ -15,6 +15,8 @@ from foresee_agent.backends import hot, native, toolchain
 from foresee_agent.backends.hot import Hot
 from support import ENV, cart, cart_step, drive, flights
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 @pytest.mark.parametrize(
     ("algo", "task", "settings"),

@@ -14,7 +14,7 @@ from foresee_agent.backends.c.program import translate
 from foresee_agent.backends.compiled import split
 from foresee_agent.backends.lanes import across
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "optimised")
 SIZE = 120
 
 
