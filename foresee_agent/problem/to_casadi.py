@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from foresee_agent.backends.jaxprs import CALLS, called, scan_cuts
 from foresee_agent.backends.precision import float64
 from foresee_agent.config import limits
 from foresee_agent.errors import ConfigError
@@ -130,8 +131,8 @@ def _run(closed: Any, args: list[_Array]) -> list[_Array]:
 def _apply(equation: Any, args: list[_Array]) -> list[_Array]:
     name, params = equation.primitive.name, equation.params
     shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
-    if name in ("pjit", "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"):
-        return _run(params.get("jaxpr") or params["call_jaxpr"], args)
+    if name in CALLS:
+        return _run(called(params), args)
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]
         start = lengths.matvec + lengths.vecmat
@@ -210,10 +211,10 @@ def _stacked(parts: list[_Array], shape: tuple[int, ...]) -> _Array:
 def _scan(equation: Any, args: list[_Array]) -> list[_Array]:
     """Unrolled, as are all loops."""
     params, order = equation.params, -1 if equation.params["reverse"] else 1
-    fixed, carried = params["num_consts"], params["num_carry"]
-    carry, rows = args[fixed : fixed + carried], []
+    fixed, tables = scan_cuts(params)
+    carry, carried, rows = args[fixed:tables], tables - fixed, []
     for k in range(params["length"])[::order]:
-        slices = [array.take(array.ids()[k]) for array in args[fixed + carried :]]
+        slices = [array.take(array.ids()[k]) for array in args[tables:]]
         results = _run(params["jaxpr"], args[:fixed] + carry + slices)
         carry = results[:carried]
         rows.append(results[carried:])

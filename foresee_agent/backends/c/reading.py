@@ -11,13 +11,7 @@ from foresee_agent.backends.c import arrays, flow
 from foresee_agent.backends.c.graph import Graph, Node, UntranslatableError
 from foresee_agent.backends.c.primitives import RULES
 from foresee_agent.backends.c.rewrites import REWRITES
-
-# Primitives that only call a jaxpr, and the names under which they may hold it.
-_CALLS = frozenset(
-    """checkpoint closed_call core_call custom_jvp_call custom_vjp_call custom_vjp_call_jaxpr eval_jaxpr jit
-    pjit remat remat2""".split()  # noqa: SIM905
-)
-_BODIES = "jaxpr", "call_jaxpr", "fun_jaxpr"
+from foresee_agent.backends.jaxprs import CALLS, called, scan_cuts
 
 
 def read(g: Graph, closed: Any, args: list[Node]) -> list[Node]:
@@ -50,8 +44,8 @@ def _const(g: Graph, variable: Any, value: Any) -> Node:
 
 def _equation(g: Graph, equation: Any, args: list[Node]) -> list[Node]:
     name, params = equation.primitive.name, equation.params
-    if name in _CALLS:
-        return read(g, next(params[key] for key in _BODIES if key in params), args)
+    if name in CALLS:
+        return read(g, called(params), args)
     if name in _FLOW:
         return _FLOW[name](g, equation, args)
     if equation.outvars and not any(v.aval.size for v in equation.outvars):
@@ -76,21 +70,13 @@ def _body(g: Graph, closed: Any, consts: list[Node]) -> flow.Body:
 
 def _scan(g: Graph, equation: Any, args: list[Node]) -> list[Node]:
     p, length = equation.params, int(equation.params["length"])
-    a, b = _scan_cuts(p)
+    a, b = scan_cuts(p)
     body, first, tables = _body(g, p["jaxpr"], args[:a]), args[a:b], args[b:]
     if not length:
         return first + [arrays.const(g, np.zeros(v.aval.shape)) for v in equation.outvars[b - a :]]
     if p["unroll"] >= length or not p["unroll"]:
         return flow.unrolled(g, body, first, tables, length, p["reverse"])
     return flow.loop(g, body, first, tables, length, p["reverse"])
-
-
-def _scan_cuts(params: dict[str, Any]) -> tuple[int, int]:
-    """Where a scan's constants end among its operands, and where its carries do."""
-    if "ft_in" in params:  # from JAX 0.11
-        consts, carries, _ = map(len, params["ft_in"].unpack())
-        return consts, consts + carries
-    return params["num_consts"], params["num_consts"] + params["num_carry"]
 
 
 def _while(g: Graph, equation: Any, args: list[Node]) -> list[Node]:

@@ -160,8 +160,10 @@ def _convexity(system: System, s: Slopes, stage: _Stage, W: Array) -> Array:
     rises = bent(s.rises)
     own = jnp.maximum(stencil.bends(rises), 0.0)
     # No mixed term exceeds what these allow. While they are slight, the corners are not worth a visit.
+    # Each is judged with the other directions free, since one of two motors is stiffer than the pair.
+    anyway = stencil.along(stencil.along(W + jnp.pad(system.problem.Q, (0, system.m))).T)
     found = when(
-        jnp.any(own > _SLIGHT * diagonal(stencil.along(stencil.along(W).T))),
+        jnp.any(own * diagonal(inverse(anyway)) > _SLIGHT),
         lambda _: stencil.convexity(rises, bent(s.sample(stencil.corners()))),
         own * np.eye(len(own)),
     )

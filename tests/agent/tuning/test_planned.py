@@ -71,6 +71,26 @@ def test_noise_that_grows_with_the_input_gets_the_generalised_riccati_gain(share
     assert agent.select_action([0, 0]) == pytest.approx(K[0, 0], rel=0.03)
 
 
+TWIN = np.array([[0.1, 0.1], [5.0, -5.0]])  # two motors lift together, and turn against each other
+
+
+def twin_motors(x, u):
+    return x + TWIN @ u, jnp.diag(jnp.array([(TWIN[0] @ u) ** 2, 0.0]))
+
+
+def test_noise_on_the_sum_of_two_stiff_inputs_gets_the_generalised_riccati_gain():
+    P, lift = np.eye(2), TWIN * [[1], [0]]
+    for _ in range(200):
+        K = np.linalg.solve(0.01 * np.eye(2) + TWIN.T @ P @ TWIN + lift.T @ P @ lift, TWIN.T @ P)
+        P = np.eye(2) + P - P @ TWIN @ K
+    free = np.full(2, np.inf)
+    agent = Agent(
+        Problem(twin_motors, dt=0.1, reference=[0, 0], R=0.01, input_bounds=(-free, free))
+    )
+    np.testing.assert_allclose(agent.select_action([1, 0]), -K[:, 0], rtol=0.02)
+    np.testing.assert_allclose(agent.report.parameters[20:24], -K.ravel(), rtol=0.02)
+
+
 def test_the_forecast_is_that_of_the_reported_plan_and_gains():
     agent = Agent(sledge(Sledge(gust=0.5), 0.9, input_bounds=([-99], [99])), risk=0.1)
     agent.select_action([0.7, 0.2])

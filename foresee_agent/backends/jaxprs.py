@@ -1,0 +1,21 @@
+"""The parts of a jaxpr that differ between releases of JAX."""
+
+from typing import Any
+
+# Primitives that only call a jaxpr.
+CALLS = frozenset(
+    """checkpoint closed_call core_call custom_jvp_call custom_vjp_call custom_vjp_call_jaxpr eval_jaxpr jit
+    pjit remat remat2""".split()  # noqa: SIM905
+)
+
+
+def called(params: dict[str, Any]) -> Any:
+    return next(params[key] for key in ("jaxpr", "call_jaxpr", "fun_jaxpr") if key in params)
+
+
+def scan_cuts(params: dict[str, Any]) -> tuple[int, int]:
+    """Where a scan's constants end among its operands, and where its carries do."""
+    if "ft_in" in params:  # from JAX 0.11
+        consts, carries, _ = map(len, params["ft_in"].unpack())
+        return consts, consts + carries
+    return params["num_consts"], params["num_consts"] + params["num_carry"]
