@@ -239,7 +239,8 @@ def _gains(flown: dict[str, list[Any]], dt: float, tuned: dict[str, dict[int, st
         series = [[e["parameters"][:, i] for e in flown[label]] for i in gains]
         lines = [_band(axes, one, dt, f"C{i}") for i, one in enumerate(series)]
         values = np.concatenate([np.concatenate(one) for one in series])
-        if 0 < 30 * values.min() < values.max():
+        # A gain on its bound of zero would stretch a log scale until the others lay flat.
+        if 0 < 30 * values.min() < values.max() < 1e6 * values.min():
             axes.set_yscale("log")
             drawing.plain_log(axes.yaxis)
         axes.legend(lines, list(gains.values()), loc="center left", bbox_to_anchor=(1, 0.5))
