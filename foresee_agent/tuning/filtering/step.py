@@ -1,7 +1,7 @@
 """One step of the filter, as a pure function of arrays of fixed size.
 
 Usually one forecast shows that the action asked for, followed by the last plan, is safe. Otherwise
-the tuner's search starts from the last good plan, which stands unless a better one is found.
+the tuner's search starts from a good plan, which stands unless a better one is found.
 """
 
 import dataclasses
@@ -152,5 +152,7 @@ def _next(system: FilterSystem, now: Situation, last: Memory, trial: _Trial) -> 
         search = t.search._replace(progress=progress)
         return t._replace(search=search, start=_asking(system, now, best.schedule))
 
-    trial = when((phase == _ASKING) & ~passes, anew, trial._replace(phase=following))
+    # A plan that keeps every margin, and only lacks room to spare, is the nearer start.
+    unsafe = (phase == _ASKING) & ~passes & ~(found & p.going)
+    trial = when(unsafe, anew, trial._replace(phase=following))
     return when(following == _CONFIRMING, confirming, trial)
