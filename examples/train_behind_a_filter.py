@@ -43,12 +43,11 @@ def make(filtered: bool) -> Tally:
     return Tally(SafetyWrapper(env, SafetyFilter(env.problem())) if filtered else env)
 
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), sharex=True, layout="constrained")
 for name, filtered in (("with the filter", True), ("without", False)):
     env = make(filtered)
-    PPO("MlpPolicy", env, n_steps=1024, batch_size=128, gamma=0.95, seed=0, device="cpu").learn(
-        STEPS
-    )
+    ppo = PPO("MlpPolicy", env, n_steps=1024, batch_size=128, gamma=0.95, seed=0, device="cpu")
+    ppo.learn(STEPS)
     recent = np.convolve(env.returns, np.ones(50) / 50, "valid")
     left.plot(np.cumsum(env.violations), label=name)
     right.plot(env.ends[49:], recent)
@@ -58,5 +57,6 @@ for name, filtered in (("with the filter", True), ("without", False)):
     )
 left.set(xlabel="training step", ylabel="violating steps so far")
 right.set(xlabel="training step", ylabel="return, mean of 50 episodes")
+left.locator_params(axis="x", nbins=5)
 left.legend()
 figure.savefig("training.png", dpi=110)

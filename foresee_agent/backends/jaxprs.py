@@ -1,15 +1,23 @@
 """The parts of a jaxpr that differ between releases of JAX."""
 
+import functools
 from typing import Any
+
+import jax
 
 # Primitives that only call a jaxpr.
 CALLS = frozenset(
     """checkpoint closed_call core_call custom_jvp_call custom_vjp_call custom_vjp_call_jaxpr eval_jaxpr jit
-    pjit remat remat2""".split()  # noqa: SIM905
+    pjit remat remat2 call_hi_primitive""".split()  # noqa: SIM905
 )
 
 
-def called(params: dict[str, Any]) -> Any:
+def called(equation: Any) -> Any:
+    """The jaxpr that one of CALLS stands for."""
+    params, primitive = equation.params, equation.primitive
+    if primitive.name == "call_hi_primitive":  # it holds none, but can be traced for one
+        types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+        return jax.make_jaxpr(functools.partial(primitive.to_lojax, **params))(*types)
     return next(params[key] for key in ("jaxpr", "call_jaxpr", "fun_jaxpr") if key in params)
 
 

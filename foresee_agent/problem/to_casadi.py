@@ -132,7 +132,7 @@ def _apply(equation: Any, args: list[_Array]) -> list[_Array]:
     name, params = equation.primitive.name, equation.params
     shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
     if name in CALLS:
-        return _run(called(params), args)
+        return _run(called(equation), args)
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]
         start = lengths.matvec + lengths.vecmat

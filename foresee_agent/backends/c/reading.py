@@ -45,7 +45,7 @@ def _const(g: Graph, variable: Any, value: Any) -> Node:
 def _equation(g: Graph, equation: Any, args: list[Node]) -> list[Node]:
     name, params = equation.primitive.name, equation.params
     if name in CALLS:
-        return read(g, called(params), args)
+        return read(g, called(equation), args)
     if name in _FLOW:
         return _FLOW[name](g, equation, args)
     if equation.outvars and not any(v.aval.size for v in equation.outvars):
