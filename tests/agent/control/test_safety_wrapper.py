@@ -61,7 +61,9 @@ def test_misuse_is_named():
     safety_filter = SafetyFilter(env.problem())
     with pytest.raises(ConfigError, match="expected a SafetyFilter"):
         SafetyWrapper(env, env.problem())
+    rescaled = gym.Wrapper(env)
+    rescaled.action_space = gym.spaces.Box(1.0, 2.0, (2,))
     with pytest.raises(ConfigError, match="rescale outside"):
-        SafetyWrapper(gym.wrappers.RescaleAction(env, 1.0, 2.0), safety_filter)
+        SafetyWrapper(rescaled, safety_filter)
     with pytest.raises(gym.error.ResetNeeded):
         SafetyWrapper(env, safety_filter).step([0.1, 0.1])
