@@ -6,10 +6,11 @@ OUTPUT ?= results/$(SUITE)
 BIN := .venv/bin
 READY := .venv/.installed
 FROM_SOURCE := PYTHONPATH="$(CURDIR):$(CURDIR)/envs:$(CURDIR)/experiments$${PYTHONPATH:+:$$PYTHONPATH}"
+PYTEST := $(BIN)/python -m pytest -n 2 $(addprefix --ignore=tests/,host browser site cortex)
 HAS_HOST := $(HOST_PYTHON) -c "import safe_control_gym" 2>/dev/null
 HAS_BOTH := $(FROM_SOURCE) $(HOST_PYTHON) -c "import safe_control_gym, foresee_bench.commands" 2>/dev/null
 
-.PHONY: bench test test-host test-browser test-cortex docs lint test-install
+.PHONY: bench test test-slow test-host test-browser test-cortex docs lint test-install
 
 # With safe-control-gym and our dependencies in HOST_PYTHON, the host's rows are added.
 bench: $(READY)
@@ -17,7 +18,10 @@ bench: $(READY)
 	$(FROM_SOURCE) "$$python" -m foresee_bench bench "$(SUITE)" --output_dir "$(OUTPUT)"
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/host --ignore tests/browser --ignore tests/site --ignore tests/cortex
+	$(PYTEST) --dist loadfile -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
 
 test-host:
 	@$(HAS_HOST) || { echo "$(HOST_PYTHON) cannot import safe_control_gym; set HOST_PYTHON" >&2; exit 1; }

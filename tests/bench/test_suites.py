@@ -120,6 +120,7 @@ def test_a_changed_config_is_run_afresh_and_the_old_results_are_kept(serial, tmp
     assert merged == {"cautious_mpc": "4", STEADY: "4", f"{STEADY} (2)": "4"}
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(serial, tmp_path):
     distributed = pytest.importorskip("distributed")
     local = {
@@ -270,6 +271,7 @@ def test_the_built_in_suites_are_valid(name):
     assert len({job.folder() for job in suite.jobs}) == len(suite.jobs) > 0
 
 
+@pytest.mark.slow
 def test_the_studies_write_their_tables_and_figures(tmp_path):
     small = {
         "variants": ["gamma"],

@@ -1,5 +1,6 @@
 """Choosing a backend, the agreement of the two, and the cache of compiled code."""
 
+import os
 import signal
 import stat
 import subprocess
@@ -18,6 +19,7 @@ from support import ENV, cart, cart_step, drive, flights
 pytestmark = pytest.mark.usefixtures("optimised")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "task", "settings"),
     [
@@ -160,8 +162,8 @@ print(*Hot(lambda factor, x: factor * jnp.sin(x), np.array([2.0]), 2, "native")(
 """
 
 
-def test_processes_share_the_cache_though_one_is_killed_while_writing(builds, tmp_path):
-    env = ENV | {"FORESEE_CACHE_DIR": str(tmp_path)}
+def test_processes_share_the_cache_though_one_is_killed_while_writing(builds):
+    env = {**os.environ, "PYTHONPATH": ENV["PYTHONPATH"]}  # with the fixtures' cache and compiler
 
     def start(fate):
         return subprocess.Popen(

@@ -53,6 +53,7 @@ def double_pendulum(x, u):
     return jnp.concatenate([x[3:], jnp.array([a[0], a[1], a[2] - a[1]])])
 
 
+@pytest.mark.slow
 def test_mujocos_double_pendulum_is_held_up_before_and_after_learning():
     pytest.importorskip("mujoco")
     if "InvertedDoublePendulum-v5" not in gym.registry:
