@@ -28,7 +28,7 @@ from foresee_agent.tuning.filtering.reserve import Reserve
 from foresee_agent.tuning.filtering.step import Backup, Request, step
 from foresee_agent.tuning.filtering.system import Doubted, FilterSystem
 from foresee_agent.tuning.planned.step import Findings
-from foresee_agent.tuning.planned.system import Design, Present
+from foresee_agent.tuning.planned.system import Design
 
 
 class FilterPilot:
@@ -65,8 +65,7 @@ class FilterPilot:
             return
         self._system = system = self._assemble()
         zeros: Any = np.zeros
-        table = zeros((system.horizon + 1, system.problem.k))
-        nowhere = Present(zeros(system.n) + np.nan, zeros(()), zeros(()), table)
+        nowhere = plans.nowhere(system)
         self._blank = Backup.blank(system.horizon, system.n, system.m, len(system.lower))
         self._no_findings = Findings.blank(system.horizon, system.n, len(system.lower))
         arguments = self._blank, Request(nowhere, zeros(system.m))

@@ -28,7 +28,7 @@ from foresee_agent.tuning.chance import beta
 from foresee_agent.tuning.planned import step
 from foresee_agent.tuning.planned.memory import Memory
 from foresee_agent.tuning.planned.step import Findings
-from foresee_agent.tuning.planned.system import Design, Present, System
+from foresee_agent.tuning.planned.system import Design, System
 
 DEFAULTS = {"iterations": 20, "first_iterations": 100, "tolerance": 1e-3, "smoothness": 0.0}
 _ROUNDING = 1e-6  # the share of a row's extent that is kept clear whatever the backoff
@@ -87,8 +87,7 @@ class PlannedPilot:
             return
         self._system = system = self._assemble()
         zeros: Any = np.zeros
-        table = zeros((system.horizon + 1, system.problem.k))
-        nowhere = Present(zeros(system.n) + np.nan, zeros(()), zeros(()), table)
+        nowhere = plans.nowhere(system)
         s, results = self._settings, (self._blank, zeros(system.m), self._no_findings)
         timed = s.deadline is not None
         self._step = Stepper(step, system, (self._blank, nowhere), results, s.backend, timed)

@@ -10,7 +10,7 @@ from foresee_agent.policies import planned
 from foresee_agent.problem.problem import Problem
 from foresee_agent.tuning.chance import beta
 from foresee_agent.tuning.planned.step import Findings
-from foresee_agent.tuning.planned.system import System
+from foresee_agent.tuning.planned.system import Present, System
 from foresee_agent.tuning.result import Status
 from foresee_agent.tuning.setup import square_root
 
@@ -31,6 +31,13 @@ def fields(problem: Problem, settings: Any, numbers: dict[str, float]) -> dict[s
         "input_root": square_root(problem.R),
         "conic": settings.chance == "conic",
     }
+
+
+def nowhere(system: System) -> Present:
+    """An example to compile for. Its state is NaN, so that there is nothing to improve."""
+    zeros: Any = np.zeros
+    table = zeros((system.horizon + 1, system.problem.k))
+    return Present(zeros(system.n) + np.nan, zeros(()), zeros(()), table)
 
 
 def report(system: System, found: Findings, schedule: planned.Schedule, n: int) -> Report:
