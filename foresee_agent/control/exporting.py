@@ -71,11 +71,16 @@ def present(system: System, lift: Lift, kept: Kept, state: Array, *constants: Ar
     return Present(x, kept.step, kept.step, table), last
 
 
+def _ended(lift: Lift, kept: Kept, last: Array, stepped: Any) -> tuple[Kept, Array, Array]:
+    """From a tuner's memory, action and findings, to what the exported step returns."""
+    memory, action, findings = stepped
+    action = lift.allowed(action, last, jnp)
+    return Kept(memory, kept.step + 1, action), action, findings.status(jnp)
+
+
 def planned_step(data: tuple[System, Lift], kept: Kept, *given: Array) -> tuple[Kept, Array, Array]:
     (system, lift), (now, last) = data, present(*data, kept, *given)
-    plan, action, findings = step(system, kept.plan, now)
-    action = lift.allowed(action, last, jnp)
-    return Kept(plan, kept.step + 1, action), action, findings.status(jnp)
+    return _ended(lift, kept, last, step(system, kept.plan, now))
 
 
 def parametric_step(
@@ -84,18 +89,15 @@ def parametric_step(
     tuner, lift = data
     x, last, table = _given(lift, tuner.loop.trims[0], tuner.loop.horizon, kept, state, constants)
     now = sqp.Present(x, last, kept.step, 1.0 * (kept.step > 0), table)
-    memory, action, findings = sqp.step(tuner, kept.plan, now)
-    action = lift.allowed(action, last, jnp)
-    return Kept(memory, kept.step + 1, action), action, findings.status(jnp)
+    return _ended(lift, kept, last, sqp.step(tuner, kept.plan, now))
 
 
 def filter_step(
     data: tuple[Any, Lift], kept: Kept, asked: Array, *given: Array
 ) -> tuple[Kept, Array, Array]:
     (system, lift), (now, last) = data, present(*data, kept, *given)
-    backup, action, findings = filtering.step(system, kept.plan, filtering.Request(now, asked))
-    action = lift.allowed(action, last, jnp)
-    return Kept(backup, kept.step + 1, action), action, findings.status(jnp)
+    request = filtering.Request(now, asked)
+    return _ended(lift, kept, last, filtering.step(system, kept.plan, request))
 
 
 def write(
