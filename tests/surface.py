@@ -2,11 +2,14 @@
 
 import dataclasses
 import inspect
+import pkgutil
+import typing
 
 import foresee_agent
 import foresee_bench
 import foresee_envs
-from foresee_bench import cli
+from foresee_agent.control.settings import MPSC_KEYS, SOLVER_KEYS
+from foresee_bench import cli, suites
 
 
 def _arguments(function):
@@ -44,3 +47,42 @@ def surface():
             "required": [action.dest for action in parser._actions if action.required],
         }
     return found
+
+
+# Where each group of config keys is declared today.
+_SECTIONS = {
+    "run": "foresee_bench.config:RunSettings",
+    "algo_config": "foresee_agent.control.settings:FullSettings",
+    "algo_config of an MPC": "foresee_bench.algorithms:_MpcConfig",
+    "policy_config": "foresee_agent.tuning.planned.system:Design",
+    "sf_config": "foresee_agent.control.settings:FullFilterSettings",
+    "suite": "foresee_bench.suites:SuiteFile",
+    "planar_quadrotor": "foresee_envs.quadrotor_settings:QuadrotorSettings",
+    "low_quadrotor": "foresee_envs.low_quadrotor:LowSettings",
+    "shaky_quadrotor": "foresee_envs.noisy_quadrotors:ShakySettings",
+    "turbulent_quadrotor": "foresee_envs.noisy_quadrotors:TurbulentSettings",
+    "unicycle": "foresee_envs.unicycle:UnicycleSettings",
+    "leader_follower": "foresee_envs.leader_follower:LeaderSettings",
+    "benchmark_2d": "foresee_envs.benchmark_2d:BenchmarkSettings",
+    **{
+        f"studies.{study}": f"foresee_bench.studies.{study}:Settings"
+        for study in ("prediction", "trajectory", "speed", "growth", "learning")
+    },
+}
+
+
+def _keys(kind, path=""):
+    """Each key under a type, and each of its choices."""
+    if typing.get_origin(kind) is typing.Literal:
+        return {f"{path}={choice}" for choice in typing.get_args(kind)}
+    if inspect.isclass(kind) and hasattr(kind, "model_fields"):
+        fields = {f"{path}.{key}".lstrip("."): f.annotation for key, f in kind.model_fields.items()}
+        return set(fields).union(*(_keys(inner, key) for key, inner in fields.items()))
+    return set().union(*(_keys(inner, path) for inner in typing.get_args(kind)))
+
+
+def config_keys():
+    keys = {name: _keys(pkgutil.resolve_name(place)) for name, place in _SECTIONS.items()}
+    keys["suites"] = {path.stem for path in suites.BUILT_IN.glob("*.yaml")}
+    keys["ignored"] = SOLVER_KEYS | MPSC_KEYS
+    return {name: sorted(group) for name, group in keys.items()}

@@ -41,3 +41,17 @@ def test_a_released_program_stops_at_the_wall(tmp_path, kind, precision, wall):
     status, position, action = first.T
     assert (first == second).all() and not status.any() and np.abs(action).max() <= 2
     assert wall - 0.2 < position[-1] <= position.max() <= wall
+
+
+@pytest.mark.slow
+def test_a_released_program_moves_the_goal_of_a_named_controller(tmp_path):
+    Agent(cart()).export(tmp_path, states=np.zeros((2, 2)), name="cart")
+    checks = {f"cart_{name}" for name in FILES.split()[2:6]}
+    assert {path.name for path in tmp_path.iterdir()} >= {"cart.h", "cart.c", *checks}
+    assert make(tmp_path, "libcart.a", "CFLAGS=-O0").returncode == 0
+    assert make(tmp_path, "-n", "check-m4-large").returncode == 0
+    source = Path(__file__).with_name("named_firmware.c")
+    flags = "-std=c99", "-pedantic", "-Wall", "-Werror", "-I.", "-o", "firmware"
+    subprocess.run(["cc", *flags, source, "libcart.a", "-lm"], cwd=tmp_path, check=True)
+    said = subprocess.check_output(tmp_path / "firmware", text=True)
+    np.testing.assert_allclose(np.loadtxt(said.splitlines()), [[-0.5, 0], [1, 0], [1, 1]], atol=0.1)
