@@ -80,6 +80,7 @@ PLANNED = {
     "plan.move": "move",
     "plan.spread": "spread",
     "plan.peak": "peak_cost",
+    "plan.cost": "last_cost",
     "plan.damping": "damping",
     "plan.wait": "restart_wait",
     "plan.patience": "restart_interval",

@@ -67,7 +67,7 @@ def backward(
         # the gradients of each bound's active margins.
         P, costates, effects = later
         weight = system.problem.Q + (stage.k == system.horizon - 1) * now.end.weight
-        d, cov = derivatives(system, stage.site, P + weight, wide), stage.site.cov
+        d, cov = derivatives(system, stage.site, P + weight, wide, now.probe == 1), stage.site.cov
         F, (below, above) = d.dynamics, jnp.split(stage.duals, 2)
         hessian = dot(F.T, dot(weight, F)) + gram(d.residual) + gram(effort)
         gradient = apply(F.T, stage.gradient) + apply(d.residual.T, stage.residual)

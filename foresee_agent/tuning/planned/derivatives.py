@@ -1,8 +1,9 @@
 """The derivatives of a stage in z = (x, u), along a forecast.
 
 Where the forecast has a spread, they are secants across it (statistical linearisation), which see past
-friction and dead bands. Elsewhere they are the Jacobian, unless that is not finite. The same points
-give the gradient and the curvature of the noise.
+friction and dead bands. Elsewhere they are the Jacobian, unless that is not finite. So they are for a
+state that is closely correlated with another: a secant along it alone would leave the spread, and give
+the gains of another plant. The same points give the gradient and the curvature of the noise.
 """
 
 import functools
@@ -58,9 +59,9 @@ class Derivatives(NamedTuple):
     sample: Callable[[Array], Sample]  # the rises at others
 
 
-def derivatives(system: System, site: Site, weight: Array, wide: Array) -> Derivatives:
-    """`weight` is the cost to go's Hessian in the next state, apart from the residual's. If `wide`,
-    the secants span the site's widths too."""
+def derivatives(system: System, site: Site, weight: Array, wide: Array, whole: Any) -> Derivatives:
+    """`weight` is the cost to go's Hessian in the next state, apart from the residual's. The secants
+    span the spread if the forecast probes the `whole` of it, and the site's widths too if `wide`."""
     n, count = system.n, len(system.lower)
     z, cov, gain, widths, following, t, later, k = site
     movable = jnp.concatenate([jnp.ones(n, bool), system.bounds[1] > system.bounds[0]])
@@ -103,15 +104,22 @@ def derivatives(system: System, site: Site, weight: Array, wide: Array) -> Deriv
 
     secants = stencil.secants(rises.values.T)
     point = stencil.along(jacobian(lambda z: at(z[:n], z[n:]).values, z))
-    spread = (jnp.concatenate([states, diagonal(inputs)]) > least) & (widths > 0)
-    spanned = (wide | spread) & system.unscented
+    spread = jnp.concatenate([states * _moves_alone(system, cov), diagonal(inputs)]) > least
+    spanned = (wide | spread & (widths > 0) & whole) & system.unscented
     found = jnp.where(jnp.isfinite(secants) & (spanned | ~jnp.isfinite(point)), secants, point)
-    whole = stencil.in_z(found) * movable
+    jacobians = stencil.in_z(found) * movable
     added, noise_cost = (stencil.in_z(stencil.secants(part.T)) for part in rises[1:])
-    rows, on_state = (whole[n : n + count], system.on_state)
+    rows, on_state = (jacobians[n : n + count], system.on_state)
     own = jnp.abs(jnp.where(on_state[:, None], jnp.pad(rows_ahead, ((0, 0), (0, system.m))), rows))
-    residual, cost = jnp.split(whole[n + count :], [len(whole) - n - count - system.economic])
+    rest = jacobians[n + count :]
+    residual, cost = jnp.split(rest, [len(rest) - system.economic])
     return Derivatives(
-        whole[:n], rows, own, residual, cost.sum(axis=0), added, noise_cost, stencil, rises,
+        jacobians[:n], rows, own, residual, cost.sum(axis=0), added, noise_cost, stencil, rises,
         functools.partial(across, rise),
     )  # fmt: skip
+
+
+def _moves_alone(system: System, cov: Array) -> Array:
+    """(n,), whether each state varies apart from every other one."""
+    limit = system.options.most_correlation**2 * diagonal(cov) * diagonal(cov)[:, None]
+    return ~jnp.any((cov**2 > limit) & ~np.eye(system.n, dtype=bool), axis=1)

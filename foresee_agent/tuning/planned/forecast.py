@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import apply, dot
+from foresee_agent.backends.algebra import apply, dot, when
 from foresee_agent.backends.lanes import across
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.prediction import ecut
@@ -101,22 +101,31 @@ def feedback(gains: Array) -> Array:
     return gains * (np.arange(len(gains)) > 0)[:, None, None]
 
 
-def _following(system: System, points: Points, inputs: Array, t: Array) -> Moments:
-    """The moments of the next state."""
+def _following(
+    system: System, points: Points, inputs: Array, t: Array, probe: Any, whole: tuple[Array, Array]
+) -> Moments:
+    """The moments of the next state, from points that span the share `probe` of the spread. The
+    noise is always that of the `whole` spread's states and inputs, since feedback may be its cause."""
     angles, G = system.problem.angles, system.noise_gain
     # A centre without weight needs no call of the model, unless angles are to be measured from it.
     used = slice(int(has_idle_centre(system.rule, system.n) and not angles), None)
-    x, inputs, weights = points.x[used], inputs[used], points.weights[used]
-    if G is None or keeps_shape(system.rule):
-        parts = across(lambda x, u: system.model(x, u, t), x, inputs)
-        return ecut.advance(parts, weights, system.rule, angles)
+    weights, reduced = points.weights[used], G is not None and not keeps_shape(system.rule)
 
-    def successor(x: Array, u: Array) -> tuple[Array, Array]:
+    def successor(x: Array, u: Array) -> Moments:
         step = system.model(x, u, t)
-        return step.mean, system.noise(step.cov)
+        return Moments(step.mean, system.noise(step.cov)) if reduced else step
 
-    means, noises = across(successor, x, inputs)
-    mean, cov, *_ = mix(Moments(means, jnp.zeros((len(x), system.n, system.n))), weights, angles)
+    def whole_noise(_: Array) -> Array:
+        return across(lambda x, u: successor(x, u).cov, whole[0][used], whole[1][used])
+
+    parts = across(successor, points.x[used], inputs[used])
+    noises = when(probe < 1, whole_noise, parts.cov)
+    # Angles are measured from the first before they are widened, perhaps to over half a turn.
+    offsets = system.error(parts.mean, parts.mean[0])
+    means = parts.mean[0] + offsets + (1 / probe - 1) * (offsets - apply(offsets.T, weights))
+    if G is None or not reduced:
+        return ecut.advance(parts._replace(mean=means, cov=noises), weights, system.rule)
+    mean, cov, *_ = mix(Moments(means, jnp.zeros((len(means), system.n, system.n))), weights)
     return Moments(mean, cov + dot(G, dot(jnp.tensordot(weights, noises, 1), G.T)))
 
 
@@ -135,9 +144,15 @@ def _roll_out(system: System, now: Situation, schedule: Schedule) -> _Path:
     def advance(moments: Moments, stage: Any) -> tuple[Moments, Any]:
         (planned, gain, t), mean = stage, moments.mean
         u, points = planned.act(mean, system.bounds, angles), system.rule(moments)
-        inputs = _saturated(system, now, u + apply(gain, points.x - mean))
+        offsets = now.probe * (points.x - mean)
+        probed = _saturated(system, now, u + apply(gain, offsets))
+        inputs = probed + (1 / now.probe - 1) * (probed - u)
         if system.unscented:
-            following = _following(system, points, inputs, t)
+            near, whole = (
+                points._replace(x=mean + offsets),
+                (points.x, jnp.clip(inputs, *system.bounds)),
+            )
+            following = _following(system, near, probed, t, now.probe, whole)
         else:
             value, spread = _linearised(
                 lambda x: system.model(x, u + apply(gain, x - mean), t).mean, mean, moments.cov

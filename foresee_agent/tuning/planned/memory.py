@@ -36,6 +36,7 @@ class Memory(NamedTuple):
     move: Array
     spread: Array  # (r,), each row's standard deviation at the end of the horizon
     peak_cost: Array
+    last_cost: Array
     damping: Array
     restart_wait: Array  # in steps
     restart_interval: Array
@@ -46,7 +47,7 @@ class Memory(NamedTuple):
         zeros: Any = np.zeros
         schedule = Schedule(zeros((horizon, m)), zeros((horizon, m, n)), zeros((horizon, n)))
         duals = Duals(zeros((horizon, 2 * rows)), zeros((horizon, 2 * m)))
-        widths, scalars = zeros((horizon, n + m)), [zeros(())] * 5
+        widths, scalars = zeros((horizon, n + m)), [zeros(())] * 6
         return Memory(schedule, zeros(n), duals, widths, zeros(n + m), zeros(rows), *scalars)
 
     def shifted(self) -> "Memory":

@@ -47,7 +47,12 @@ class Options(NamedTuple):
     least_move: float = 0.03
     most_move: float = 3.0
     terminal_backoff: float = 1.5  # at the terminal cost's centre, against a plan's own
+    # A forecast that costs so many times its linearisation has diverged; nonlinearity alone gives less.
+    divergence: float = 3.0
+    suspect_rise: float = 1.5  # of the cost in one control step; only then is divergence looked for
+    linear_probe: float = 0.1  # of the spread; the model's nonlinearity is then 1% of what it was
     # Gains and derivatives.
+    most_correlation: float = 0.95  # with another state; beyond it, a state alone never moves far
     least_clearance: float = 1.0  # of an input from its bounds, in standard deviations
     wide_margin: float = 2.0  # standard deviations beyond its back-off; it relies on no feedback
     slack_growth: float = 1.2  # of an input's slack in one iteration, to make way for feedback

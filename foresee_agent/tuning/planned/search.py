@@ -2,6 +2,10 @@
 
 It is a flat loop. Each turn makes one proposal, forecasts it and decides what to propose next, so
 that the forecast and the direction are each compiled once, and a caller can stop between turns.
+
+Where feedback cannot hold the outer sigma points of an unstable plant, the forecast diverges: one
+Gaussian then spreads their fall over the whole distribution, and its cost says nothing of the plan. So
+a start whose cost has jumped is forecast again, linearised. If that costs far less, the step uses it.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +17,7 @@ from jaxtyping import Array
 from foresee_agent.backends.algebra import TINY, choose, finite, when
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.tuning.planned.direction import Direction, Request, direction
-from foresee_agent.tuning.planned.forecast import Forecast, feasible, forecast
+from foresee_agent.tuning.planned.forecast import Forecast, feasible, forecast, hard_margins
 from foresee_agent.tuning.planned.guesses import guess, reach
 from foresee_agent.tuning.planned.memory import Memory, Point
 from foresee_agent.tuning.planned.merit import merit, preferred
@@ -22,6 +26,7 @@ from foresee_agent.tuning.planned.system import Situation, System
 
 WARM, PLAIN = 0, 1  # starts; the later ones are waves
 _LOCAL, WIDE, _INPUTS_ONLY = range(3)  # how to linearise, after each failed line search
+_UNCHECKED, _CHECKING, _SOUND, _DIVERGED = range(4)  # the forecast of a step's first start
 _DRAWS_PER_STEP = 7  # so that each control step tries other waves
 
 
@@ -35,6 +40,8 @@ class Progress(NamedTuple):
     iterations: Array
     followed: Array  # iterations from this start
     won: Array  # the start that gave the best plan
+    check: Array  # what is known of divergence
+    credible: Array  # false if a forecast that diverged, and was set aside, broke a margin
     solved: Array  # whether no QP has failed
     going: Array
 
@@ -54,14 +61,17 @@ def opening(system: System, memory: Memory) -> Search:
     units = zero, zero + jnp.inf
     still = Direction(memory.schedule, *point[1:], rows, rows, *units, weights, zero, ~yes)
     start = jnp.where(memory.begun == 0, PLAIN, WARM).astype(float)
-    progress = Progress(zero, start, zero, memory.damping, zero, zero, start, yes, yes)
+    progress = Progress(zero, start, zero, memory.damping, zero, zero, start, zero, yes, yes, yes)
     return Search(point, point, still, progress)
 
 
 def turn(system: System, now: Situation, memory: Memory, s: Search) -> Search:
     """Forecast one proposal, accept it if its merit is lower, and decide what to propose next."""
+    linear = (s.progress.check == _CHECKING) | (s.progress.check == _DIVERGED)
+    now = now._replace(probe=jnp.where(linear, system.options.linear_probe, 1.0))
     s = when(s.progress.step_length == 1, lambda s: _linearised(system, now, memory, s), s)
     trial = forecast(system, now, _proposal(system, now, memory, s), s.at.forecast)
+    s, trial = when(s.progress.check == _CHECKING, lambda both: _checked(system, *both), (s, trial))
     before = merit(system, s.at.forecast, s.direction.weights)
     reduction = before - merit(system, trial, s.direction.weights)
     fresh, penalty = s.progress.step_length == 0, before - s.at.forecast.cost
@@ -69,6 +79,8 @@ def turn(system: System, now: Situation, memory: Memory, s: Search) -> Search:
     s = when(accepted, lambda s: _accept(system, memory, s, trial), s)
 
     p, options = s.progress, system.options
+    risen = (p.check == _UNCHECKED) & (trial.size > options.suspect_rise * memory.last_cost)
+    again = p._replace(check=p.check + _CHECKING)
     backtrack, fallback = _line_search(options, s, accepted)
     converged = _converged(system, s, accepted, reduction, penalty)
     spent = _spent(system, now, memory, s)
@@ -84,9 +96,22 @@ def turn(system: System, now: Situation, memory: Memory, s: Search) -> Search:
         fallback=fallback,
         damping=damping,
         followed=jnp.where(fresh, 0, p.followed),
+        check=jnp.maximum(p.check, _SOUND),
         going=~ended | restart,
     )
-    return s._replace(progress=p)
+    return s._replace(progress=choose(risen & system.unscented, again, p))
+
+
+def _checked(system: System, s: Search, linear: Forecast) -> tuple[Search, Forecast]:
+    """The search, and the forecast of its first start to go on from."""
+    whole = s.at.forecast
+    diverged = whole.size > system.options.divergence * linear.size
+    p = s.progress._replace(
+        check=jnp.where(diverged, _DIVERGED, _SOUND).astype(float),
+        credible=~diverged | jnp.all(hard_margins(system, whole) >= 0),
+    )
+    unset = s.best._replace(forecast=s.best.forecast._replace(cost=jnp.nan * whole.cost))
+    return s._replace(best=unset, progress=p), choose(diverged, linear, whole)
 
 
 def _linearised(system: System, now: Situation, memory: Memory, s: Search) -> Search:

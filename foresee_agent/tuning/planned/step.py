@@ -80,9 +80,8 @@ def _finish(
     scales = choose(safe, scales, (memory.move, memory.spread, memory.peak_cost))
     damping = jnp.where(p.start > WARM, 0.0, p.damping)
     plan = at.schedule, at.mean[-1], s.best.duals, s.best.widths
-    found = Memory(
-        *plan, *scales, damping, *restart_timing(system.options, memory, p), jnp.ones(())
-    )
+    timing = restart_timing(system.options, memory, p)
+    found = Memory(*plan, *scales, at.size, damping, *timing, jnp.ones(()))
     # If the forecast failed, the last good plan goes on, with its feedback.
     memory = choose(jnp.isfinite(at.cost), found, memory)
     kept = reported(margins(system, at))
@@ -90,5 +89,5 @@ def _finish(
     return (
         memory,
         memory.action(system, now),
-        Findings(safe, p.solved, p.iterations, at.cost, *path),
+        Findings(safe & p.credible, p.solved, p.iterations, at.cost, *path),
     )

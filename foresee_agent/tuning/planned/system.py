@@ -123,6 +123,7 @@ class Situation(NamedTuple):
     trims: Array  # (H, m)
     end: Targets  # the terminal ingredients
     coupling: Array  # (m, m); row i is the best change of all inputs, if input i must change by 1
+    probe: Any = 1.0  # the share of the spread across which the model is evaluated
 
 
 def situate(system: System, present: Present) -> Situation:
