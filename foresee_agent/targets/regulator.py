@@ -78,7 +78,7 @@ class Regulator:
     def targets(self) -> Targets:
         return compute_targets(self.solver, self.at.state)
 
-    def curvature(self, restraint: float) -> tuple[np.ndarray, np.ndarray]:
+    def curvature(self, restraint: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Riccati solution P, and R + Bᵀ P B: what a departure from the LQR's input costs."""
         A, B, Q = self.at.A, self.at.B, self.problem.Q
         R = self.problem.R + np.diag(restraint / self.span**2)
@@ -92,7 +92,7 @@ class Regulator:
             P = longer
         return P, R + B.T @ P @ B
 
-    def gain(self, restraint: float) -> np.ndarray:
+    def gain(self, restraint: float | np.ndarray) -> np.ndarray:
         """K in u = trim - K (x - reference)."""
         P, hessian = self.curvature(restraint)
         return np.linalg.solve(hessian, self.at.B.T @ P @ self.at.A)

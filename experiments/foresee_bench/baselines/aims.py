@@ -6,7 +6,7 @@ from foresee_agent.problem.rows import BACKOFF_SHARE
 from foresee_agent.targets.schedule import Window
 from foresee_agent.targets.terminal import trust
 from foresee_agent.tuning.setup import square_root
-from foresee_bench.baselines.stages import Plan, Stages
+from foresee_bench.baselines.stages import Stages, Units
 from foresee_bench.baselines.withdrawal import withdrawal
 
 
@@ -16,7 +16,6 @@ class Aims:
     def __init__(self, stages: Stages, terminal_cost: bool, backoff: float | None) -> None:
         self._stages, self._terminal = stages, terminal_cost
         self._share, self._fixed = (BACKOFF_SHARE, 0.0) if backoff is None else (0.0, backoff)
-        self._scales = stages.buffered(stages.scales.map(stages.horizon + 1))
         self._most = stages.rows.backoff(np.inf, np)[stages.sides]
         if terminal_cost:
             self._errors, self._withdrawn = map(
@@ -35,16 +34,14 @@ class Aims:
     def move_to(self, targets: Window) -> None:
         self.targets, self.trims = targets, targets.trims[1:]
 
-    def needed(
-        self, spread: np.ndarray, plan: Plan, times: np.ndarray, numbers: np.ndarray
-    ) -> np.ndarray:
+    def needed(self, spread: np.ndarray, units: Units) -> np.ndarray:
         """What each margin must reach. A spread that already gives its share needs no more."""
-        inputs = np.concatenate((plan.inputs, plan.inputs[-1:]))
-        scales = self._scales(plan.states, inputs, times, np.tile(numbers, len(times)))[0]
-        backoff = np.fmax(self._share * scales.reshape(spread.shape) - spread, self._fixed)
+        backoff = np.fmax(self._share * units.typical_margins / 2 - spread, self._fixed)
         return spread + np.minimum(backoff, self._most)
 
-    def end(self, final: np.ndarray, t: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    def end(
+        self, final: np.ndarray, t: np.ndarray, numbers: np.ndarray, units: Units
+    ) -> np.ndarray:
         """`Situation.end`, for a plan that is expected to end at `final`."""
         end, share = self.targets.terminal, 0.0
         centre = end.centre
@@ -56,8 +53,12 @@ class Aims:
         if self._terminal:
             with np.errstate(all="ignore"):
                 share = trust(self._stages.problem, end, final, probe, np)
-            centre = self._withdrawn(centre, end.compliance, t, self._spread + self._fixed)[0]
+            slack, move = self._spread + self._fixed, units.typical_move[: len(final)] / 2
+            centre = self._withdrawn(centre, end.compliance, t, slack, move)[0]
         if (key := end.weight.tobytes() + end.gradient.tobytes()) != self._square[0]:
-            root = square_root(end.weight)  # the terminal cost, with its square completed
-            self._square = key, np.vstack((np.linalg.lstsq(root.T, end.gradient, 1e-7)[0], root))
+            # The terminal cost, with its square completed.
+            move = units.typical_move[: len(final)]
+            root = square_root(move * end.weight * move[:, None])
+            offset = np.linalg.lstsq(root.T, move * end.gradient, 1e-7)[0]
+            self._square = key, np.vstack((offset, root / move))
         return np.vstack((centre, np.sqrt(share) * self._square[1]))

@@ -10,6 +10,7 @@ import casadi as ca
 
 from foresee_agent import ConfigError
 from foresee_agent.backends import toolchain
+from foresee_agent.config.storage import write_atomic
 
 
 def trouble() -> str | None:
@@ -33,7 +34,7 @@ def library(source: str, *flags: str) -> Iterator[str]:
     command = [word for word in toolchain.find().command if word != "-w"]  # it would mute -Werror
     command += ["-fvisibility=default", *toolchain.LINK, "code.c", "-o", "code.so", *flags]
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "code.c").write_text(source)
+        write_atomic(Path(folder, "code.c"), source)
         done = subprocess.run(command, cwd=folder, capture_output=True, errors="replace")
         if done.returncode:
             message = f"'{command[0]}' failed with status {done.returncode}: {done.stderr[-500:]}"

@@ -18,12 +18,12 @@ from foresee_bench.baselines.tightening import closed_loop
 _JITTER, _FLOOR = 1e-6, 1e-12
 
 
-def _root(cov: ca.SX) -> ca.SX:
+def _root(cov: ca.SX, stages: Stages) -> ca.SX:
     """The lower triangle of the root, column by column."""
-    size, columns = cov.size1(), []
-    rest = cov + ca.diag(_JITTER * ca.diag(cov) + _FLOOR)
+    size, columns, floor = cov.size1(), [], _FLOOR * stages.regulator.size**2
+    rest = cov + ca.diag(_JITTER * ca.diag(cov) + floor)
     for j in range(size):
-        column = rest[:, j] / ca.sqrt(ca.fmax(rest[j, j], _FLOOR))
+        column = rest[:, j] / ca.sqrt(ca.fmax(rest[j, j], floor[j]))
         rest = rest - column @ column.T
         columns.append(column[j:])
     return ca.vertcat(*columns)
@@ -42,7 +42,7 @@ def _widened(stages: Stages, beta: Any) -> Stages:
 
     wide = copy.copy(stages)
     wide.n = state.numel()
-    mean = ca.vertcat(stages.mean(x, u, t, w), _root(following), 1)
+    mean = ca.vertcat(stages.mean(x, u, t, w), _root(following, stages), 1)
     wide.mean = ca.Function("mean", [state, u, t, w], [ca.densify(mean)])
     wide.margins = ca.Function("margins", [state, u, t, w], [margins])
     errors = ca.vertcat(stages.errors(x, reference, t), ca.vec(spread))
@@ -59,10 +59,13 @@ class ThroughCovariance:
         self, stages: Stages, beta: Any, solver: Callable[[Stages], Callable[..., Solution]]
     ) -> None:
         self._solve, cov = solver(_widened(stages, beta)), ca.SX.sym("cov", stages.n, stages.n)
-        self._roots = ca.Function("root", [cov], [_root(cov)]).map(stages.horizon + 1)
+        self._roots = ca.Function("root", [cov], [_root(cov, stages)]).map(stages.horizon + 1)
 
     def __call__(self, guess: Plan, now: Situation, cov: np.ndarray) -> Solution:
         roots, feedback = self._roots(np.hstack(list(cov))).full().T, np.arange(len(cov)) > 0
         states = np.column_stack((guess.states, roots, feedback))
-        found = self._solve(Plan(states, guess.inputs), now._replace(state=states[0]))
-        return found._replace(plan=Plan(found.plan.states[:, : len(now.state)], found.plan.inputs))
+        n, move = len(now.state), now.units.move
+        wide = np.concatenate((move[:n], *(move[j:n] for j in range(n)), [1.0], move[n:]))
+        units = now.units._replace(move=wide)
+        found = self._solve(Plan(states, guess.inputs), now._replace(state=states[0], units=units))
+        return found._replace(plan=Plan(found.plan.states[:, :n], found.plan.inputs))

@@ -2,7 +2,7 @@
 
 import casadi as ca
 
-_HUGE = 1e20
+HUGE = 1e20
 _VALUES = ("f", "g")  # CasADi's names for the cost and the constraints; the rest are slopes
 
 
@@ -12,6 +12,6 @@ def guarded(function: ca.Function) -> ca.Function:
     args, results = function.mx_in(), []
     for name, result in zip(function.name_out(), function.call(args), strict=True):
         entries = ca.sparsity_cast(result, ca.Sparsity.dense(result.nnz(), 1))
-        kept = ca.if_else(ca.fabs(entries) < _HUGE, entries, _HUGE if name in _VALUES else 0)
+        kept = ca.if_else(ca.fabs(entries) < HUGE, entries, HUGE if name in _VALUES else 0)
         results.append(ca.sparsity_cast(ca.densify(kept), result.sparsity()))
     return ca.Function(function.name(), args, results, function.name_in(), function.name_out())

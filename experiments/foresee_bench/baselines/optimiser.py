@@ -7,15 +7,17 @@ import numpy as np
 from foresee_agent import Status
 from foresee_agent.control.step import Now
 from foresee_agent.problem.clock import clocks
-from foresee_agent.problem.rows import BACKOFF_SHARE
 from foresee_agent.tuning.chance import even_risk, row_betas, step_beta
 from foresee_bench.baselines.aims import Aims
 from foresee_bench.baselines.covariance import ThroughCovariance
 from foresee_bench.baselines.interior_point import InteriorPoint
 from foresee_bench.baselines.real_time import RealTimeIteration
+from foresee_bench.baselines.scaling import Guess, Scaling
 from foresee_bench.baselines.settings import MpcSettings
 from foresee_bench.baselines.stages import Plan, Situation, Solution, Stages
 from foresee_bench.baselines.tightening import Tightening
+
+_NO_SLACK = 5e-4  # of a margin's unit: its back-off, at most, and far above the solvers' tolerance
 
 
 class Outcome(NamedTuple):
@@ -28,7 +30,8 @@ class Outcome(NamedTuple):
 
 class Optimiser:
     def __init__(self, stages: Stages, aims: Aims, settings: MpcSettings, cautious: bool) -> None:
-        self.stages, self.aims, self._settings = stages, aims, settings
+        self.stages, self.aims = stages, aims
+        self._scaling = Scaling(stages, settings.terminal_cost)
         problem, rti = stages.problem, settings.solver == "rti"
         betas = row_betas(problem, settings.chance, settings.risk, even_risk(problem, settings))
         self._beta = betas[stages.sides] if betas.ndim else float(betas)
@@ -51,36 +54,44 @@ class Optimiser:
         self.aims.move_to(given.targets)
         if last is None:
             self.aims.start()
+            self._scaling.start()
             plan = Plan(np.tile(state, (self.stages.horizon + 1, 1)), self.aims.trims)
         else:
             plan = last.shifted()
         for _ in range(self._first_rounds if last is None else 1):
             plan.states[0] = state
-            now, cov = self._situation(plan, times, numbers)
-            usable = np.isfinite(now.needed).all() and self._defined(plan, now)
+            following = self.stages.mean_at(state, plan.inputs[0], times[0], numbers)[0]
+            now, cov = self._situation(plan, following, times, numbers)
+            usable = np.isfinite(now.needed).all() and np.isfinite(following).all()
             solution = self._solver(plan, now, *[cov] * self._optimised) if usable else None
             if solution is not None and np.isfinite(sum(part.sum() for part in solution.plan)):
                 plan = solution.plan
-        status = self._status(solution)
+        outcome = Outcome(Status.FEASIBLE, plan, now, cov, solution)
+        status = self._status(outcome)
         if status == Status.FEASIBLE:
             self.aims.keep(now.spread[-1])
-        return Outcome(status, plan, now, cov, solution)
+        self._scaling.keep(now.units if status == Status.FEASIBLE else None)
+        return outcome._replace(status=status)
 
-    def _status(self, solution: Solution | None) -> Status:
-        if solution is None:
+    def margins(self, outcome: Outcome) -> np.ndarray:
+        """(horizon + 1, rows), along the plan, less what the noise needs."""
+        (X, U), now = outcome.plan, outcome.now
+        given = zip(X, np.concatenate((U, U[-1:])), now.times, strict=True)
+        return np.array([self.stages.margins_at(*z, now.numbers)[0] for z in given]) - now.spread
+
+    def _status(self, outcome: Outcome) -> Status:
+        """A plan that uses up its back-off is still feasible."""
+        if outcome.solution is None:
             return Status.MODEL_FAILED
-        if not solution.solved:
+        if not outcome.solution.solved:
             return Status.SOLVER_FAILED
-        safe = solution.slack <= max(self._settings.backoff or BACKOFF_SHARE, 1e-5)
-        return Status.FEASIBLE if safe else Status.INFEASIBLE
-
-    def _defined(self, plan: Plan, now: Situation) -> bool:
-        """Whether the model has an answer here."""
-        following = self.stages.mean_at(now.state, plan.inputs[0], now.times[0], now.numbers)[0]
-        return bool(np.isfinite(following).all())
+        if outcome.solution.slack <= _NO_SLACK:
+            return Status.FEASIBLE
+        kept = self.margins(outcome) >= -_NO_SLACK * outcome.now.units.margins
+        return Status.FEASIBLE if kept[self.stages.applies].all() else Status.INFEASIBLE
 
     def _situation(
-        self, plan: Plan, times: np.ndarray, numbers: np.ndarray
+        self, plan: Plan, following: np.ndarray, times: np.ndarray, numbers: np.ndarray
     ) -> tuple[Situation, np.ndarray | None]:
         problem, aims = self.stages.problem, self.aims
         cov, (lower, upper) = None, problem.input_bounds
@@ -91,17 +102,19 @@ class Optimiser:
                 self._beta * rows,
                 np.fmin(self._input_beta * inputs, 0.4 * (upper - lower)),
             )
-        needed = aims.needed(spread, plan, times, numbers)
+        units = self._scaling(Guess(plan, following, times, numbers, spread, cov), aims.targets)
+        needed = aims.needed(spread, units)
         now = Situation(
             plan.states[0],
             aims.targets.references,
             aims.trims,
-            aims.end(plan.states[-1], times[-1], numbers),
+            aims.end(plan.states[-1], times[-1], numbers, units),
             times,
             numbers,
             spread,
             needed - spread if self._optimised else needed,
             lower + tightening,
             upper - tightening,
+            units,
         )
         return now, cov

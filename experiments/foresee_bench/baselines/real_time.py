@@ -3,7 +3,15 @@
 import casadi as ca
 import numpy as np
 
-from foresee_bench.baselines.stages import Buffered, Plan, Situation, Solution, Stages
+from foresee_bench.baselines.stages import (
+    INPUT_DAMPING,
+    SLACK_WEIGHT,
+    Buffered,
+    Plan,
+    Situation,
+    Solution,
+    Stages,
+)
 from foresee_bench.baselines.subproblem import Elastic, Subproblem, solve
 
 
@@ -28,13 +36,13 @@ class RealTimeIteration:
             H + 1,
         )
         self._final = mapped([x, u, end], [stages.final_errors(x, end)], 1)
-        self._stages, self._span = stages, np.tile(stages.regulator.span, H)
-        # At each stage (dx, du, 1) as a function of (the scaled input steps, 1).
+        self._stages = stages
+        # At each stage (dx, du, 1) as a function of (the input steps, 1).
         self._lift = np.zeros((H + 1, n + m + 1, H * m + 1))
-        self._lift[:-1, n:-1, :-1] = np.diag(self._span).reshape(H, m, -1)
+        self._lift[:-1, n:-1, :-1] = np.eye(H * m).reshape(H, m, -1)
         self._lift[:, -1, -1] = 1.0
-        self._input_rows = np.kron(np.eye(H), stages.input_root) * self._span
-        self._elastic = Elastic(np.nonzero(stages.applies)[0], np.full(H + 1, 1e3))
+        self._input_rows = np.kron(np.eye(H), stages.input_root)
+        self._elastic = Elastic(np.nonzero(stages.applies)[0], np.full(H + 1, SLACK_WEIGHT))
 
     def __call__(self, guess: Plan, now: Situation) -> Solution:
         stages, lift = self._stages, self._lift
@@ -61,23 +69,22 @@ class RealTimeIteration:
         )
         rows = (margins.reshape(H + 1, -1, width) @ lift)[stages.applies]
 
-        gram = residuals.T @ residuals
-        gram /= gram[-1, -1] + 1e-3 * gram.trace() / len(gram) + 1e-12
+        units, move = now.units, np.tile(now.units.move[n:], H)
+        scales = (units.margins / stages.priority)[stages.applies]
+        residuals[:, :-1] *= move
+        gram = residuals.T @ residuals / units.cost
         qp = Subproblem(
-            gram[:-1, :-1] + 1e-6 * np.eye(len(gram) - 1),
+            gram[:-1, :-1] + INPUT_DAMPING * np.eye(len(gram) - 1),
             gram[-1, :-1].copy(),
-            rows[:, :-1],
-            now.needed[stages.applies] - rows[:, -1],
-            *(
-                np.clip((bound - U).ravel() / self._span, -1e9, 1e9)
-                for bound in (now.lower, now.upper)
-            ),
+            rows[:, :-1] * move / scales[:, None],
+            (now.needed[stages.applies] - rows[:, -1]) / scales,
+            *(np.clip((bound - U).ravel() / move, -1e9, 1e9) for bound in (now.lower, now.upper)),
         )
         d = solve(qp) if np.isfinite(gram.sum()) else None
         if d is None and np.isfinite(gram.sum()):
             d = solve(qp, self._elastic)
         if d is None:
             return Solution(guess, 0.0, False, "qp_failed", 1)
-        moved = lift @ np.append(d, 1.0)
+        moved = lift @ np.append(move * d, 1.0)
         slack = (qp.need - qp.jacobian @ d).max(initial=0.0)
         return Solution(Plan(X + moved[:, :n], U + moved[:-1, n:-1]), slack, True, "solved", 1)

@@ -24,11 +24,8 @@ class MpcReport(_MpcReport, HasWorst):
 
 def report_of(optimiser: Optimiser, outcome: Outcome, n: int) -> MpcReport:
     """`n` counts the problem's own states."""
-    (status, plan, now, cov, solution), stages = outcome, optimiser.stages
+    (status, plan, _, cov, solution), stages = outcome, optimiser.stages
     said = ("not_called", 0) if solution is None else (solution.status, solution.iterations)
-    inputs = np.concatenate((plan.inputs, plan.inputs[-1:]))
-    given = zip(plan.states, inputs, now.times, strict=True)
-    slack = np.array([stages.margins_at(*stage, now.numbers)[0] for stage in given])
     path = plan.states[:, :n].copy(), None if cov is None else cov[:, :n, :n]
-    report = MpcReport(status, *said, *path, stages.nearest(slack - now.spread))
+    report = MpcReport(status, *said, *path, stages.nearest(optimiser.margins(outcome)))
     return report.named(row_names(stages.problem.constraints))

@@ -1,6 +1,7 @@
 """A Problem and its model as CasADi functions of one stage."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -11,6 +12,7 @@ from foresee_agent.backends.compiled import split
 from foresee_agent.learning.gp import LearnedModel
 from foresee_agent.learning.online import MOVING
 from foresee_agent.prediction.moments import Moments
+from foresee_agent.problem.constraints import Firm
 from foresee_agent.problem.costs import final_cost, stage_cost
 from foresee_agent.problem.lifting import Lift, Model
 from foresee_agent.problem.rows import row_moments
@@ -19,6 +21,11 @@ from foresee_agent.targets.regulator import Linearisation, Regulator
 from foresee_agent.tuning.parametric.forecast import ABSENT
 from foresee_agent.tuning.setup import rows_of, square_root
 from foresee_bench.baselines import compiler
+from foresee_bench.baselines.lqr import ancillary_gain
+
+# Both are in `Units`.
+SLACK_WEIGHT = 1e3  # above the multiplier of any margin that can be kept
+INPUT_DAMPING = 1e-6  # on the step, so that an input which nothing weighs is not singular
 
 
 def drifting_numbers(model: Model) -> np.ndarray:
@@ -58,7 +65,8 @@ class Stages:
         self.problem, self.horizon, self.compiled = problem, horizon, compiled
         self.regulator = Regulator(problem, lift.model(model), horizon)
         self.input_root = square_root(problem.R)
-        self.numbers = len(drifting_numbers(model)) if online else 0
+        self.first_numbers = drifting_numbers(model) if online else np.zeros(0)
+        self.numbers = len(self.first_numbers)
 
         def current(w: Any) -> Model:
             if linear:
@@ -91,6 +99,9 @@ class Stages:
         sign = np.where(finite < len(rows.units), 1.0, -1.0)
         self.applies, self._index, self._units = rows.applies[:, index] > 0, index, rows.units
 
+        firm = [isinstance(c, Firm) for c in problem.constraints for _ in c.lower]
+        self.priority = np.where(firm, Firm.WEIGHT, 1.0)[index]
+
         def margins(x: Any, u: Any, t: Any, w: Any) -> Any:
             values, variances = row_moments(problem, current(w), x, u, clock(t))
             pick, units = np.eye(len(values))[index], rows.units[index]
@@ -99,12 +110,6 @@ class Stages:
 
         slack, variances = to_casadi(margins, *sizes)(*args)
         self.margins = ca.Function("margins", args, [slack])
-        # Each margin's gradient, times a typical move of the states and inputs.
-        move, slopes = (
-            np.r_[self.regulator.size, self.regulator.span] / 2,
-            ca.jacobian(slack, ca.vertcat(*args[:2])),
-        )
-        self.scales = ca.Function("scales", args, [ca.densify(ca.fabs(slopes) @ move)])
         self.variances = ca.Function("variances", args, [variances])
 
         def errors(x: Any, reference: Any, t: Any) -> Any:
@@ -120,6 +125,14 @@ class Stages:
         self.stage_cost = to_casadi(lambda x, u, t: stage_cost(problem, x, u, clock(t)), *sizes[:3])
         self.final_cost = to_casadi(lambda x, t: final_cost(problem, x, clock(t)), n, sizes[2])
         self.mean_at, self.margins_at = self.buffered(self.mean), self.buffered(self.margins)
+
+    @functools.cached_property
+    def gain(self) -> np.ndarray:
+        """K of the fixed feedback under which a covariance is propagated."""
+        at, problem = self.regulator.at, self.problem
+        t = np.r_[0.0, problem.constants] if problem.k else 0.0
+        noise = self.cov(at.state, at.input, t, self.first_numbers).full()
+        return ancillary_gain(self.regulator, np.nan_to_num(noise))
 
     def buffered(self, function: ca.Function) -> "Buffered":
         return Buffered(compiler.compiled(function)[0] if self.compiled else function)
@@ -139,6 +152,19 @@ class Plan(NamedTuple):
         return Plan(*(np.concatenate((a[1:], a[-1:])) for a in self))
 
 
+class Units(NamedTuple):
+    """In which one solve measures its cost, variables and margins."""
+
+    cost: float
+    move: np.ndarray  # (n + m,)
+    margins: np.ndarray  # (horizon + 1, rows)
+    room: np.ndarray  # (horizon + 1, rows): the guess's margins, less their spread
+    peak: float  # the episode's largest unit of cost
+    typical_move: np.ndarray  # `move` and `margins` at that cost, of which the back-off is a share
+    typical_margins: np.ndarray
+    reach: np.ndarray  # (n + m,), the most that `move` can be
+
+
 class Situation(NamedTuple):
     """What changes from one solve to the next."""
 
@@ -152,11 +178,12 @@ class Situation(NamedTuple):
     needed: np.ndarray  # (horizon + 1, rows): what each margin must reach
     lower: np.ndarray  # (horizon, m)
     upper: np.ndarray
+    units: Units
 
 
 class Solution(NamedTuple):
     plan: Plan
-    slack: float
+    slack: float  # the largest shortfall, in `Units.margins`
     solved: bool
     status: str
     iterations: int

@@ -10,7 +10,7 @@ def closed_loop(
     stages: Stages, x: ca.SX, u: ca.SX, t: ca.SX, w: ca.SX, cov: ca.SX, feedback: ca.SX
 ) -> tuple[ca.SX, ca.SX, ca.SX]:
     """The next covariance, the margins' variances, and the gain: a fixed LQR's, times `feedback`."""
-    K = -feedback * ca.DM(stages.regulator.gain(stages.regulator.nominal))
+    K = -feedback * ca.DM(stages.gain)
 
     def closed(values: ca.SX) -> ca.SX:
         return ca.jacobian(values, x) + ca.jacobian(values, u) @ K

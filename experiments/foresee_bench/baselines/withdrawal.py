@@ -14,7 +14,8 @@ from foresee_bench.baselines.stages import Stages
 
 
 def withdrawal(stages: Stages, share: float) -> ca.Function:
-    """From the targets' centre and compliance, the clock, and each margin's least slack, to the new centre.
+    """From the targets' centre and compliance, the clock, each margin's least slack and a typical move of
+    the state, to the new centre.
 
     The tuner's own function is traced, given only the parts that it reads.
     """
@@ -29,14 +30,14 @@ def withdrawal(stages: Stages, share: float) -> ca.Function:
     # From the margins to the tuner's rows, which are two-sided and in their own units.
     spread_out = np.diag(np.tile(rows.units, 2))[:, stages.sides]
 
-    def centre(centre: Any, compliance: Any, t: Any, slack: Any) -> Any:
+    def centre(centre: Any, compliance: Any, t: Any, slack: Any, move: Any) -> Any:
         if not len(stages.sides):
             return centre
         end = _blank(Targets)._replace(centre=centre, compliance=compliance.reshape(n, n))
         now = _blank(Situation)._replace(end=end, later=[t if problem.k else t[0]])
-        return tightened(system, now, spread_out @ slack, stages.regulator.size / 2).end.centre
+        return tightened(system, now, spread_out @ slack, move).end.centre
 
-    return to_casadi(centre, n, n * n, 1 + problem.k, len(stages.sides))
+    return to_casadi(centre, n, n * n, 1 + problem.k, len(stages.sides), n)
 
 
 def _blank(kind: Any) -> Any:
