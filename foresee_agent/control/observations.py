@@ -1,13 +1,41 @@
 """Reading what a control loop passes to `select_action` or `certify_action`."""
 
+import difflib
+import functools
 import math
-from collections.abc import Mapping
+import re
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from foresee_agent.config.masks import unmasked
+
 # An internal key of `info`: the physical action that the env was given in place of the last one.
 APPLIED = "_applied_action"
+_ALIKE = 0.88  # one wrong letter in nine; "constraints" is no misspelt "constants"
+
+
+@functools.lru_cache(maxsize=1024)
+def _meant(key: Any, known: tuple[str, ...]) -> str | None:
+    """The key that `key` narrowly misses. A vector env's masks begin with an underscore."""
+    if not isinstance(key, str) or key in known or key.startswith("_"):
+        return None
+    given = re.sub("[^a-z0-9]", "", key.lower())
+    for name in known:
+        plain = name.replace("_", "")
+        near = given[:1] == plain[0] and abs(len(given) - len(plain)) <= 1
+        if near and difflib.SequenceMatcher(None, given, plain).ratio() >= _ALIKE:
+            return name
+    return None
+
+
+def warn_of_near_misses(info: Iterable[Any], known: tuple[str, ...]) -> None:
+    """An env's info has many keys that are not for us, so only one that looks like ours is named."""
+    for key in info:
+        if (name := _meant(key, known)) and name not in info:
+            warnings.warn(f"info['{key}'] is ignored; did you mean '{name}'?", stacklevel=4)
 
 
 def read_step(info: Mapping[str, Any] | None, counted: int) -> int:
@@ -23,7 +51,7 @@ def read_applied(info: Mapping[str, Any], default: np.ndarray | None) -> np.ndar
 def read_action(action: Any, m: int) -> tuple[np.ndarray, np.ndarray]:
     """A copy of an action in its own shape and float type, and another as a vector of float64."""
     try:
-        given = np.array(action)
+        given = np.array(unmasked(action))
         given = given if given.dtype.kind == "f" else given.astype(float, casting="same_kind")
     except (TypeError, ValueError):
         raise ValueError(f"action: expected {m} numbers, got {action!r:.80}") from None
@@ -40,7 +68,7 @@ def read_actions(actions: Any, used: np.ndarray, shape: tuple[int, ...]) -> np.n
     """A copy of an action of `shape` for each env, in its own float type. Those `used` are finite."""
     whole = len(used), *shape
     try:
-        given = np.array(actions)
+        given = np.array(unmasked(actions))
         given = given if given.dtype.kind == "f" else given.astype(float, casting="same_kind")
     except (TypeError, ValueError):
         raise ValueError(

@@ -1,16 +1,19 @@
 """Checking that the actions which a wrapper filters are the ones that reach the plant."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import gymnasium as gym
 import numpy as np
 
+from foresee_agent.config.constraint_specs import Box
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.problem import Problem
 
 CONVERSIONS = "to_physical", "from_physical"
+_SAME_BOUND = 1e-3  # relative, for bounds that were rounded or typed in
 
 
 def layers(env: Any) -> list[Any]:
@@ -18,17 +21,60 @@ def layers(env: Any) -> list[Any]:
     return [env, *layers(env.env)] if isinstance(env, gym.Wrapper) else [env.unwrapped]
 
 
+def _clips(wrapper: Any) -> bool:
+    for_vectors = getattr(getattr(gym.wrappers, "vector", None), "ClipAction", ())
+    return isinstance(wrapper, (gym.wrappers.ClipAction, for_vectors))
+
+
 def changers(wrappers: Sequence[Any]) -> list[str]:
     """The names of those that change actions, other than by clipping."""
-    changing, clipping = [gym.ActionWrapper], [gym.wrappers.ClipAction]
-    if hasattr(gym.vector, "VectorActionWrapper"):  # since Gymnasium 1.0
-        changing.append(gym.vector.VectorActionWrapper)  # type: ignore[arg-type]
-        clipping.append(gym.wrappers.vector.ClipAction)  # type: ignore[arg-type]
-    return [
-        type(wrapper).__name__
-        for wrapper in wrappers
-        if isinstance(wrapper, tuple(changing)) and not isinstance(wrapper, tuple(clipping))
-    ]
+    changing = gym.ActionWrapper, getattr(gym.vector, "VectorActionWrapper", ())
+    return [type(w).__name__ for w in wrappers if isinstance(w, changing) and not _clips(w)]
+
+
+def _space(layer: Any) -> Any:
+    single = getattr(layer, "single_action_space", None) if hasattr(layer, "num_envs") else None
+    return layer.action_space if single is None else single
+
+
+def unclipped(layers: Sequence[Any]) -> Any:
+    """The space of the actions that pass through `layers` whole. Since Gymnasium 1.0, `ClipAction`
+    shows an unbounded one in its place."""
+    space = _space(layers[0])
+    for wrapper, inner in itertools.pairwise(layers):
+        if _clips(wrapper) and _space(wrapper) == space:
+            space = _space(inner)
+    return space
+
+
+def clips_corrections(layers: Sequence[Any], bounds: Box) -> bool:
+    """Whether a `ClipAction` among `layers` cuts off physical actions within `bounds`."""
+    if not any(map(_clips, layers)):
+        return False
+    env, space = layers[-1], unclipped(layers)
+    ends = [np.reshape(side, space.shape) for side in bounds]
+    if converts(env, space, _space(env)):
+        rows = (env.num_envs,) if hasattr(env, "num_envs") else ()
+        ends = [env.from_physical(np.broadcast_to(e, rows + e.shape).copy()) for e in ends]
+    kept = np.clip(ends, space.low, space.high)
+    return not np.allclose(kept, ends, _SAME_BOUND, np.finfo(np.float32).eps)
+
+
+def refuse_clipping() -> NoReturn:
+    raise ConfigError(
+        "ClipAction would cut off actions that the filter counts on; put it outside, or narrow the "
+        "problem's input bounds to what it lets through",
+        "env",
+    )
+
+
+def examine(layers: Sequence[Any], problem: Problem) -> tuple[bool, Any]:
+    """Whether the env at the end of `layers` converts their actions, and the space of these."""
+    space, inner = unclipped(layers), _space(layers[-1])
+    check_rescaling(changers(layers), space, inner, problem)
+    if clips_corrections(layers, problem.input_bounds):
+        refuse_clipping()
+    return converts(layers[-1], space, inner), space
 
 
 def converts(env: Any, outer: Any, inner: Any) -> bool:
@@ -42,7 +88,7 @@ def limits(space: Any, problem: Problem) -> tuple[Any, Any]:
     lower, upper = problem.input_bounds
     for own, needed, way in ((space.low, lower, 1), (space.high, upper, -1)):
         own = np.ravel(own)
-        if ((way * own > way * needed) & ~np.isclose(own, needed, 1e-3, 0)).any():
+        if ((way * own > way * needed) & ~np.isclose(own, needed, _SAME_BOUND, 0)).any():
             raise ConfigError(
                 f"its actions, {space!r:.80}, do not reach the problem's input bounds, {lower} to "
                 f"{upper}; wrap the env that takes physical actions, and rescale outside",
@@ -61,7 +107,7 @@ def check_rescaling(names: Sequence[str], outer: Any, inner: Any, problem: Probl
 
     if not names or not hasattr(inner, "low") or inner.shape != outer.shape:
         return
-    near = np.isclose(ends(inner), bounds, 1e-3, 0)
+    near = np.isclose(ends(inner), bounds, _SAME_BOUND, 0)
     if not (near | (ends(inner) * [[1], [-1]] < bounds * [[1], [-1]])).all():
         return  # the env's own actions cannot be the physical ones
     normalised = np.isin(ends(outer), (-1, 0, 1)).all() and not np.allclose(ends(outer), bounds)
@@ -71,4 +117,4 @@ def check_rescaling(names: Sequence[str], outer: Any, inner: Any, problem: Probl
     )
     if outer != inner and (near.all() or normalised):
         raise ConfigError(message, "env")
-    warnings.warn(f"{message}, unless it is what makes them physical", stacklevel=3)
+    warnings.warn(f"{message}, unless it is what makes them physical", stacklevel=4)

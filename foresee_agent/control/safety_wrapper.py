@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from foresee_agent.control import physical
-from foresee_agent.control.observations import APPLIED, read_action
+from foresee_agent.control import physical, wrapped_observations
+from foresee_agent.control.observations import APPLIED, read_action, warn_of_near_misses
 from foresee_agent.control.safety_filter import SafetyFilter
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.gym_env import GymEnv
@@ -42,13 +42,13 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._runner = safety_filter._runner.fork()
         self._seen: tuple[Any, dict[str, Any]] | None = None
         layers, problem = physical.layers(env), safety_filter.problem
-        spaces = env.action_space, layers[-1].action_space
-        converts = physical.converts(layers[-1], *spaces)
+        converts, space = physical.examine(layers, problem)
+        if safety_filter._learner.read is None:
+            wrapped_observations.check(layers, problem.p, "env")
         self._to_physical, self._from_physical = (
             getattr(layers[-1], way) if converts else np.asarray for way in physical.CONVERSIONS
         )
-        physical.check_rescaling(physical.changers(layers), *spaces, problem)
-        self._limits = (-np.inf, np.inf) if converts else physical.limits(spaces[0], problem)
+        self._limits = (-np.inf, np.inf) if converts else physical.limits(space, problem)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -92,6 +92,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def _note(self, obs: Any, info: Any, applied: Any) -> None:
         safety_filter, told = self.safety_filter, {APPLIED: applied}
         if safety_filter.problem.k and isinstance(info, Mapping):
+            warn_of_near_misses(info, ("constants",))
             told["constants"] = info.get("constants")
         whole = safety_filter._learner.read is not None
         self._seen = obs if whole else leading_state(obs, safety_filter.problem.p), told

@@ -1,6 +1,8 @@
-"""How the actions of a vector env become physical ones, wherever its envs run."""
+"""What the wrappers of a vector env do, and how its actions become physical, wherever its envs run."""
 
+import contextlib
 import functools
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +10,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from foresee_agent.control import physical
+from foresee_agent.control import physical, wrapped_observations
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.problem import Problem
 
@@ -25,30 +27,36 @@ class Actions(NamedTuple):
     limits: tuple[Any, Any] = -np.inf, np.inf  # of a corrected action
 
 
-def of_envs(wrappers: Sequence[Any], core: Any, space: Any, problem: Problem) -> Actions:
-    """For the vector env `core` inside `wrappers`, of which the outermost takes actions of `space`."""
+def of_envs(layers: Sequence[Any], problem: Problem, leading: bool) -> Actions:
+    """For the vector env at the end of `layers`. The wrappers of its envs are checked too, and if
+    the state is to be an observation's `leading` entries, so are those that change observations."""
+    core, space = layers[-1], physical.unclipped(layers)
+
+    def examine(chain: Sequence[Any]) -> tuple[bool, Any]:
+        if leading:
+            wrapped_observations.check(chain, problem.p, "envs")
+        return physical.examine(chain, problem)
+
+    convert: Any
     if hasattr(core, "envs"):
-        own = [_converts([*wrappers, *physical.layers(env)], space, problem) for env in core.envs]
-        if any(own) != all(own):
-            raise ConfigError(
-                "expected all or none to have `to_physical` and `from_physical`", "envs"
-            )
-        convert: Any = all(own) and functools.partial(_here, [env.unwrapped for env in core.envs])
+        converts, space = _alike([examine([*layers, *physical.layers(env)]) for env in core.envs])
+        convert = converts and functools.partial(_here, [env.unwrapped for env in core.envs])
     elif hasattr(core, "env_fns"):
-        convert = _of_async(wrappers, core, space, problem)
+        convert, space = _of_async(layers, examine)
     elif hasattr(core, "remotes"):
-        convert = _of_subprocesses(core, space)
+        if leading:
+            wrapped_observations.check(layers, problem.p, "envs")
+            _check_observations_in_workers(core, problem.p)
+        convert = _of_subprocesses(core, space, problem)
     else:  # it steps all its envs as arrays, and so converts them
-        inner = getattr(core, "single_action_space", core.action_space)
-        physical.check_rescaling(physical.changers(wrappers), space, inner, problem)
-        convert = physical.converts(core, space, inner) and functools.partial(_as_arrays, core)
+        convert = examine(layers)[0] and functools.partial(_as_arrays, core)
     return Actions(convert) if convert else Actions(limits=physical.limits(space, problem))
 
 
-def _converts(layers: Sequence[Any], space: Any, problem: Problem) -> bool:
-    env = layers[-1]
-    physical.check_rescaling(physical.changers(layers), space, env.action_space, problem)
-    return physical.converts(env, space, env.action_space)
+def _alike(examined: Sequence[tuple[bool, Any]]) -> tuple[bool, Any]:
+    if len({converts for converts, _ in examined}) > 1:
+        raise ConfigError("expected all or none to have `to_physical` and `from_physical`", "envs")
+    return examined[0]
 
 
 def _here(envs: Sequence[Any], way: str, rows: np.ndarray, actions: np.ndarray) -> Any:
@@ -67,19 +75,20 @@ def _spread(rows: np.ndarray, actions: np.ndarray, count: int) -> np.ndarray:
     return whole
 
 
-def _of_async(wrappers: Sequence[Any], core: Any, space: Any, problem: Problem) -> Convert | None:
-    """An error in a worker would end it, so a copy of the first env is examined here."""
-    env = core.env_fns[0]()
-    try:
-        if not _converts([*wrappers, *physical.layers(env)], space, problem):
-            return None
-        trials = _trials(space, core.num_envs)
-        at_once = all(
-            _takes_rows(getattr(env.unwrapped, w), trials[0]) for w in physical.CONVERSIONS
-        )
-    finally:
-        env.close()
-    return _unless_identity(functools.partial(_by_call, core, at_once), trials)
+def _of_async(layers: Sequence[Any], examine: Callable[..., Any]) -> tuple[Convert | None, Any]:
+    """An error in a worker would end it, so a copy of each kind of env is examined here."""
+    core, examined, at_once = layers[-1], [], True
+    for make in dict(zip(core.call("__str__")[::-1], core.env_fns[::-1], strict=True)).values():
+        with contextlib.closing(make()) as env:
+            examined.append(examine([*layers, *physical.layers(env)]))
+            converts, space = _alike(examined)
+            trials = _trials(space, core.num_envs)
+            at_once &= converts and all(
+                _takes_rows(getattr(env.unwrapped, w), trials[0]) for w in physical.CONVERSIONS
+            )
+    if not converts:
+        return None, space
+    return _unless_identity(functools.partial(_by_call, core, at_once), trials), space
 
 
 def _by_call(core: Any, at_once: bool, way: str, rows: np.ndarray, actions: np.ndarray) -> Any:
@@ -97,18 +106,48 @@ def _takes_rows(conversion: Callable[[Any], Any], trials: np.ndarray) -> bool:
         return False
 
 
-class _AsksTheEnv(type):
-    def __instancecheck__(cls, wrapper: Any) -> bool:
-        env = wrapper.unwrapped
-        return physical.converts(env, wrapper.action_space, env.action_space)
+class _Question:
+    """For `env_is_wrapped`, which then asks `test(wrapper, *given)` of each wrapper in a worker.
+    Asking a worker for an attribute that its env lacks would end it."""
+
+    def __init__(self, test: Callable[..., Any], *given: Any) -> None:
+        self._test, self._given = test, given
+
+    def __instancecheck__(self, wrapper: Any) -> bool:
+        return bool(self._test(wrapper, *self._given))
 
 
-class _Converting(metaclass=_AsksTheEnv):
-    """For `env_is_wrapped`. Asking a worker for an attribute that its env lacks would end it."""
+def _converts(wrapper: Any) -> bool:
+    env = wrapper.unwrapped
+    return physical.converts(env, physical.unclipped(physical.layers(wrapper)), env.action_space)
 
 
-def _of_subprocesses(core: Any, space: Any) -> Convert | None:
+def _clips_corrections(wrapper: Any, bounds: Any) -> bool:
+    return physical.clips_corrections(physical.layers(wrapper), bounds)
+
+
+def _distorts(wrapper: Any, name: str) -> bool:
+    return type(wrapper).__name__ == name and wrapped_observations.distorts(wrapper)
+
+
+def _may_change(wrapper: Any, name: str, size: int) -> bool:
+    named = type(wrapper).__name__ == name
+    return named and wrapped_observations.may_change(wrapper, wrapper.env, size)
+
+
+def _check_observations_in_workers(core: Any, size: int) -> None:
+    names = dict.fromkeys(re.findall(r"<(\w+)", " ".join(core.env_method("__str__"))))
+    wrapped_observations.report(
+        [name for name in names if any(core.env_is_wrapped(_Question(_distorts, name)))],
+        [name for name in names if any(core.env_is_wrapped(_Question(_may_change, name, size)))],
+        "envs",
+    )
+
+
+def _of_subprocesses(core: Any, space: Any, problem: Problem) -> Convert | None:
     """Stable-Baselines3 shows neither the envs in its workers nor how they were made."""
+    if any(core.env_is_wrapped(_Question(_clips_corrections, problem.input_bounds))):
+        physical.refuse_clipping()
     kinds = gym.ActionWrapper, gym.wrappers.ClipAction, gym.wrappers.RescaleAction
     changing, clipping, rescaling = (any(core.env_is_wrapped(kind)) for kind in kinds)
     if rescaling or (changing and not clipping):
@@ -118,7 +157,7 @@ def _of_subprocesses(core: Any, space: Any) -> Convert | None:
             stacklevel=2,
         )
     if all(core.env_is_wrapped(gym.Wrapper)):
-        converts = not rescaling and all(core.env_is_wrapped(_Converting))
+        converts = not rescaling and all(core.env_is_wrapped(_Question(_converts)))
     else:
         converts = all({*physical.CONVERSIONS} <= {*names} for names in core.env_method("__dir__"))
     if not converts or core.action_space != space:

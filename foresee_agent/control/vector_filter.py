@@ -8,17 +8,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from foresee_agent.config.masks import unmasked
 from foresee_agent.control import vector_actions
 from foresee_agent.control.batch_runner import BatchRunner
-from foresee_agent.control.observations import read_actions
+from foresee_agent.control.observations import read_actions, warn_of_near_misses
 from foresee_agent.control.report import Report
 from foresee_agent.control.safety_filter import SafetyFilter
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.gym_env import _continuous
 from foresee_agent.problem.states import leading_state, read_state
-
-# Wrappers after which an observation still has the state's size, but no longer begins with it.
-_DISTORTING = "VecNormalize", "VecFrameStack", "NormalizeObservation"
 
 
 class VectorFilter:
@@ -37,14 +35,10 @@ class VectorFilter:
             raise ConfigError(f"expected a SafetyFilter, got {found}", "safety_filter")
         if isinstance(threads, bool) or not isinstance(threads, int | np.integer) or threads < 1:
             raise ConfigError(f"expected a whole number from 1, got {threads!r:.40}", "threads")
-        *wrappers, core = layers
-        for wrapper in wrappers if safety_filter._learner.read is None else ():
-            if (name := type(wrapper).__name__) in _DISTORTING and vars(wrapper).get("norm_obs", 1):
-                raise ConfigError(f"{name} hides the state from the filter; put it outside", "envs")
-        problem, count = safety_filter.problem, core.num_envs
+        problem, count = safety_filter.problem, layers[-1].num_envs
         self._filter, self._observation_space = safety_filter, spaces[0]
         self._space = _continuous(spaces[1], problem.m)
-        self._actions = vector_actions.of_envs(wrappers, core, self._space, problem)
+        self._actions = vector_actions.of_envs(layers, problem, safety_filter._learner.read is None)
         self._runner = BatchRunner(safety_filter._runner, count, int(threads))
         self.running = np.zeros(count, bool)  # the envs that are in an episode
         self._obs: Any = None
@@ -116,6 +110,8 @@ class VectorFilter:
         """From Gymnasium's arrays with their masks, or from a list with each env's info."""
         if not self._filter.problem.k:
             return
+        for info in [infos] if isinstance(infos, Mapping) else infos[:1]:
+            warn_of_near_misses(info, ("constants",))
         if isinstance(infos, Mapping):
             given, rows = infos.get("constants"), rows & infos.get("_constants", True)
         else:
@@ -134,6 +130,7 @@ class VectorFilter:
         learner, running = self._filter._learner, self.running
         p, gaps, observe = learner.problem.p, learner.problem.measurement is not None, learner.read
         obs = self._obs
+        obs = unmasked(obs) if observe is None and np.ma.isMaskedArray(obs) else obs
         if observe is None and isinstance(obs, np.ndarray) and obs.dtype.kind in "fiub":
             table = obs[:, None] if obs.ndim == 1 else obs
             if table.ndim == 2 and len(table) == len(running) and table.shape[1] >= p:
