@@ -78,6 +78,8 @@ class Estimator(eqx.Module):
     ) -> Ahead:
         """`queue` (d, m) has the inputs on their way, and `times` the clocks from now on."""
         noise, d = belief.noise * np.eye(self.size), len(queue)
+        # A constant that is forecast moves on from its present value.
+        plant = plant._replace(centre=belief.estimate.mean[self.modelled :])
 
         def advance(s: Gaussian, stage: Any) -> tuple[Gaussian, Gaussian]:
             following = predict(lambda point: plant.step(point, *stage), s, self.rule, plant.angles)

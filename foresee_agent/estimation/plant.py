@@ -17,6 +17,7 @@ class Plant(NamedTuple):
     model: Model
     modelled: int  # the length of the model's state, which begins with the problem's
     size: int  # of s
+    centre: Any = None  # if given, the constants in s less these are errors of those in the clock
 
     @property
     def n(self) -> int:
@@ -67,4 +68,7 @@ class Plant(NamedTuple):
         return Gaussian(jnp.concatenate([x, s.mean[self.n :]]), jnp.where(alone, cov, s.cov))
 
     def _clock(self, s: Array, t: Any) -> Any:
-        return t if self.size == self.modelled else jnp.concatenate([t[:1], s[self.modelled :]])
+        if self.size == self.modelled:
+            return t
+        told = 0.0 if self.centre is None else t[1:] - self.centre
+        return jnp.concatenate([t[:1], s[self.modelled :] + told])

@@ -276,3 +276,16 @@ def test_only_a_measurement_may_be_missing_and_none_may_be_infinite():
     for agent, wrong in ((Agent(NOISY), np.nan), (unconstrained(0), np.inf)):
         with pytest.raises(ValueError, match="observation: expected finite"):
             agent.select_action([wrong, 0])
+
+
+@pytest.mark.parametrize("estimator", ["auto", "none"])
+def test_a_forecast_constant_moves_during_a_delay_while_another_is_uncertain(estimator):
+    problem = Problem(
+        lambda x, u, constants: 0.9 * x + u + constants.sum(), dt=1, reference=[0],
+        input_bounds=([-9], [9]), input_reference=[0], constants=[0, 0], constants_cov=[0, 0.01],
+        delay=3, process_cov=1e-6,
+    )  # fmt: skip
+    agent, known = Agent(problem, horizon=4, estimator=estimator), np.array([1.0, 2, 4, 0])
+    other = np.full(4, np.nan if estimator == "auto" else 0.0)
+    agent.select_action([0.0], {"constants": np.c_[known, other]})
+    np.testing.assert_allclose(agent.report.mean[:4, 0], [0, 1, 2.9, 6.61], atol=1e-6)
