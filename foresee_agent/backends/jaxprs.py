@@ -1,9 +1,12 @@
 """The parts of a jaxpr that differ between releases of JAX."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+
+from foresee_agent.backends.precision import float64
 
 # Primitives that only call a jaxpr.
 CALLS = frozenset(
@@ -27,3 +30,14 @@ def scan_cuts(params: dict[str, Any]) -> tuple[int, int]:
         consts, carries, _ = map(len, params["ft_in"].unpack())
         return consts, consts + carries
     return params["num_consts"], params["num_consts"] + params["num_carry"]
+
+
+def depends_on_last(function: Callable[..., Any], *args: Any) -> bool:
+    """Whether a result is computed from the last of `args`. What is given to a call counts as used."""
+    with float64(runs=False):
+        jaxpr = jax.make_jaxpr(function)(*args).jaxpr
+    reached = {id(jaxpr.invars[-1])}
+    for equation in jaxpr.eqns:
+        if reached.intersection(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return bool(reached.intersection(map(id, jaxpr.outvars)))

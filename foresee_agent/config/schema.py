@@ -8,6 +8,7 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from foresee_agent.config.choices import as_annotated
+from foresee_agent.config.masks import unmasked
 from foresee_agent.errors import ConfigError, unknown
 
 S = TypeVar("S", bound="Section")
@@ -104,7 +105,7 @@ def plain(value: Any) -> Any:
 def numbers(value: Any, key: str, finite: bool = True) -> np.ndarray:
     """A float64 copy of `value`, which holds no NaN and, if `finite`, no infinity."""
     try:
-        array = np.array(value, dtype=float)
+        array = np.array(unmasked(value), dtype=float)
     except (TypeError, ValueError):
         raise ConfigError(f"expected an array of numbers, got {value!r:.80}", key) from None
     if np.isnan(array).any() or (finite and np.isinf(array).any()):

@@ -9,6 +9,7 @@ import numpy as np
 
 from foresee_agent.backends.batched import Batched
 from foresee_agent.backends.packed import pack, size_of
+from foresee_agent.config.masks import unmasked
 from foresee_agent.control.report import Report
 from foresee_agent.control.runner import Runner
 from foresee_agent.control.step import Inputs
@@ -34,7 +35,7 @@ class Outlooks:
         """Take a value or a forecast for each of `rows`, which holds from its entry of `steps`."""
         k = self._tables.shape[2]
         try:
-            tables = np.asarray(values, float)
+            tables = np.asarray(unmasked(values), float)
             tables = tables.reshape(len(rows), *[1] * (3 - tables.ndim), *tables.shape[1:])
             known = np.isfinite(tables) | np.isnan(tables) & self._nominal.estimated
             if tables.shape[2:] == (k,) and tables.size and known.all():

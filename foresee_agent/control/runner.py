@@ -11,7 +11,7 @@ import numpy as np
 
 from foresee_agent.backends.packed import pack, unpack
 from foresee_agent.control import stored
-from foresee_agent.control.observations import read_applied, read_step
+from foresee_agent.control.observations import read_applied, read_step, warn_of_near_misses
 from foresee_agent.control.report import Estimate, Report, estimate_of, of_true_state
 from foresee_agent.control.setup import Setup
 from foresee_agent.control.step import Seen, State
@@ -42,6 +42,7 @@ class Runner:
         # Read once, since an Equinox module's attributes are slow.
         self._problem, self._n, self._p, self._k = problem, problem.n, problem.p, problem.k
         self._gaps, self._delay = problem.measurement is not None, problem.delay
+        self._keys = ("current_step", "reference", *["constants"] * bool(problem.k))
         estimates, cov = filters(problem, setup.settings.estimator), problem.constants_cov
         estimated = estimates and cov is not None and np.diag(cov) > 0
         self.nominal = Outlook.nominal(problem.constants, estimated)
@@ -79,6 +80,7 @@ class Runner:
         x, step = read_state(obs, self._p, self.observe, self._gaps), read_step(info, self.step)
         constants, reference, applied = self._constants, self._reference, self._applied
         if info:
+            warn_of_near_misses(info, self._keys)
             constants, reference = (
                 constants.told(info, step),
                 reference.told(info, step, "reference"),

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from foresee_agent.backends.compiled import call
 from foresee_agent.config import limits
+from foresee_agent.config.masks import unmasked
 from foresee_agent.estimation.estimator import Estimator
 from foresee_agent.learning import tracking
 from foresee_agent.learning.gp import LearnedModel
@@ -84,7 +85,7 @@ def _states(observations: Any, problem: Problem, observe: Observe | None) -> np.
 
 def _actions(actions: Any, m: int) -> np.ndarray:
     try:
-        u = np.array(actions, dtype=float, ndmin=1)
+        u = np.array(unmasked(actions), dtype=float, ndmin=1)
     except (TypeError, ValueError):
         raise ValueError(f"actions: expected rows of numbers, got {actions!r:.80}") from None
     u = u[:, None] if u.ndim == 1 and m == 1 else u

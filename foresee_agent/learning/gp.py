@@ -1,7 +1,7 @@
 """The learned model: x⁺ ~ prior(x, u) + a Gaussian process for each chosen state."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jaxtyping import Array
 from foresee_agent.backends.captured import refreshed
 from foresee_agent.config import storage
 from foresee_agent.errors import ConfigError
-from foresee_agent.learning import gp_file, progress
+from foresee_agent.learning import gp_file, prior_record, progress
 from foresee_agent.learning.estimation import GPSettings
 from foresee_agent.learning.excitation import unexcited
 from foresee_agent.learning.memory import Memory
@@ -74,6 +74,7 @@ class GaussianProcess:
     targets: np.ndarray  # (N, n), what the prior and the trend leave
     memory: Memory | None = None
     validation: Validation | None = None
+    prior_record: np.ndarray | None = None  # of the prior that it corrects
 
     @staticmethod
     def fit(problem: Problem, data: Any, **settings: Any) -> "GaussianProcess":
@@ -109,6 +110,7 @@ class GaussianProcess:
 
     def arrays(self) -> dict[str, Any]:
         own = {"noise": self.noise, "inputs": self.inputs, "targets": self.targets}
+        own |= {} if self.prior_record is None else {"prior": self.prior_record}
         return gp_file.arrays_of(self.posterior, self.memory, self.validation) | own
 
     @staticmethod
@@ -120,15 +122,17 @@ class GaussianProcess:
         wanted = {"noise": (n,), "inputs": (count, d), "targets": (count, n)}
         noise, inputs, targets = storage.checked(arrays, wanted, path).values()
         added = gp_file.memory_of(arrays, n, d, path), gp_file.validation_of(arrays, n, path)
-        return GaussianProcess(posterior, noise, inputs, targets, *added)
+        wanted = {"prior": (prior_record.size(n),)} if "prior" in arrays else {}
+        record = storage.checked(arrays, wanted, path).get("prior")
+        return GaussianProcess(posterior, noise, inputs, targets, *added, record)
 
 
 def fit_and_warn(
     problem: Problem, data: Any, options: GPSettings, horizon: int, filtered: bool = True
 ) -> GaussianProcess:
     """`filtered` says whether the controller will estimate the state behind noisy observations."""
-    problem, data = state_log(problem, data, filtered and options.safeguards)
-    gp, faults = fitted(problem, data, options, options.basis_size(len(data)), horizon)
+    of_states, data = state_log(problem, data, filtered and options.safeguards)
+    gp, faults = fitted(of_states, data, options, options.basis_size(len(data)), horizon)
     if faults.seams.any():
         warnings.warn(
             f"set aside {listed(faults.seams)} of the transitions as seams between stacked runs, "
@@ -155,7 +159,7 @@ def fit_and_warn(
             "prior's mean, with the spread that was measured",
             stacklevel=3,
         )
-    return gp
+    return replace(gp, prior_record=prior_record.record(problem, gp.inputs))
 
 
 def fitted(

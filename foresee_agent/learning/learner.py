@@ -5,7 +5,6 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -15,14 +14,14 @@ from foresee_agent.config import storage
 from foresee_agent.config.fields import Samples
 from foresee_agent.config.schema import Section
 from foresee_agent.errors import ConfigError, under
-from foresee_agent.learning import online
+from foresee_agent.learning import online, prior_record
 from foresee_agent.learning.estimation import GPSettings
 from foresee_agent.learning.exploration import collect
 from foresee_agent.learning.gp import USUAL_HORIZON, GaussianProcess, fit_and_warn, fitted
 from foresee_agent.learning.observed import state_log
 from foresee_agent.learning.residuals import residuals, sizes
 from foresee_agent.learning.transitions import Transitions, is_log
-from foresee_agent.prediction.moments import Moments, wrap
+from foresee_agent.prediction.moments import Moments
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Dynamics, Problem
 from foresee_agent.problem.states import Observe
@@ -39,13 +38,6 @@ class PriorModel(eqx.Module):
 
     def __call__(self, x: Array, u: Array, t: Any = 0.0) -> Moments:
         return self.problem.prior(x, u, t)
-
-
-def _prior_mean(tree: tuple[Dynamics, int, int], given: Array) -> Array:
-    """For a state, an action, the constants and the time, laid end to end."""
-    prior, n, m = tree
-    clock = jnp.concatenate([given[-1:], given[n + m : -1]])
-    return prior(given[:n], given[n : n + m], clock if len(clock) > 1 else clock[0]).mean
 
 
 def _declared(problem: Problem, x: Array, u: Array) -> tuple[Array, Array]:
@@ -92,6 +84,7 @@ class Learner:
             Dynamics(model, problem.n, problem.m, "model", problem.constants) if own else None
         )
         self._adopt(problem)
+        self._check_prior()
 
     def for_problem(self, problem: Problem) -> "Learner":
         if (problem.n, problem.m) != (self.problem.n, self.problem.m):
@@ -100,7 +93,23 @@ class Learner:
             )
         learner = copy.copy(self)
         learner._adopt(problem)
+        if self._prior() is not None and not eqx.tree_equal(self._prior(), learner._prior()):
+            learner._check_prior(self._believed)
         return learner
+
+    def _prior(self) -> Any:
+        """What the fit depends on, if there is one."""
+        return self.fit and (self._believed.dynamics, self.problem.dt, self.problem.delay)
+
+    def _check_prior(self, before: Problem | None = None) -> None:
+        """A fit from an earlier release has no record of its prior, and is taken to suit `before`."""
+        if (fit := self.fit) is None:
+            return
+        recorded = fit.prior_record
+        if recorded is None and before is not None:
+            recorded = prior_record.record(before, fit.inputs)
+        if recorded is not None:
+            prior_record.warn_if_changed(recorded, self._believed, fit)
 
     @property
     def samples(self) -> int:
@@ -195,9 +204,7 @@ class Learner:
         """The prior's answer at one fixed point: a residual fits no other prior."""
         problem = self.problem
         x, u = np.linspace(0.1, 0.2, problem.n), np.linspace(0.1, 0.11, problem.m)
-        given = np.r_[x, u, problem.constants if problem.k else [], 0.0]
-        mean = call(_prior_mean, (self._believed.dynamics, problem.n, problem.m), given)
-        return np.nan_to_num(wrap(mean - x, problem.angles, np)).tolist()
+        return prior_record.prior_step(self._believed, np.r_[x, u]).tolist()
 
     def arrays(self) -> dict[str, Any]:
         return {f"gp.{key}": value for key, value in self.gp.arrays().items()} if self.gp else {}
@@ -207,7 +214,9 @@ class Learner:
     ) -> "Learner":
         learner = copy.copy(self)
         learner._settings, learner.gp = settings, stored_gp(arrays, "gp.", path)
-        return learner.for_problem(self.problem)
+        learner._adopt(self.problem)
+        learner._check_prior()
+        return learner
 
     def _adopt(self, problem: Problem) -> None:
         self.problem = self._believed = problem

@@ -1,12 +1,22 @@
 """From a log of observations and commands to one of states and of the inputs that acted on them."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
+from foresee_agent.backends.jaxprs import depends_on_last
 from foresee_agent.errors import ConfigError
 from foresee_agent.estimation.smoothing import Series, sample_states
-from foresee_agent.learning.transitions import Transitions, as_transitions, follows, require_sizes
+from foresee_agent.learning.transitions import (
+    Transitions,
+    ages,
+    as_transitions,
+    counted_from_starts,
+    follows,
+    require_sizes,
+    untimed,
+)
 from foresee_agent.problem.problem import Problem
 
 _LEAST_ROWS = 20  # below which a model of the noisy states would be mostly chance
@@ -18,6 +28,13 @@ def state_log(problem: Problem, log: Any, filtered: bool = True) -> tuple[Proble
     require_sizes(data, problem.p, problem.m)
     if problem.measurement is None:  # refuses a gap
         Transitions(data.state, data.action, data.next_state)
+    if untimed(data).any() and _depends_on_time(problem):
+        warnings.warn(
+            "the model depends on time, so each run of rows that follow one another is taken to "
+            "start at time 0; give the times, as in (state, action, next_state, time)",
+            stacklevel=2,
+        )
+        data = counted_from_starts(data, problem.dt)
     if problem.delay:
         problem, data = problem.replace(delay=0), _undelayed(data, problem.delay)
     chained = follows(data)
@@ -50,11 +67,16 @@ def state_log(problem: Problem, log: Any, filtered: bool = True) -> tuple[Proble
     return plain, Transitions(x[ends - 1], data.action, x[ends], data.time)
 
 
+def _depends_on_time(problem: Problem) -> bool:
+    def predicted(x: Any, u: Any, t: Any) -> Any:
+        return problem.dynamics(x, u, t), problem.measured(x, t)
+
+    return depends_on_last(predicted, np.zeros(problem.n), np.zeros(problem.m), np.zeros(()))
+
+
 def _undelayed(data: Transitions, delay: int) -> Transitions:
     """Each row with the action from `delay` rows before it. A run's first rows have none, and go."""
-    index = np.arange(len(data))
-    age = index - np.maximum.accumulate(np.where(follows(data), 0, index))
-    kept = index[age >= delay]
+    kept = np.flatnonzero(ages(data) >= delay)
     if not len(kept):
         raise ConfigError(
             f"expected more than {delay} rows that follow one another, for that delay",

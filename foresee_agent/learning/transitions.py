@@ -1,11 +1,13 @@
 """Observed transitions, the data that a model learns from."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from foresee_agent.config import limits
+from foresee_agent.config.masks import unmasked
 from foresee_agent.errors import ConfigError, under
 
 _BATCH = 256
@@ -42,6 +44,7 @@ class Transitions:
         if t.shape != (len(x),):
             raise ConfigError(f"expected shape {(len(x),)}, got {t.shape}", "time")
         vars(self).update(state=x, action=u, next_state=following, time=t, _starts=[0])
+        vars(self)["_untimed"] = np.full(len(x), time is None)
 
     def __len__(self) -> int:
         return len(self.state)
@@ -61,6 +64,25 @@ def follows(data: Transitions) -> np.ndarray:
     return found
 
 
+def ages(data: Transitions) -> np.ndarray:
+    """Each row's steps since its run began."""
+    index = np.arange(len(data))
+    return index - np.maximum.accumulate(np.where(follows(data), 0, index))
+
+
+def untimed(data: Transitions) -> np.ndarray:
+    """A mask of the rows that were given no time."""
+    return vars(data).get("_untimed", np.zeros(len(data), bool))
+
+
+def counted_from_starts(data: Transitions, dt: float) -> Transitions:
+    """With the time since its run began for each row that was given none."""
+    timed = copy.copy(data)
+    time = np.where(untimed(data), dt * ages(data), data.time)
+    vars(timed).update(time=time, _untimed=np.zeros(len(data), bool))
+    return timed
+
+
 def as_transitions(data: Any, n: int, m: int, gaps: bool = False) -> Transitions:
     """One log, or a list of episodes, for a problem with n states and m inputs."""
     if not _lists_episodes(data, n, m, gaps):
@@ -73,6 +95,7 @@ def as_transitions(data: Any, n: int, m: int, gaps: bool = False) -> Transitions
     columns = zip(*((e.state, e.action, e.next_state, e.time) for e in episodes), strict=True)
     whole = Transitions(*map(np.concatenate, columns), gaps=gaps)
     vars(whole)["_starts"] = np.flatnonzero(~np.concatenate([follows(e) for e in episodes]))
+    vars(whole)["_untimed"] = np.concatenate([untimed(e) for e in episodes])
     return whole
 
 
@@ -132,7 +155,7 @@ def listed(chosen: np.ndarray) -> str:
 
 def _numbers(value: Any, key: str, gaps: bool = False) -> np.ndarray:
     try:
-        array = np.array(value, dtype=float, ndmin=1)
+        array = np.array(unmasked(value), dtype=float, ndmin=1)
     except (TypeError, ValueError):
         raise ConfigError(f"expected an array of numbers, got {value!r:.80}", key) from None
     if (

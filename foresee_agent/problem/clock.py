@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from foresee_agent.backends.shapes import name_of
+from foresee_agent.config.masks import unmasked
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.tracing import needs, takes_constants
 
@@ -73,7 +74,7 @@ class Outlook(NamedTuple):
         if not size:
             raise ValueError(f"{key}: the problem has none; give their values as Problem({key}=)")
         try:
-            table = np.array(given, dtype=float, ndmin=2)
+            table = np.array(unmasked(given), dtype=float, ndmin=2)
         except (TypeError, ValueError):
             raise ValueError(f"{key}: expected numbers, got {given!r:.80}") from None
         if table.ndim != 2 or table.shape[1] != size or not len(table):

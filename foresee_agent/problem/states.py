@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from foresee_agent.config.masks import unmasked
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.problem import Problem
 
@@ -16,7 +17,7 @@ def read_state(obs: Any, n: int, observe: Observe | None = None, gaps: bool = Fa
     """A float64 copy of `obs`, or else of `observe(obs)`. With `gaps`, NaN is a missing reading."""
     obs = obs if observe is None else observe(obs)
     try:
-        x = np.array(obs, dtype=float, ndmin=1)
+        x = np.array(unmasked(obs), dtype=float, ndmin=1)
     except (TypeError, ValueError):
         raise ValueError(f"observation: expected {n} numbers, got {obs!r:.80}") from None
     if x.shape != (n,):
@@ -36,7 +37,7 @@ def leading_state(obs: Any, n: int, observe: Observe | None = None) -> np.ndarra
     """
     given = obs if observe is None else observe(obs)
     try:
-        x = np.array(given, dtype=float, ndmin=1)
+        x = np.array(unmasked(given), dtype=float, ndmin=1)
         if x.ndim == 1 and (len(x) >= n if observe is None else len(x) == n):
             return x[:n]
         found = f"shape {x.shape}"
