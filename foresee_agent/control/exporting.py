@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from foresee_agent.backends import export
 from foresee_agent.backends.compiled import Compiled
+from foresee_agent.backends.packed import pack
 from foresee_agent.config.storage import PathLike
 from foresee_agent.control.runner import Runner
 from foresee_agent.control.setup import Setup
@@ -53,9 +54,11 @@ def write(
         given = {"constants": np.tile(nominal * (1 + share), (H + 1, 1))} if problem.k else {}
         given |= {"reference": goal} if share and asked is None else {}
         request = {} if asked is None else {"request": asked(runner.step)}
+        before = pack(runner.state)
         action = runner.act(x, given, *request.values())
         status = list(Status).index(runner.report().status)  # type: ignore[union-attr]
-        rows.append(given | request | {"observation": x, "action": action, "status": status})
+        taken = {"before": before, "observation": x, "action": action, "status": status}
+        rows.append(given | request | taken)
         return action
 
     _episode(setup, act, states)
@@ -108,6 +111,7 @@ def write(
         list(given.values()),
         export.Reference(len(inputs.reference), column("reference")) if asked is None else None,
         count,
+        [row["before"] for row in rows],
         column("action"),
         column("status").tolist(),
         np.where(np.isfinite(ranges) & (ranges > 0), ranges, 1.0),

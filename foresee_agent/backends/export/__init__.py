@@ -1,5 +1,6 @@
 """A controller as a folder of self-contained C99, with a check against a recorded episode."""
 
+import math
 import re
 import textwrap
 from collections.abc import Callable, Mapping
@@ -27,6 +28,7 @@ _RESERVED = re.compile(
 )
 # The most that `make check` lets an action differ, as a share of its range.
 _TOLERANCES = {"float64": 1e-4, "float32": 2e-2}
+_MOST_NUMBERS = 10**6  # in the recorded states, which is 20 MB; beyond it, some steps have none
 
 
 class Argument(NamedTuple):
@@ -54,6 +56,7 @@ class Controller(NamedTuple):
     arguments: list[Argument]
     reference: Reference | None
     first_steps: int  # of the recorded ones. The rest are a second episode
+    states: list[np.ndarray]  # Python's memory before each recorded step, packed
     actions: np.ndarray
     statuses: list[int]
     ranges: np.ndarray  # a size for each input
@@ -70,7 +73,7 @@ def _prefix(name: str) -> str:
 
 def _files(name: str) -> dict[str, str]:
     """Each file's name, by its template's."""
-    checks = "check.c", "episode.h", "cortex_m4.c", "cortex_m4.ld"
+    checks = "check.c", "episode.h", "states.txt", "cortex_m4.c", "cortex_m4.ld"
     own = {"foresee.h": f"{name}.h", "foresee.c": f"{name}.c"}
     return own | {f: _prefix(name) + f for f in checks} | {f: f for f in ("Makefile", "README.md")}
 
@@ -108,6 +111,7 @@ def write(
         trim_blocks=True,
     )
     templates.filters["numbers"] = _numbers
+    templates.filters["spaced"] = lambda values: " ".join(f"{v:.17g}" for v in values.tolist())
     values = {
         "mark": _MARK,
         "name": name,
@@ -116,6 +120,7 @@ def write(
         "c": controller,
         "program": program,
         "memory": size_of(controller.memory),
+        "every": math.ceil(len(controller.states) * size_of(controller.memory) / _MOST_NUMBERS),
         "precision": precision,
         "real": "float" if single else "double",
         "tolerance": _TOLERANCES[precision],
@@ -125,7 +130,9 @@ def write(
         for file, text in texts.items():
             write_atomic(Path(folder, file), text)
     except OSError as error:
-        raise ConfigError(f"cannot write to '{folder}' ({error.strerror})", "folder") from None
+        raise ConfigError(
+            f"cannot write to '{error.filename}' ({error.strerror})", "folder"
+        ) from None
 
 
 def _translated(c: Controller, single: bool) -> Program:

@@ -50,6 +50,35 @@ def test_the_check_fails_on_another_episode(wall, tmp_path, table):
     assert done.returncode and "FAILED" in done.stdout
 
 
+@pytest.fixture(scope="module")
+def sensitive(tmp_path_factory):
+    """On recorded observations, its learning and its limit on change amplify any rounding."""
+    limits = [Constraint.linear([0, 1], -0.7, 0.7), Constraint.linear([1, 0], -1.2, 1.2)]
+    problem = cart(constraints=limits, input_change_bounds=([-0.5], [0.5]))
+    Agent(problem, online_learning=True).export(folder := tmp_path_factory.mktemp("sensitive"))
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("file", "old", "new", "said"),
+    [
+        ("foresee.c", "", "", "passed"),
+        ("foresee.c", "action[i] = results[", "action[i] = 0.999 * results[", "FAILED"),
+        ("foresee.c", "memory[i] = results[i];", "memory[i] += 0;", "FAILED"),
+        ("foresee.c", "memory[i] = results[i];", "memory[i] = 0.99 * results[i];", "FAILED"),
+        ("states.txt", "\n0 ", "\n? ", "states.txt is damaged"),
+    ],
+)
+def test_the_check_passes_a_sound_export_and_no_broken_one(
+    sensitive, tmp_path, file, old, new, said
+):
+    path = shutil.copytree(sensitive, tmp_path / "edited") / file
+    path.write_text(path.read_text().replace(old, new))
+    done = make(path.parent, "check", "CFLAGS=-O0")
+    assert said in done.stdout and (done.returncode == 0) == (said == "passed"), done.stdout
+
+
 def test_float32_flies_the_wall_safely_at_the_same_cost(wall):
     given = config.Layer("test", {"algo": "foresee", "task": "planar_quadrotor"})
     with contextlib.ExitStack() as stack:
