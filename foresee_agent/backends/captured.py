@@ -25,8 +25,12 @@ from foresee_agent.backends.precision import float64
 from foresee_agent.backends.shapes import name_of
 
 T = TypeVar("T")
-_trace_state = getattr(core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
 _NOTES: contextvars.ContextVar[Any] = contextvars.ContextVar("notes", default=None)
+
+
+def _trace_state() -> Any:
+    read = getattr(core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
+    return read("flax")
 
 
 @contextlib.contextmanager
@@ -36,7 +40,7 @@ def noting() -> Iterator[list[Any]]:
     Under the user's own `jit` or `scan` nothing is noted, since its values must stay there.
     """
     notes: list[Any] = []
-    token = _NOTES.set((_trace_state("flax"), notes))
+    token = _NOTES.set((_trace_state(), notes))
     try:
         yield notes
     finally:
@@ -44,7 +48,7 @@ def noting() -> Iterator[list[Any]]:
 
 
 def note(*items: Any) -> None:
-    if (found := _NOTES.get()) and found[0] == _trace_state("flax"):
+    if (found := _NOTES.get()) and found[0] == _trace_state():
         found[1].append(items)
 
 
@@ -123,10 +127,64 @@ def _type(value: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(value.shape, value.dtype)
 
 
+def _sees_changes() -> bool:
+    """Under `jit`, `scan` and a custom derivative, each of which JAX keeps traces of."""
+    values, array = [2.0, 2.0], np.ones(2)
+
+    def body(x: Any, _: None) -> tuple[Any, None]:
+        return values[0] * array * x, None
+
+    inner, custom = (
+        jax.jit(lambda x: jax.lax.scan(body, x, length=1)[0]),
+        jax.custom_jvp(lambda x: x),
+    )
+    custom.defjvp(lambda x, tangent: (x[0], values[1] * tangent[0]))
+
+    def traced(function: Callable[..., Any]) -> Any:
+        return trace_anew(lambda x: function(x), np.ones(2))[0]
+
+    first = traced(inner)
+    names = digest(first), digest(traced(custom))
+    values[:] = 3.0, 3.0
+    seen = digest(traced(inner)) != names[0] and digest(traced(custom)) != names[1]
+    array[:] = 3.0
+    return seen and digest(first) == names[0]  # an earlier trace keeps its values
+
+
+def _notes_stay_outside() -> bool:
+    seen: list[Any] = []
+
+    def noted(x: Any) -> None:
+        with noting() as notes:
+            note("outer")
+            jax.jit(lambda _: note("inner"))(x)
+        seen.extend(notes)
+
+    trace_anew(noted, np.ones(2))
+    return seen == [("outer",)]
+
+
+@functools.cache
+def require_known_jax() -> None:
+    """This module relies on what JAX does not promise. If that changed, stale values would be used."""
+    message = (
+        f"JAX {jax.__version__} traces functions in a way that this release of foresee-agent does "
+        "not know, so a model's values could be stale; upgrade foresee-agent, or install an older JAX"
+    )
+    try:
+        with float64(runs=False):
+            known = _sees_changes() and _notes_stay_outside()
+    except Exception as error:
+        raise RuntimeError(message) from error
+    if not known:
+        raise RuntimeError(message)
+
+
 class _Traces:
     """A function's trace for each form of arguments. Those made before it is compared are its name."""
 
     def __init__(self, function: Any, forms: Any = ()) -> None:
+        require_known_jax()
         self.function = function
         self.noted: list[Any] = []  # the first item of each note
         self.known: dict[Any, tuple[Any, Any, str]] = {}

@@ -16,6 +16,7 @@ import numpy as np
 
 _SINGLE = contextvars.ContextVar("single", default=False)
 _FORKED = False  # a child has none of the threads that XLA started in its parent
+_HAS_RUN = False
 
 
 @contextmanager
@@ -36,7 +37,7 @@ def tolerance(double: float, single: float) -> float:
 def _note_fork() -> None:
     global _FORKED
     bridge = sys.modules.get("jax._src.xla_bridge")
-    _FORKED = bool(getattr(bridge, "_backends", None))
+    _FORKED = bool(getattr(bridge, "_backends", _HAS_RUN))  # that private name is exact
 
 
 if hasattr(os, "register_at_fork"):
@@ -45,6 +46,8 @@ if hasattr(os, "register_at_fork"):
 
 def float64(runs: bool = True) -> AbstractContextManager[Any]:
     """A context in which JAX computes in float64, or only traces if it never `runs` anything."""
+    global _HAS_RUN
+    _HAS_RUN |= runs
     if runs and _FORKED:
         raise RuntimeError(
             "JAX would hang in this process, which was forked after its parent had used JAX. Start it "

@@ -24,6 +24,7 @@ from foresee_agent import (
     discretise,
     predict,
 )
+from foresee_agent.backends import captured
 from foresee_agent.backends.compiled import call
 from foresee_bench.baselines.mpc import NominalMpc
 from support import compilations
@@ -188,3 +189,16 @@ def test_a_prediction_follows_its_step_and_its_rule():
         assert predict(step, [1.0], 0.0, 1).mean[1] == pytest.approx([gain])
         points = predict(lambda x: (x, jnp.eye(1)), [0.0], 0.0, 1, rule, keep_points=True).points
         assert points[0].x[0] == pytest.approx([gain])
+
+
+@pytest.mark.parametrize("change", ["cached traces", "one trace state", "no trace state"])
+def test_a_jax_that_traces_in_another_way_is_refused(change, monkeypatch):
+    make_jaxpr = jax.make_jaxpr
+    if change == "cached traces":
+        monkeypatch.setattr(jax, "make_jaxpr", lambda f, axis_env=(), **rest: make_jaxpr(f, **rest))
+    else:
+        read = (lambda: 0) if change == "one trace state" else None
+        monkeypatch.setattr(captured, "_trace_state", read)
+    captured.require_known_jax.cache_clear()
+    with pytest.raises(RuntimeError, match=f"JAX {jax.__version__} traces functions in a way"):
+        Problem(lambda x, u: x + u, **PROBLEM)
