@@ -3,10 +3,10 @@
 import argparse
 import os
 import sys
-import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
+from foresee_bench import notices
 from foresee_bench.environment import prepare_environment
 
 
@@ -46,7 +46,8 @@ def _parser() -> argparse.ArgumentParser:
     bench = commands.add_parser("bench", help="run a suite and write its leaderboard")
     bench.add_argument("suite", nargs="?", default="paper", help="a YAML file, or paper (the default), "
                        "quadrotor, prediction, unicycle, leader_follower, leaderboard, stock, risk, ecut, "
-                       "noise, ablation, learning, classics, filter, speed, growth or memory")  # fmt: skip
+                       "noise, ablation, learning, classics, batch, outside, solvers, filter, speed, "
+                       "growth or memory")  # fmt: skip
     bench.add_argument("--output_dir", help="default: results/SUITE")
     where = bench.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=int, default=1, help="local processes")
@@ -62,28 +63,30 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _notice(message: Any, *_: Any, **__: Any) -> str:
-    return f"foresee: notice: {message}\n"
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Status 2 for a bad command, config or stored file, 1 for a failed run."""
     args = _parser().parse_args(argv)
     prepare_environment()
     if args.command != "host":
-        warnings.formatwarning = _notice
+        notices.install()
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # for module:Class and module:factory
 
     from foresee_agent import ConfigError, FormatError
     from foresee_bench import commands
 
+    again = "; the same command resumes" if args.command == "bench" else ""
     try:
         return getattr(commands, args.command)(args)
     except (ConfigError, FormatError) as error:
         print(f"foresee: {error}", file=sys.stderr)
         return 2
+    except OSError as error:
+        if args.command == "host":  # the script's own
+            raise
+        place = error.filename or args.output_dir or "."
+        print(f"foresee: {place}: {error.strerror or error}{again}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
-        again = "; the same command resumes" if args.command == "bench" else ""
         print(f"foresee: interrupted{again}", file=sys.stderr)
         return 130

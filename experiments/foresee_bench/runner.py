@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from foresee_agent import ConfigError, Transitions, collect
-from foresee_agent.config.storage import write_atomic
+from foresee_agent.config.storage import WriteError, write_atomic
 from foresee_agent.config.yaml_text import dump_yaml
 from foresee_agent.control.settings import SharedSettings
 from foresee_agent.control.tasks import with_prior
@@ -71,6 +71,8 @@ def execute(job: Job, folder: Path, tick: Callable[[], None] = lambda: None) -> 
             result["tables"] = study.conduct(settings, folder)
         else:
             _run(job.config, folder, result, tick)
+    except WriteError:
+        raise  # which says nothing of the job, so a later run must do it again
     except (Exception, SystemExit) as error:  # the host's controllers call exit()
         result["error"] = f"{type(error).__name__}: {error}"
         write_atomic(folder / "traceback.txt", traceback.format_exc())

@@ -11,10 +11,12 @@ import threading
 from pathlib import Path
 from typing import IO
 
-from foresee_bench import progress, runner
+from foresee_agent.config.storage import WriteError
+from foresee_bench import notices, progress, runner
 from foresee_bench.environment import prepare_environment
 
 _DOING = "doing "  # begins each line that the process sends before its job is done
+_UNWRITTEN = "unwritten "  # and the line that names a file which it could not write
 
 
 class Worker:
@@ -43,12 +45,16 @@ class Worker:
         timer = threading.Timer(timeout, stop)
         timer.daemon = True
         timer.start()
+        line = ""
         with contextlib.suppress(OSError, ValueError):
             print(json.dumps([job, str(folder)]), file=process.stdin, flush=True)
             while (line := process.stdout.readline()).startswith(_DOING):
                 progress.doing(f"{name}: {json.loads(line.removeprefix(_DOING))}")
         timer.cancel()
         progress.doing("")
+        if line.startswith(_UNWRITTEN):
+            self.close()
+            raise WriteError(*json.loads(line.removeprefix(_UNWRITTEN)))
         finished = (folder / "metrics.json").exists()
         if late.is_set() or not finished:
             self.close()
@@ -97,13 +103,18 @@ def _serve() -> None:
     nowhere = os.open(os.devnull, os.O_RDWR)
     os.dup2(nowhere, 0)
     os.dup2(nowhere, 1)
+    notices.install()
     jobs: queue.Queue[str] = queue.Queue()
     threading.Thread(target=_listen, args=(jobs, requests), daemon=True).start()
     with progress.heard_by(lambda text: print(_DOING + json.dumps(text), file=replies, flush=True)):
         while True:
             print("ready", file=replies, flush=True)
             job, folder = json.loads(jobs.get())
-            runner.execute(runner.Job(*job), Path(folder))
+            try:
+                runner.execute(runner.Job(*job), Path(folder))
+            except WriteError as error:
+                said = json.dumps([error.errno, error.strerror, error.filename])
+                print(_UNWRITTEN + said, file=replies, flush=True)
 
 
 if __name__ == "__main__":

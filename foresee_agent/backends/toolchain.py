@@ -52,6 +52,12 @@ class Toolchain(NamedTuple):
 
     def build(self, sources: Sequence[str]) -> bytes:
         """The shared library. The sources are compiled side by side."""
+        try:
+            return self._build(sources)
+        except OSError as error:
+            raise ToolchainError(_no_room(error)) from None
+
+    def _build(self, sources: Sequence[str]) -> bytes:
         with tempfile.TemporaryDirectory(prefix="foresee-") as folder:
 
             def compiled(k: int) -> str:
@@ -65,6 +71,10 @@ class Toolchain(NamedTuple):
             libraries = ["-lmvec"] * bool(self.vector_library) + ["-lm"]
             _run([*self.command, *LINK, *objects, *libraries, "-o", "step.so"], folder)
             return Path(folder, "step.so").read_bytes()
+
+
+def _no_room(error: OSError) -> str:
+    return f"C code cannot be written in {tempfile.tempdir or 'TMPDIR'} ({error.strerror})"
 
 
 def require_sound(library: ctypes.CDLL) -> None:
@@ -103,7 +113,10 @@ def _candidates(named: str) -> Iterator[list[str]]:
 
 def find() -> Toolchain:
     """The compiler that `CC` names, or else the system's, or else that of the `ziglang` wheel."""
-    found = _probed(os.environ.get("CC", ""), os.environ.get("PATH", ""))
+    try:
+        found = _probed(os.environ.get("CC", ""), os.environ.get("PATH", ""))
+    except OSError as error:
+        found = _no_room(error)
     if isinstance(found, str):
         raise ToolchainError(found)
     return found

@@ -1,11 +1,11 @@
 """Atomic writes, and versioned array archives without pickle."""
 
+import contextlib
 import io
 import json
 import os
 import uuid
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,19 +17,28 @@ from foresee_agent.errors import FormatError
 PathLike = str | os.PathLike[str]
 
 
+class WriteError(OSError):
+    """A file could not be written. Unlike a full disk's own error, it names the file."""
+
+
 def write_atomic(path: PathLike, content: bytes | str) -> None:
     """Leave at `path` either what was there or all of `content`, whatever interrupts us."""
     target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        target.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
+    except OSError as error:
+        # One of a subclass, such as PermissionError, stays what callers may be catching.
+        kind = WriteError if type(error) is OSError else type(error)
+        raise kind(error.errno, error.strerror or str(error), str(target)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def check_version(path: PathLike, found: object, newest: int) -> None:
@@ -51,15 +60,30 @@ def pack(kind: str, version: int, arrays: Mapping[str, Any], **meta: Any) -> byt
     return buffer.getvalue()
 
 
+def _arrays(content: bytes) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        # Each is read to its end, where its checksum is tested.
+        members = {name: io.BytesIO(archive.read(name)) for name in archive.namelist()}
+    # zipfile does not notice that a damaged entry of the directory hides those after it.
+    end = content.rindex(b"PK\5\6")
+    if int.from_bytes(content[end + 10 : end + 12], "little") != len(members):
+        raise zipfile.BadZipFile
+    return {
+        name.removesuffix(".npy"): np.lib.format.read_array(file, allow_pickle=False)
+        for name, file in members.items()
+    }
+
+
 def unpack(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of a file made by `pack`."""
     try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
-        header = dict(json.loads(str(arrays.pop("header"))))
+        content = Path(path).read_bytes()
     except OSError as error:
         raise FormatError(f"{path}: cannot be read ({error.strerror or error})") from None
-    except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+    try:
+        arrays = _arrays(content)
+        header = dict(json.loads(str(arrays.pop("header"))))
+    except Exception:  # on damaged bytes, zipfile and NumPy raise errors of almost any kind
         raise FormatError(f"{path}: is truncated, damaged or no foresee {kind} file") from None
     if header.get("kind") != kind:
         raise FormatError(f"{path}: expected a {kind} file, found a {header.get('kind')} file")
