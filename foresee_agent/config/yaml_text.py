@@ -143,7 +143,8 @@ def _inspect(node: yaml.Node, key: str, depth: int, sizes: dict[int, int], sourc
             path = f"{key}.{name.value}".lstrip(".")
             if name.value in seen:
                 raise ConfigError(f"duplicate key on line {name.start_mark.line + 1}", path, source)
-            seen.add(name.value)
+            if not child.tag.endswith(":null"):  # a later value may fill in an empty one
+                seen.add(name.value)
             children += [(path, name), (path, child)]
     elif isinstance(node, yaml.SequenceNode):
         children = [(f"{key}.{i}", child) for i, child in enumerate(node.value)]

@@ -13,6 +13,7 @@ from foresee_agent.config.fields import Form, Horizon, Iterations, Risk, Samples
 from foresee_agent.config.schema import (
     Natural,
     NonNegative,
+    Number,
     Positive,
     Section,
     Weights,
@@ -21,7 +22,7 @@ from foresee_agent.learning.learner import LearningSettings
 
 
 class PriorInfo(Section):
-    prior_prop: dict[str, Positive] = Field(default_factory=dict)
+    prior_prop: dict[str, Number] = Field(default_factory=dict)
     randomize_prior_prop: bool = False
     prior_prop_rand_info: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
@@ -150,11 +151,13 @@ SOLVER_KEYS = frozenset(
     """constraint_tol deque_size eval_batch_size gp_approx gp_model_path inducing_point_selection_method
     initial_rollout_std input_mask kernel learing_rate learning_rate n_ind_points
     normalize_training_data num_epochs num_samples num_test_episodes_per_epoch
-    num_train_episodes_per_epoch optimization_itarations optimization_iterations overwrite_saved_data
-    parallel prob rand_data_selection recalc_inducing_points_at_every_step same_test_initial_state
-    same_train_initial_state soft_constraints soft_penalty solver sparse_gp target_mask
+    num_train_episodes_per_epoch optimization_itarations optimization_iterations output_dir
+    overwrite_saved_data parallel plot_trained_gp prob rand_data_selection
+    recalc_inducing_points_at_every_step same_test_initial_state same_train_initial_state
+    soft_constraints soft_constraints_params soft_penalty solver sparse_gp target_mask
     terminate_run_on_done terminate_test_on_done terminate_train_on_done test_data_ratio
-    train_iterations use_RTI use_lqr_gain_and_terminal_cost use_prev_start warmstart""".split()  # noqa: SIM905
+    train_env_rand_info train_iterations use_RTI use_acados use_ancillary_gain use_full_flat_reference
+    use_gpu use_linear_prior use_lqr_gain_and_terminal_cost use_prev_start warmstart""".split()  # noqa: SIM905
 )
 _HOST_SOLVERS = ("qpoases", "qrqp", "qrsqp", "sqpmethod")  # values of `solver` that our MPCs lack
 

@@ -15,7 +15,12 @@ TRAINED = "gp_mpc trained through train_gp on the shared transitions"
 
 
 def has_damping_fault(env: Any) -> bool:
-    return hasattr(env.unwrapped, "_reset_simulation") and hasattr(env.unwrapped, "DRONE_MODEL")
+    """Only a quadrotor that PyBullet moves has it. Forks add physics that PyBullet merely draws."""
+    inner = env.unwrapped
+    physics = getattr(inner, "PHYSICS", "")
+    return hasattr(inner, "DRONE_MODEL") and str(getattr(physics, "value", physics)).startswith(
+        "pyb"
+    )
 
 
 def undamped(env: Any) -> Any:
@@ -24,12 +29,13 @@ def undamped(env: Any) -> Any:
     if has_damping_fault(env) and "reset" not in vars(inner):
         import pybullet
 
-        def reset(seed: int | None = None) -> Any:
-            result = type(inner).reset(inner, seed=seed)
-            pybullet.changeDynamics(
-                inner.DRONE_ID, -1, linearDamping=0, angularDamping=0,
-                physicsClientId=inner.PYB_CLIENT,
-            )  # fmt: skip
+        def reset(*args: Any, **named: Any) -> Any:
+            result = type(inner).reset(inner, *args, **named)
+            for body in np.ravel(getattr(inner, "DRONE_IDS", getattr(inner, "DRONE_ID", []))):
+                pybullet.changeDynamics(
+                    int(body), -1, linearDamping=0, angularDamping=0,
+                    physicsClientId=inner.PYB_CLIENT,
+                )  # fmt: skip
             return result
 
         inner.reset = reset

@@ -49,11 +49,12 @@ def _on_quadrotor(env: Any, x: ca.MX, force: ca.MX, start: ca.MX) -> ca.MX:
     """The rates that a force in the world's frame adds."""
     model, axes = env.symbolic, force.numel()
     linear = ca.vec(ca.horzcat(ca.MX.zeros(axes), force / model.quad_mass).T)
-    if axes == 1:
-        return linear
+    angles = model.nx - 2 * axes
+    if env.PHYSICS != "pyb" or angles != {2: 2, 3: 6}.get(axes):
+        return ca.vertcat(linear, ca.MX.zeros(angles))
     # With plain physics the force stays where the control step began, and so gains a lever.
     # Each physics step uses the lever at its own start, which shortens it on average.
-    share = 1 - 1 / env.PYB_STEPS_PER_CTRL if env.PHYSICS == "pyb" else 0.0
+    share = 1 - 1 / env.PYB_STEPS_PER_CTRL
     lever = share * (start - x)[: 2 * axes : 2]
     if axes == 2:
         return ca.vertcat(linear, 0, (lever[1] * force[0] - lever[0] * force[1]) / model.quad_Iyy)

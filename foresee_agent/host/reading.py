@@ -11,6 +11,7 @@ from foresee_agent.config.schema import interval
 from foresee_agent.errors import ConfigError, unknown
 from foresee_agent.host.forces import read_push
 from foresee_agent.host.noise import declared_noise
+from foresee_agent.host.registry import require_positive
 from foresee_agent.problem.casadi_bridge import from_casadi, rk4
 from foresee_agent.problem.constraints import (
     Constraint,
@@ -46,6 +47,7 @@ def read_problem(env: Any, prior_prop: Mapping[str, float]) -> Problem:
     if hasattr(env, "problem"):
         return env.problem(dict(prior_prop))
     if prior_prop:
+        require_positive(getattr(env, "NAME", ""), prior_prop)
         watched = _Watched(prior_prop)
         env._setup_symbolic(prior_prop=watched)
         # A 3D quadrotor's file may list inertias that the 2D one has no use for.
@@ -62,6 +64,7 @@ def read_problem(env: Any, prior_prop: Mapping[str, float]) -> Problem:
     arena = getattr(env, "state_space", env.observation_space)
     sensors, motors = declared_noise(env, "observation", n), declared_noise(env, "action", m)
     planar = list(getattr(env, "STATE_LABELS", ())) == _PLANAR and m == 2
+    planar &= "P_c" not in getattr(env, "ACTION_LABELS", ())  # it needs two thrusts, and no pitch
     return Problem(
         rk4(model.fc_func, model.dt),
         dt=model.dt,

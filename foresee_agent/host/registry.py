@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,10 @@ from foresee_agent.errors import ConfigError
 
 IN_HOST = "host:"
 URL = "https://github.com/utiasDSL/safe-control-gym"
+_POSITIVE = {
+    "quadrotor": ("M", "Ixx", "Iyy", "Izz"),
+    "cartpole": ("pole_length", "pole_mass", "cart_mass"),
+}
 
 
 @functools.cache
@@ -102,3 +107,11 @@ def _make(name: str, **task_config: Any) -> Any:
         if key not in task.Settings.model_fields and task_config.get(key) in harmless:
             del task_config[key]
     return HostView(task(**task_config))
+
+
+def require_positive(task: str, properties: Mapping[str, float], listed: bool = False) -> None:
+    """Of the masses, inertias and lengths of the host's tasks. Any other property may have any sign.
+    If they were `listed` without names, all are of that kind."""
+    for key in properties if listed and task in _POSITIVE else _POSITIVE.get(task, ()):
+        if not properties.get(key, 1.0) > 0:
+            raise ConfigError(f"expected greater than 0, got {properties[key]}", key)

@@ -213,6 +213,28 @@ def test_a_users_own_benchmark_env():
     assert data["state"][0][-1, 0] == pytest.approx(1, abs=0.01)
 
 
+def test_a_users_own_env_may_have_properties_of_any_sign():
+    class Dragging(Slider):
+        def _setup_symbolic(self, prior_prop=None, **_):
+            super()._setup_symbolic()
+            self.given = {key: (prior_prop or {}).get(key) for key in ("M", "drag")}
+
+    given, ignored = {"M": 0, "drag": -0.5}, {"use_linear_prior": False, "plot_trained_gp": True}
+    with pytest.warns(UserWarning, match="solvers: plot_trained_gp, use_linear_prior"):
+        controller = make("foresee", Dragging, prior_info={"prior_prop": given}, **ignored)
+    assert controller.env.given == given
+    for task, key in (("quadrotor", "Iyy"), ("cartpole", "pole_length")):
+        with pytest.raises(foresee_agent.ConfigError, match=f"{key}: expected greater than 0"):
+            make("foresee", env_func(task), prior_info={"prior_prop": {key: 0}})
+
+
+def test_damping_is_switched_off_only_where_pybullet_moves_the_quadrotor():
+    for physics, patched in (("pyb", True), ("pyb_drag", True), ("dyn", False)):
+        env = env_func(physics=physics)()
+        assert ("reset" in vars(undamped(env))) == patched
+        env.close()
+
+
 def test_behind_a_safety_filter():
     limits = {
         "constraint_form": "default_constraint",

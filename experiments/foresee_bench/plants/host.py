@@ -10,7 +10,7 @@ from foresee_agent.config import limits
 from foresee_agent.config.choices import as_the_host_reads
 from foresee_agent.config.constraint_specs import ConstraintSpec
 from foresee_agent.config.merging import merged
-from foresee_agent.config.schema import Positive, Section
+from foresee_agent.config.schema import Number, Positive, Section
 from foresee_agent.errors import under, unknown
 from foresee_agent.host import faults, registry
 from foresee_bench.plants.base import RegisteredPlant, Step, labelled
@@ -54,7 +54,7 @@ class _HostTaskChecks(Section):
     ctrl_freq: Positive = 1
     pyb_freq: Positive = 1
     episode_len_sec: Positive = 1
-    inertial_prop: dict[str, Positive] | None = None
+    inertial_prop: dict[str, Number] | None = None
 
 
 class HostPlant(RegisteredPlant):
@@ -109,11 +109,13 @@ class HostPlant(RegisteredPlant):
         for key in self.config.keys() - known:
             raise ConfigError(unknown("key", key, known), key)
         given = {key: self.config.get(key) for key in _HostTaskChecks.model_fields}
-        if isinstance(given["inertial_prop"], list):
+        if listed := isinstance(given["inertial_prop"], list):
             given["inertial_prop"] = {
                 str(i): value for i, value in enumerate(given["inertial_prop"])
             }
         checked = _HostTaskChecks.parse(given)
+        with under("inertial_prop"):
+            registry.require_positive(self.task, checked.inertial_prop or {}, listed)
         if checked.episode_len_sec * checked.ctrl_freq > limits.EPISODE_STEPS:
             raise ConfigError(
                 f"gives more than the limit of {limits.EPISODE_STEPS} steps", "episode_len_sec"

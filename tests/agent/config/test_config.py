@@ -100,3 +100,8 @@ def test_yaml_round_trips(value):
 def test_settings_round_trip(risk, horizon, weights):
     first = FullSettings.parse({"risk": risk, "horizon": horizon, "q_mpc": weights})
     assert FullSettings.parse(parse_yaml(dump_yaml(first.model_dump()), "test")) == first
+
+
+def test_a_later_value_fills_in_an_empty_one(tmp_path):
+    (path := tmp_path / "a.yaml").write_text("mask: null\nmask: [1, 3]\n")
+    assert read_yaml(path) == {"mask": [1, 3]}
