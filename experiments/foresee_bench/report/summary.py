@@ -10,7 +10,7 @@ from foresee_bench.report.leaderboard import Entry, Row
 from foresee_bench.report.tables import number
 
 Costs = dict[tuple[int, int], float]
-_SLIGHT = 1e-4  # of the cost: no headline names a winner by less
+_SLIGHT = 5e-3  # of the cost: a smaller difference is a tie, since a solver's settings make as much
 
 
 class Standing(NamedTuple):
@@ -26,7 +26,10 @@ class Standing(NamedTuple):
     @property
     def tied(self) -> bool:
         value, low, high = self.excess
-        return value == 0 if low is None or high is None else low <= 0 <= high
+        if value is None:
+            return False
+        by_chance = value == 0 if low is None or high is None else low <= 0 <= high
+        return by_chance or self.share < _SLIGHT
 
     @property
     def gap(self) -> str:
@@ -71,12 +74,11 @@ class Verdict(NamedTuple):
             return f"{only}{best.name} is safe, at a cost of {cost} and {best.step} a step."
         if any(other.excess.value is None for other in others):
             return "The costs of the safe controllers cannot be compared."
-        level = [other for other in others if other.tied or other.share < _SLIGHT]
+        level = [other for other in others if other.tied]
         dearer = next((other for other in others if other not in level), None)
         if level:
             *first, last = (f"{one.name} at {one.step} a step" for one in (best, *level))
-            size = "" if all(one.tied for one in level) else f" above {_SLIGHT:.2%}"
-            said = f"No difference in cost{size} between {', '.join(first)} and {last}."
+            said = f"A tie in cost between {', '.join(first)} and {last}."
             said += f" Next is {dearer.name}, dearer by {dearer.margin}." if dearer else ""
         else:
             said = (

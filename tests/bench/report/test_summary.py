@@ -64,11 +64,11 @@ def test_the_cheapest_among_the_safe_wins_by_a_paired_interval():
     assert cost_against_risk(verdict, ["dear", "reckless", "cheap", "crashes"])
 
 
-def test_an_interval_that_holds_zero_is_no_difference_and_hides_no_loser():
+def test_an_interval_that_holds_zero_is_a_tie_and_hides_no_loser():
     verdict = judge(
         run("a", SHARED), run("b", SHARED + OWN - OWN.mean() + 0.1), run("c", SHARED + 3)
     )
-    assert verdict.headline.startswith("No difference in cost between a at 1 ms a step and b at")
+    assert verdict.headline.startswith("A tie in cost between a at 1 ms a step and b at")
     assert "Next is c, dearer by 3 " in verdict.headline
     assert cost_against_risk(verdict, ["a", "b", "c"]) is None
 
@@ -77,7 +77,8 @@ def test_an_interval_that_holds_zero_is_no_difference_and_hides_no_loser():
     ("runs", "headline"),
     [
         ([run("a", [10]), run("b", [11])], "1 (9.1%) below b, at 1 ms a step against 1 ms. There is no"),
-        ([run("a", [10]), run("b", [10.0001])], "No difference in cost above 0.01% between"),
+        ([run("a", [10]), run("b", [10.04])], "A tie in cost between"),
+        ([run("a", [10]), run("b", [10.06])], "a is cheapest among the safe"),
         ([run("a", SHARED), run("b", SHARED + 1, seed=1)], "There is no interval."),
         ([run("a", [10]), run("b", [9], violating=1)], "Only a is safe, at a cost of 10 "),
         ([run("a", [10, 10], failed=2)], "No controller is safe."),
