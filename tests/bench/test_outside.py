@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+from foresee_agent import Status
 from foresee_bench import suites
 from foresee_bench.outside.randomness import drawing_from
 from foresee_bench.outside.rosenbrock import advance
+from support import flights
 
 
 def needing(package, module):
@@ -78,6 +80,28 @@ def test_the_oracle_reaches_each_set_point_and_keeps_the_limit():
     np.testing.assert_allclose(states[[19, 39], 0], [0.9, 0.87], atol=1e-3)
     assert states[:, 1].max() == pytest.approx(327, abs=0.005)
     assert np.std(seen / states - 1) == pytest.approx(0.001, rel=0.25)
+    assert oracle.report.solver_status == "Solve_Succeeded"
+
+
+@pytest.mark.slow
+def test_on_the_sensors_the_oracle_needs_an_observer_and_a_backoff_and_reports_failure():
+    env, problem = needing("pcgym", "processes").plant("cstr")
+    raw, observed = (
+        needing("pcgym", "oracle").Oracle(problem, "cstr", sensors=True, **keys)
+        for keys in ({}, {"gain": 0.1, "backoff": 0.1})
+    )
+    (_, hot, dear), (_, cool, cheap) = (episode(env, o.select_action, 60) for o in (raw, observed))
+    assert hot[:, 1].max() > 327.05 and 326.8 < cool[:, 1].max() < 327 and cheap < dear
+    raw.select_action(np.array([0.87, 345.0]))
+    assert raw.report.status != Status.FEASIBLE
+
+
+@pytest.mark.slow
+def test_the_baselines_solvers_agree_on_the_stirred_tank():
+    needing("pcgym", "processes")
+    task = "foresee_bench.outside.processes:plant"
+    first, second = (flights("cautious_mpc", task, solver=s)[0]["cost"] for s in ("fatrop", "rti"))
+    assert first == pytest.approx(second, rel=2e-3)
 
 
 @pytest.mark.slow

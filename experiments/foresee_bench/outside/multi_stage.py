@@ -11,6 +11,7 @@ import numpy as np
 from foresee_agent import Problem
 from foresee_bench.classics import polymerisation as batch
 from foresee_bench.outside.quiet import imported
+from foresee_bench.outside.solver_report import report_of
 
 do_mpc = imported("do_mpc")
 
@@ -62,4 +63,6 @@ class MultiStage:
         self._mpc.set_initial_guess()
 
     def select_action(self, obs: np.ndarray, info: Mapping[str, Any] | None = None) -> np.ndarray:
-        return self._mpc.make_step(np.array(obs)).ravel()
+        action = self._mpc.make_step(np.array(obs))
+        self.report = report_of(self._mpc)
+        return action.ravel()

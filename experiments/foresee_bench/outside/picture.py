@@ -11,8 +11,9 @@ from foresee_bench.report.leaderboard import Entry, group
 
 _DRONE, _TANK = "Hummingbird", "stirred tank"
 _COLOURS = {  # the last is drawn on top
-    "GP-MPC as published": "tab:orange",
-    "oracle on the sensors": "tab:purple",
+    "oracle on raw readings (our variant)": "0.6",
+    "cautious_mpc": "tab:orange",
+    "PC-Gym's oracle": "tab:purple",
     "SE(3), tuned": "tab:purple",
     "foresee": "tab:blue",
 }
@@ -28,9 +29,16 @@ def _episodes(axes: Any, entries: list[Entry], x: int | None, y: int) -> None:
             path = np.c_[dt * np.arange(len(states)) if x is None else states[:, x], states[:, y]]
             axes.plot(*path.T, color=_COLOURS[label], lw=0.7, alpha=0.7)
             axes.plot(*path[1:][episode["violation"]].T, "x", color="tab:red", ms=3, zorder=4)
-        cost = np.mean(list(by_label[label].costs().values()))
-        axes.plot([], [], color=_COLOURS[label], label=f"{label}: cost {cost:.0f}")
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), reverse=True)
+        cost = np.median(list(by_label[label].costs().values()))
+        unsafe = [episode["violation"].any() for episode in by_label[label].arrays()]
+        said = f"{label}: {cost:.1f}, {sum(unsafe)} of {len(unsafe)} unsafe"
+        axes.plot([], [], color=_COLOURS[label], label=said)
+    axes.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.18),
+        reverse=True,
+        title="median cost, and episodes",
+    )
 
 
 def picture(drone: list[Entry], tank: list[Entry]) -> bytes:

@@ -1,7 +1,7 @@
 title: Textbook systems
 algorithms:
   - foresee
-  - {name: NMPC, algo: nominal_mpc, algo_config: {solver: ipopt}}
+  - {name: NMPC, algo: nominal_mpc, algo_config: {solver: ipopt, terminal_cost: true}}
 scenarios:
   - name: pendulum
     task: foresee_bench.classics:pendulum
@@ -17,8 +17,7 @@ scenarios:
     algo_config: {horizon: 15, train_samples: 0}
   - name: cart-pole
     task: foresee_bench.classics:cart_pole
-    # Without a terminal cost, an MPC leans on the end of the track until it cannot come back.
-    algo_config: {horizon: 30, train_samples: 0, terminal_cost: true}
+    algo_config: {horizon: 30, train_samples: 0}
   - name: arm
     task: foresee_bench.classics:arm
     algo_config: {horizon: 15, train_samples: 0}

@@ -10,9 +10,9 @@ scenarios:
     algo_config: &drone {horizon: 15, train_samples: 600}
     algorithms:
       - foresee
-      - &with_ours {name: GP-MPC on our model, algo: cautious_mpc}
-      - &published
-        name: GP-MPC as published
+      - cautious_mpc
+      - &plain
+        name: cautious_mpc (no estimator or memory)
         algo: cautious_mpc
         algo_config: {estimator: none, gp: {memory: 0}}
       - name: SE(3), tuned  # on seeds 1000 to 1011; docs/outside.md says how
@@ -25,8 +25,8 @@ scenarios:
     algo_config: *drone
     algorithms:
       - foresee
-      - *with_ours
-      - *published
+      - cautious_mpc
+      - *plain
       - name: SE(3), tuned
         algo: foresee_bench.outside.se3:SE3
         algo_config: {stiffness: 2.25, damping: 1.5, lead: 4, margin: 0.082}
@@ -36,56 +36,68 @@ scenarios:
     needs: [pcgym]
     algorithms:
       - foresee
-      - *with_ours
-      - *published
-      - name: oracle
+      - cautious_mpc
+      - *plain
+      - name: PC-Gym's oracle
         algo: foresee_bench.outside.oracle:Oracle
         algo_config: {process: cstr}
-      - name: oracle on the sensors
+      - name: oracle on raw readings (our variant)
         algo: foresee_bench.outside.oracle:Oracle
         algo_config: {process: cstr, sensors: true}
+      - name: oracle with an observer (our variant)
+        algo: foresee_bench.outside.oracle:Oracle
+        algo_config: {process: cstr, sensors: true, gain: 0.1, backoff: 0.1}
   - name: four tanks
     task: foresee_bench.outside.processes:plant
     task_config: {process: four_tank}
     needs: [pcgym]
     algorithms:
       - foresee
-      - *with_ours
-      - *published
-      - name: oracle
+      - cautious_mpc
+      - *plain
+      - name: PC-Gym's oracle
         algo: foresee_bench.outside.oracle:Oracle
         algo_config: {process: four_tank}
-      - name: oracle on the sensors
+      - name: oracle on raw readings (our variant)
         algo: foresee_bench.outside.oracle:Oracle
         algo_config: {process: four_tank, sensors: true}
+      - name: oracle with an observer (our variant)
+        algo: foresee_bench.outside.oracle:Oracle
+        algo_config: {process: four_tank, sensors: true, gain: 0.1}
   - name: extraction
     task: foresee_bench.outside.processes:plant
     task_config: {process: multistage_extraction}
     needs: [pcgym]
     algorithms:
       - foresee
-      - *with_ours
-      - *published
-      - name: oracle
+      - cautious_mpc
+      - *plain
+      - name: PC-Gym's oracle
         algo: foresee_bench.outside.oracle:Oracle
         algo_config: {process: multistage_extraction}
-      - name: oracle on the sensors
+      - name: oracle on raw readings (our variant)
         algo: foresee_bench.outside.oracle:Oracle
         algo_config: {process: multistage_extraction, sensors: true}
+      - name: oracle with an observer (our variant)
+        algo: foresee_bench.outside.oracle:Oracle
+        algo_config: {process: multistage_extraction, sensors: true, gain: 0.1}
   - name: distillation
     task: foresee_bench.outside.processes:plant
     task_config: {process: distillation_column}
     needs: [pcgym]
     algorithms:
       - foresee
-      - *with_ours
-      - *published
-      - name: oracle
+      - cautious_mpc
+      - *plain
+      - name: PC-Gym's oracle
         algo: foresee_bench.outside.oracle:Oracle
         algo_config: {process: distillation_column}
-      - name: oracle on the sensors
+      - name: oracle on raw readings (our variant)
         algo: foresee_bench.outside.oracle:Oracle
         algo_config: {process: distillation_column, sensors: true}
+      - name: oracle with an observer (our variant)
+        algo: foresee_bench.outside.oracle:Oracle
+        algo_config: {process: distillation_column, sensors: true, gain: 0.1}
   - name: polymerisation
     task: foresee_bench.outside.batches:batch
     task_config: {heat: 1.25, rate: 1.2}  # of the batch suite's cases, the one where we gain least
@@ -93,8 +105,8 @@ scenarios:
     episodes: 1  # nothing in it is random
     algorithms:
       - foresee
-      - *with_ours
-      - *published
+      - cautious_mpc
+      - *plain
       - name: do-mpc
         algo: foresee_bench.outside.multi_stage:MultiStage
         needs: [do_mpc]
