@@ -10,7 +10,7 @@ PYTEST := $(BIN)/python -m pytest -n 2 $(addprefix --ignore=tests/,host browser 
 HAS_HOST := $(HOST_PYTHON) -c "import safe_control_gym" 2>/dev/null
 HAS_BOTH := $(FROM_SOURCE) $(HOST_PYTHON) -c "import safe_control_gym, foresee_bench.commands" 2>/dev/null
 
-.PHONY: bench test test-slow test-host test-browser test-cortex docs lint test-install
+.PHONY: extras bench test test-slow test-host test-browser test-cortex docs lint test-install
 
 # With safe-control-gym and our dependencies in HOST_PYTHON, the host's rows are added.
 bench: $(READY)
@@ -44,6 +44,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(FROM_SOURCE) $(BIN)/lint-imports
+
+# Stable-Baselines3, PC-Gym and do-mpc, without which their tests skip.
+extras: $(READY)
+	sh .ci/install-extras $(BIN)/python
 
 test-install: $(READY)
 	bash .ci/check-install $(BIN)/python
