@@ -262,9 +262,9 @@ def sample_states(problem: Problem, log: Series) -> np.ndarray:
                     mean, cov = mean + gain @ miss, cov - gain @ cross
                 size = np.sqrt(np.abs(cov.diagonal())) + 1e-150
                 values, vectors = np.linalg.eigh(cov / size / size[:, None])
-                states[k] = mean + size * (
-                    vectors @ (np.sqrt(values.clip(0)) * rng.standard_normal(len(mean)))
-                )
+                # The symmetric root: an eigenvector's sign differs between processors.
+                root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+                states[k] = mean + size * (root @ rng.standard_normal(len(mean)))
     except np.linalg.LinAlgError:
         states = np.full((1, problem.n), np.nan)
     if not np.isfinite(states).all():

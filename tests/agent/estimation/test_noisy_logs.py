@@ -37,6 +37,21 @@ def test_sensor_noise_does_not_shrink_a_slope(x64):
     assert gp.model(problem)(np.zeros(1), np.zeros(1)).cov[0, 0] < 0.04**2
 
 
+def test_the_states_of_a_log_do_not_depend_on_the_signs_that_lapack_picks(x64, monkeypatch):
+    rng, problem, x = np.random.default_rng(0), cart(observation_cov=0.02**2), [np.zeros(2)]
+    for push in (u := rng.normal(0, 1, (60, 1))):
+        x.append(cart_step(x[-1], push))
+    log = Transitions((y := x + rng.normal(0, 0.02, (61, 2)))[:-1], u, y[1:])
+    expected, eigh = state_log(problem, log)[1].state, np.linalg.eigh
+
+    def flipped(matrix):
+        values, vectors = eigh(matrix)
+        return values, vectors * rng.choice([-1, 1], len(values))
+
+    monkeypatch.setattr(np.linalg, "eigh", flipped)
+    np.testing.assert_allclose(state_log(problem, log)[1].state, expected, atol=1e-9)
+
+
 @pytest.mark.slow
 def test_a_plant_without_process_noise_is_not_taken_to_be_known_exactly(x64):
     problem = Problem(
