@@ -34,6 +34,8 @@ scenarios:
     task: foresee_bench.outside.processes:plant
     task_config: {process: cstr}
     needs: [pcgym]
+    seeds: 10  # each has a new log, which decides the risk here more than the episode does
+    episodes: 1
     algorithms:
       - foresee
       - cautious_mpc
