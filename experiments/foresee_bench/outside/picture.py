@@ -43,7 +43,7 @@ def _episodes(axes: Any, entries: list[Entry], x: int | None, y: int) -> None:
 
 def picture(drone: list[Entry], tank: list[Entry]) -> bytes:
     with drawing.styled():
-        figure, (left, right) = drawing.panels(2, 2, (4.2, 3.3))
+        figure, (left, right) = drawing.panels(2, 2, (4.5, 3.3))
         scene = drone[0].first_flown().scene()
         left.axvspan(scene["limits"][0, 1], 1.25, **_FORBIDDEN)
         left.text(1.08, 0.6, "wall", ha="center")
