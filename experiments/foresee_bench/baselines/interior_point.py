@@ -113,7 +113,7 @@ class InteriorPoint:
             return self(Plan(np.tile(X[0], (H + 1, 1)), U), now)
         lower = self._packed(-np.inf, (now.lower - U) / move[n:], 0.0)
         upper = self._packed(np.inf, (now.upper - U) / move[n:], np.inf)
-        steps = self._solve(0.0, given, lower, upper, 0.0, self._ceiling)[0]
+        steps, cost, *_ = self._solve(0.0, given, lower, upper, 0.0, self._ceiling)
         table, stats = (
             np.append(steps, np.full(m, steps[-1])).reshape(H + 1, -1),
             self._solve.stats(),
@@ -121,4 +121,5 @@ class InteriorPoint:
         solved = bool(stats["success"] and np.isfinite(steps).all())
         status = "solved" if solved else str(stats["return_status"])
         plan = Plan(X + move[:n] * table[:, :n], U + move[n:] * table[:-1, n:-1])
-        return Solution(plan, table[:, -1].max(), solved, status, stats.get("iter_count", 0))
+        iterations = stats.get("iter_count", 0)
+        return Solution(plan, table[:, -1].max(), solved, status, iterations, cost[0] * units.cost)

@@ -47,18 +47,49 @@ class Optimiser:
         self._tighten = Tightening(stages) if cautious else None
         # The tightening follows the last plan, so the first step needs rounds to have one.
         self._first_rounds = 10 if rti else 1 + cautious
+        self._starts = settings.starts
 
     def __call__(self, last: Plan | None, given: Now, numbers: np.ndarray) -> Outcome:
         """`last` is the plan of the step before, if there was one."""
         state, times = given.state, clocks(given.step, self.stages.problem.dt, given.constants, np)
         self.aims.move_to(given.targets)
-        if last is None:
+        if last is not None:
+            return self._improved(last.shifted(), state, times, numbers, 1)
+
+        def solved_from(guess: Plan) -> Outcome:
             self.aims.start()
             self._scaling.start()
-            plan = Plan(np.tile(state, (self.stages.horizon + 1, 1)), self.aims.trims)
-        else:
-            plan = last.shifted()
-        for _ in range(self._first_rounds if last is None else 1):
+            return self._improved(guess, state, times, numbers, self._first_rounds)
+
+        def rank(outcome: Outcome) -> tuple[bool, float]:
+            status, *_, solution = outcome
+            cost = solution.cost if solution is not None and solution.solved else np.inf
+            return status != Status.FEASIBLE, cost
+
+        outcomes = [solved_from(guess) for guess in self._guesses(state, times, numbers)]
+        # Solved again, so that the next step takes its scales from this plan and no other.
+        return solved_from(min(outcomes, key=rank).plan) if len(outcomes) > 1 else outcomes[0]
+
+    def _guesses(self, state: np.ndarray, times: np.ndarray, numbers: np.ndarray) -> list[Plan]:
+        """The trim, and then inputs that switch between their bounds once, at random steps."""
+        H, trims, rng = self.stages.horizon, self.aims.trims, np.random.default_rng(0)
+        lower, upper = (
+            np.where(np.isfinite(b), b, trims) for b in self.stages.problem.input_bounds
+        )
+        guesses = [Plan(np.tile(state, (H + 1, 1)), trims)]
+        for _ in range(self._starts - 1):
+            early = np.arange(H)[:, None] < rng.integers(H, size=self.stages.m)
+            inputs = np.where(early == (rng.random(self.stages.m) < 0.5), upper, lower)
+            states = [state]
+            for u, t in zip(inputs, times, strict=False):
+                states.append(self.stages.mean_at(states[-1], u, t, numbers)[0])
+            guesses.append(Plan(np.array(states), inputs))
+        return guesses
+
+    def _improved(
+        self, plan: Plan, state: np.ndarray, times: np.ndarray, numbers: np.ndarray, rounds: int
+    ) -> Outcome:
+        for _ in range(rounds):
             plan.states[0] = state
             following = self.stages.mean_at(state, plan.inputs[0], times[0], numbers)[0]
             now, cov = self._situation(plan, following, times, numbers)

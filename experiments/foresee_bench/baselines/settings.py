@@ -3,6 +3,7 @@
 from typing import Literal
 
 from foresee_agent import ConfigError, Problem
+from foresee_agent.config.fields import Iterations
 from foresee_agent.control.settings import PredictiveSettings
 from foresee_agent.problem.costs import is_economic
 from foresee_agent.problem.problem import refuse_soft
@@ -15,6 +16,7 @@ class MpcSettings(PredictiveSettings):
     solver: Literal["fatrop", "ipopt", "rti"] = "fatrop"
     tightening: Literal["lagged", "optimised"] = "lagged"
     compiled: bool = False
+    starts: Iterations = 1
 
 
 def require_usable(settings: MpcSettings, cautious: bool, problem: Problem) -> None:
@@ -28,5 +30,7 @@ def require_usable(settings: MpcSettings, cautious: bool, problem: Problem) -> N
         raise ConfigError("only cautious_mpc has a covariance to optimise", "tightening")
     if settings.tightening == "optimised" and settings.solver == "fatrop":
         raise ConfigError("expected ipopt or rti, since FATROP can hang on this problem", "solver")
+    if settings.starts > 1 and settings.solver == "rti":
+        raise ConfigError("expected 1, since rti does not converge in a step", "starts")
     if settings.compiled:
         require_compiler()

@@ -187,6 +187,7 @@ class Solution(NamedTuple):
     solved: bool
     status: str
     iterations: int
+    cost: float = np.inf  # with the slacks' penalty, where the solver converges
 
 
 class Buffered:

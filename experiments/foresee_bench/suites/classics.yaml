@@ -1,7 +1,9 @@
 title: Textbook systems
 algorithms:
   - foresee
-  - {name: NMPC, algo: nominal_mpc, algo_config: {solver: ipopt, terminal_cost: true}}
+  - name: NMPC  # from one start it swings the pendulum twice; the default back-off costs it 0.7%
+    algo: nominal_mpc
+    algo_config: {solver: ipopt, terminal_cost: true, starts: 12, backoff: 0.0001}
 scenarios:
   - name: pendulum
     task: foresee_bench.classics:pendulum

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from foresee_agent import ConfigError, Constraint, Status
+from foresee_bench import classics
 from foresee_bench.baselines import compiler
 from foresee_bench.baselines.mpc import CautiousMpc, LinearizedMpc, NominalMpc
 from support import ENV, NOISE, A, B, cart, cart_step, drive
@@ -130,3 +131,20 @@ def test_compiling_without_a_compiler_is_refused(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", str(tmp_path / "absent"))
     with pytest.raises(ConfigError, match="compiled: the C compiler did not start"):
         NominalMpc(cart(), compiled=True)
+
+
+def test_further_starts_find_the_swing_up_with_one_swing():
+    env, problem = classics.pendulum()
+    mpc = NominalMpc(problem, horizon=30, solver="ipopt", terminal_cost=True, starts=12)
+    x, cost = env.reset(seed=0)[0], 0.0
+    for _ in range(60):
+        x, reward, *_ = env.step(mpc.select_action(x))
+        cost -= reward
+    assert cost < 59  # two swings cost over 73
+
+
+def test_further_starts_leave_a_convex_problem_as_it_is():
+    one, many = (NominalMpc(cart(), starts=n, backoff=0).select_action([0.6, 1.1]) for n in (1, 4))
+    assert many == pytest.approx(one, abs=1e-3)
+    with pytest.raises(ConfigError, match="starts"):
+        NominalMpc(cart(), starts=2, solver="rti")
