@@ -24,7 +24,7 @@ from foresee_bench.baselines import compiler
 from foresee_bench.baselines.lqr import ancillary_gain
 
 # Both are in `Units`.
-SLACK_WEIGHT = 1e3  # above the multiplier of any margin that can be kept
+SLACK_WEIGHT = 10.0  # a higher price saturates the inputs after a gust, and is no safer
 INPUT_DAMPING = 1e-6  # on the step, so that an input which nothing weighs is not singular
 
 
