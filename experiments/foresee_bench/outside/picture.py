@@ -34,8 +34,10 @@ def _episodes(axes: Any, entries: list[Entry], x: int | None, y: int) -> None:
         said = f"{label}: {cost:.1f}, {sum(unsafe)} of {len(unsafe)} unsafe"
         axes.plot([], [], color=_COLOURS[label], label=said)
     axes.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.18),
+        loc="upper left",
+        bbox_to_anchor=(0.0, -0.18),
+        alignment="left",
+        fontsize="small",
         reverse=True,
         title="median cost, and episodes",
     )

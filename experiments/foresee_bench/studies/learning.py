@@ -72,13 +72,14 @@ def _calibration(settings: Settings, folder: Path) -> Table:
     return table("calibration", rows, note)
 
 
-def _cost(algo: str, **algo_config: Any) -> float:
+def _flown(algo: str, **algo_config: Any) -> tuple[float, int]:
+    """The cost of one episode, and its violating steps."""
     run = {"algo": algo, "task": "low_quadrotor", "algo_config": algo_config}
     with ExitStack() as stack:
         plant, controller, _ = runner.prepare(config.resolve([config.Layer("study", run)]), stack)
         progress.doing(f"flying {algo}")
         arrays, failure = episodes.run(plant, controller, 0)
-    return np.nan if failure else float(-arrays["reward"].sum())
+    return np.nan if failure else float(-arrays["reward"].sum()), int(arrays["violation"].sum())
 
 
 def _cost_by_samples(settings: Settings, folder: Path) -> Table:
@@ -92,11 +93,13 @@ def _cost_by_samples(settings: Settings, folder: Path) -> Table:
     with drawing.styled():
         figure, (ax,) = drawing.panels(1, 1, (5.0, 3.0))
         for (name, (algo, own, sizes)), marker in zip(entrants.items(), "osx^", strict=True):
-            costs = [_cost(algo, train_samples=size, **own) for size in sizes]
-            for size, cost in zip(sizes, costs, strict=True):
-                rows.setdefault(size, {"transitions": size})[f"{name} cost"] = cost
+            flown = [_flown(algo, train_samples=size, **own) for size in sizes]
+            for size, (cost, violations) in zip(sizes, flown, strict=True):
+                row = rows.setdefault(size, {"transitions": size, "violating steps": 0})
+                row[f"{name} cost"] = cost
+                row["violating steps"] += violations
             if sizes:
-                ax.plot(sizes, costs, marker=marker, label=name)
+                ax.plot(sizes, [cost for cost, _ in flown], marker=marker, label=name)
         ax.update_datalim([(min(rows), 0.0)])
         ax.set(xscale="log", xlabel="training transitions", ylabel="cost")
         drawing.plain_log(ax.xaxis)
@@ -104,6 +107,7 @@ def _cost_by_samples(settings: Settings, folder: Path) -> Table:
         ax.legend()
         write_atomic(folder / "transitions.png", drawing.png(figure))
     note = "One episode of low_quadrotor. Every algorithm has the same transitions. A failure is -."
+    note += " The violating steps are those of all the algorithms together."
     return table("cost against transitions", [rows[size] for size in sorted(rows)], note)
 
 
@@ -112,7 +116,7 @@ def _exploration(settings: Settings) -> Table:
     with closing(PlanarQuadrotor()) as env:
         problem = env.problem(env.defaults()["algo_config"]["prior_info"]["prior_prop"])
         for name in ("collect", "Agent.learn"):
-            broken, costs = [], []
+            broken, costs, violations = [], [], 0
             for seed in range(settings.exploration_seeds):
                 progress.doing(f"exploring by {name}, seed {seed}")
                 agent = Agent(problem, seed=seed)
@@ -126,11 +130,13 @@ def _exploration(settings: Settings) -> Table:
                 agent.reset()
                 obs, cost = env.reset(seed=seed)[0], 0.0
                 for _ in range(env.steps):
-                    obs, reward, *_ = env.step(agent.select_action(obs))
+                    obs, reward, *_, info = env.step(agent.select_action(obs))
                     cost -= float(reward)
+                    violations += int(info["constraint_violation"])
                 costs.append(cost)
             share = float(np.mean(broken))
-            rows.append({"explorer": name, "violating share": share, "cost after": np.mean(costs)})
+            after = {"cost after": np.mean(costs), "violating steps after": violations}
+            rows.append({"explorer": name, "violating share": share, **after})
     return table("exploration", rows, "Training on the wall study, and the episode that follows.")
 
 
