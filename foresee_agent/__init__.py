@@ -3,11 +3,12 @@
 The names in `__all__` are the public interface. Submodules are internal.
 """
 
-from foresee_agent.control.agent import Agent
-from foresee_agent.control.report import Report
-from foresee_agent.control.safety_filter import SafetyFilter
-from foresee_agent.control.safety_vector_wrapper import SafetyVectorWrapper
-from foresee_agent.control.safety_wrapper import SafetyWrapper
+from foresee_agent.api.agent import Agent
+from foresee_agent.api.planner import Plan, Planner
+from foresee_agent.api.safety_filter import SafetyFilter
+from foresee_agent.api.wrappers.safety_vector_wrapper import SafetyVectorWrapper
+from foresee_agent.api.wrappers.safety_wrapper import SafetyWrapper
+from foresee_agent.core.report import Report
 from foresee_agent.errors import ConfigError, FormatError
 from foresee_agent.host.registry import register_controller as _register_controller
 from foresee_agent.learning.exploration import collect
@@ -17,11 +18,10 @@ from foresee_agent.policies.base import Context, Parameters
 from foresee_agent.policies.cbf import CbfClfQp
 from foresee_agent.prediction.front import Prediction, predict
 from foresee_agent.prediction.moments import Moments, Points
-from foresee_agent.problem.casadi_bridge import from_casadi
+from foresee_agent.problem.casadi.to_jax import from_casadi
 from foresee_agent.problem.constraints import Constraint
 from foresee_agent.problem.discretisation import discretise
 from foresee_agent.problem.problem import Problem
-from foresee_agent.tuning.planner import Plan, Planner
 from foresee_agent.tuning.result import Status
 
 __all__ = [

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 
 from foresee_agent import Status
-from foresee_agent.control.step import BLOCK
+from foresee_agent.core.controller import BLOCK
 
 
 def make(folder, *arguments):

@@ -8,7 +8,7 @@ import typing
 import foresee_agent
 import foresee_bench
 import foresee_envs
-from foresee_agent.control.settings import MPSC_KEYS, SOLVER_KEYS
+from foresee_agent.config.settings import MPSC_KEYS, SOLVER_KEYS
 from foresee_bench import cli, suites
 
 
@@ -52,10 +52,10 @@ def surface():
 # Where each group of config keys is declared today.
 _SECTIONS = {
     "run": "foresee_bench.config:RunSettings",
-    "algo_config": "foresee_agent.control.settings:FullSettings",
+    "algo_config": "foresee_agent.config.settings:FullSettings",
     "algo_config of an MPC": "foresee_bench.algorithms:_MpcConfig",
     "policy_config": "foresee_agent.tuning.planned.system:Design",
-    "sf_config": "foresee_agent.control.settings:FullFilterSettings",
+    "sf_config": "foresee_agent.config.settings:FullFilterSettings",
     "suite": "foresee_bench.suites:SuiteFile",
     "planar_quadrotor": "foresee_envs.quadrotor_settings:QuadrotorSettings",
     "low_quadrotor": "foresee_envs.low_quadrotor:LowSettings",

@@ -4,8 +4,7 @@ import subprocess
 import pytest
 
 from foresee_agent import Status
-from foresee_agent.control.settings import FullFilterSettings, FullSettings
-from foresee_agent.learning.estimation import GPSettings
+from foresee_agent.config.settings import FullFilterSettings, FullSettings, GPSettings
 from foresee_bench.suites import Entrant, Scenario, SuiteFile
 from foresee_envs import TASKS
 from support import ROOT, run_examples

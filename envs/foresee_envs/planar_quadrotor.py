@@ -12,7 +12,7 @@ from foresee_agent import ConfigError, Problem, from_casadi
 from foresee_agent.config.randomness import perturbed
 from foresee_agent.config.schema import distinct_indices, vector
 from foresee_agent.errors import under
-from foresee_agent.problem.casadi_bridge import rk4
+from foresee_agent.problem.casadi.to_jax import rk4
 from foresee_agent.problem.constraints import Linear, checked_bounds, fold_into_bounds, from_specs
 from foresee_agent.problem.declared import Declared, unless_zero
 from foresee_envs.base import Task, believed, unbounded

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from foresee_agent import Agent, ConfigError, Problem
+from foresee_agent.api.tasks import customise, with_prior
 from foresee_agent.config.plugins import load_object
 from foresee_agent.config.schema import Section
-from foresee_agent.control.settings import (
+from foresee_agent.config.settings import (
     PRESETS,
     SHARED_KEYS,
     AgentSettings,
@@ -18,7 +19,6 @@ from foresee_agent.control.settings import (
     with_episode_steps,
     without_solver_keys,
 )
-from foresee_agent.control.tasks import customise, with_prior
 from foresee_agent.errors import unknown
 from foresee_agent.host import registry
 from foresee_bench.baselines.mpc import CautiousMpc, LinearizedMpc, NominalMpc

@@ -12,15 +12,15 @@ from foresee_agent.config import limits
 from foresee_agent.config.choices import chosen
 from foresee_agent.config.merging import merged, over_defaults
 from foresee_agent.config.schema import Integer, Natural, Section
-from foresee_agent.config.storage import PathLike, check_version
-from foresee_agent.config.yaml_text import parse_yaml, read_yaml
-from foresee_agent.control.settings import (
+from foresee_agent.config.settings import (
     PRESETS,
     SHARED_KEYS,
     upgraded,
     with_plain_gp,
     without_hidden_states,
 )
+from foresee_agent.config.storage import PathLike, check_version
+from foresee_agent.config.yaml_text import parse_yaml, read_yaml
 from foresee_agent.errors import under
 from foresee_agent.host import registry
 from foresee_bench import algorithms, filters, plants

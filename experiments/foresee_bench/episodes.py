@@ -10,7 +10,7 @@ import numpy as np
 
 from foresee_agent import Status
 from foresee_agent.config.constraint_specs import Box
-from foresee_agent.control.observations import APPLIED
+from foresee_agent.core.observations import APPLIED
 from foresee_bench.filters import Guard
 from foresee_bench.host_algorithms import HostController, silenced
 from foresee_bench.plants import Plant

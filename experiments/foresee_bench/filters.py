@@ -9,8 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from foresee_agent import ConfigError, SafetyFilter, Transitions
+from foresee_agent.api.tasks import prior_properties
 from foresee_agent.config.merging import over_defaults
-from foresee_agent.control.settings import (
+from foresee_agent.config.settings import (
     MPSC_KEYS,
     SHARED_KEYS,
     FilterSettings,
@@ -19,7 +20,6 @@ from foresee_agent.control.settings import (
     with_episode_steps,
     without_solver_keys,
 )
-from foresee_agent.control.tasks import prior_properties
 from foresee_agent.errors import unknown
 from foresee_agent.host import faults, registry
 from foresee_bench.algorithms import problem_of

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from foresee_agent import ConfigError, Transitions, collect
+from foresee_agent.api.tasks import with_prior
+from foresee_agent.config.settings import SharedSettings
 from foresee_agent.config.storage import WriteError, write_atomic
 from foresee_agent.config.yaml_text import dump_yaml
-from foresee_agent.control.settings import SharedSettings
-from foresee_agent.control.tasks import with_prior
 from foresee_agent.host import registry
 from foresee_agent.learning.observed import state_log
 from foresee_agent.learning.progress import sent_to

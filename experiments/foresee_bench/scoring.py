@@ -9,7 +9,7 @@ from foresee_agent import Problem
 from foresee_agent.backends.compiled import Compiled
 from foresee_agent.learning.violations import judge
 from foresee_agent.prediction.moments import wrap
-from foresee_agent.problem.clock import clocks
+from foresee_agent.problem.stage import clocks
 from foresee_agent.problem.worst import row_names
 
 

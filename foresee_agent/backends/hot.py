@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,8 @@ from foresee_agent.backends.compiled import Structure, executable, split
 from foresee_agent.backends.native import Native
 from foresee_agent.backends.precision import float64
 from foresee_agent.backends.toolchain import ToolchainError
+from foresee_agent.config.fields import Backend
 from foresee_agent.errors import ConfigError
-
-Backend = Literal["auto", "native", "jax"]
 
 
 class Hot:

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.hot import Backend, Hot
+from foresee_agent.backends.hot import Hot
+from foresee_agent.config.fields import Backend
 
 
 def pack(tree: Any) -> np.ndarray:

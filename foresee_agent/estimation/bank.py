@@ -44,7 +44,7 @@ class Filters(NamedTuple):
     begun: Any
 
 
-class Belief(NamedTuple):
+class Filtered(NamedTuple):
     estimate: Gaussian
     noise: Any  # (s,), the variance that its filter adds to the model's
     missing: Any
@@ -77,7 +77,7 @@ class Bank(eqx.Module):
         clocks: Any,
         told: Array,
         follows: Array,
-    ) -> tuple[Filters, Belief]:
+    ) -> tuple[Filters, Filtered]:
         """From the last step under `u` to the observation `y`. `clocks` are those of both steps, and
         `told` has the constants that are not to be estimated, with NaN for the others."""
         begun, n, start = old.begun > 0, plant.modelled, self.start
@@ -161,7 +161,7 @@ class Bank(eqx.Module):
         mean, cov = across(finished, found.posterior, priors, found.surprise, jnp.asarray(LEVELS))
         missing = old.missing + _AVAILABILITY_RATE * (jnp.isnan(y) - old.missing)
         lost = jumped | (pick(jnp.asarray(LEVELS)) > _WRONG)
-        belief = Belief(Gaussian(pick(mean), pick(cov)), pick(noises), missing, lost)
+        belief = Filtered(Gaussian(pick(mean), pick(cov)), pick(noises), missing, lost)
         return Filters(mean, cov, scores, missing, jnp.ones(())), belief
 
     def _restarted(self, plant: Plant, s: Gaussian, mean: Array, widening: Any) -> Gaussian:

@@ -7,7 +7,7 @@ import numpy as np
 from foresee_agent.backends.compiled import call
 from foresee_agent.errors import ConfigError
 from foresee_agent.estimation.bank import Bank
-from foresee_agent.estimation.estimator import Estimator
+from foresee_agent.estimation.state import StateEstimator
 from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.lifting import Model
@@ -35,14 +35,14 @@ def _noise(model: Model, x: np.ndarray, u: np.ndarray) -> np.ndarray:
 
 def estimator_for(
     problem: Problem, model: Model, choice: Choice, rule: Rule, z: np.ndarray, F: np.ndarray
-) -> Estimator | None:
+) -> StateEstimator | None:
     """`z` is a usual state of the model and an input, and F the Jacobian of the problem's state there."""
     if not is_needed(problem, choice):
         return None
     n, modelled = problem.n, len(z) - problem.m
     size = modelled + problem.k * problem.uncertain
     if not filters(problem, choice):
-        return Estimator(rule, None, modelled, size)
+        return StateEstimator(rule, None, modelled, size)
     direct = np.abs(F[:, n:]) @ large_changes(problem, F, _STEPS)[0]
     moves = np.pad(direct + np.abs(F[:, :n] - np.eye(n)) @ direct, (0, size - n))
     mean, cov = np.pad(problem.first_state, (0, size - n)), np.zeros((size, size))
@@ -56,7 +56,7 @@ def estimator_for(
         mean[modelled:], cov[modelled:, modelled:] = problem.constants, problem.constants_cov
         trusted = bool(call(_noise, model, z[:modelled], z[modelled:]).any())
     informed = problem.initial_cov is not None
-    return Estimator(
+    return StateEstimator(
         rule,
         Bank(rule, Gaussian(mean, cov), moves, np.array(1.0 * trusted), informed),
         modelled,

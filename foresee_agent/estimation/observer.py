@@ -8,7 +8,7 @@ import numpy as np
 from foresee_agent.backends.packed import Packed, pack
 from foresee_agent.estimation.building import estimator_for
 from foresee_agent.prediction.rules import RULES
-from foresee_agent.problem.clock import clocks
+from foresee_agent.problem.stage import clocks
 from foresee_agent.targets.regulator import Regulator
 
 

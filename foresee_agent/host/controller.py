@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from safe_control_gym.controllers.base_controller import BaseController
 
-from foresee_agent.control.agent import Agent
-from foresee_agent.control.observations import APPLIED
-from foresee_agent.control.report import Report
-from foresee_agent.control.settings import (
+from foresee_agent.api.agent import Agent
+from foresee_agent.api.tasks import customise, with_prior
+from foresee_agent.config.settings import (
     AgentSettings,
     FullSettings,
     with_episode_steps,
     without_solver_keys,
 )
-from foresee_agent.control.tasks import customise, with_prior
+from foresee_agent.core.observations import APPLIED
+from foresee_agent.core.report import Report
 from foresee_agent.host.episodes import BASE_KEYS, RunningEnv, explored
 from foresee_agent.host.reading import read_problem
 

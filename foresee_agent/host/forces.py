@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from foresee_agent.host.noise import declared_noise
-from foresee_agent.problem.casadi_bridge import Converted, from_casadi, rk4
+from foresee_agent.problem.casadi.to_jax import Converted, from_casadi, rk4
 
 
 def read_push(env: Any) -> Converted | None:

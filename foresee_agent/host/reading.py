@@ -12,7 +12,7 @@ from foresee_agent.errors import ConfigError, unknown
 from foresee_agent.host.forces import read_push
 from foresee_agent.host.noise import declared_noise
 from foresee_agent.host.registry import require_positive
-from foresee_agent.problem.casadi_bridge import from_casadi, rk4
+from foresee_agent.problem.casadi.to_jax import from_casadi, rk4
 from foresee_agent.problem.constraints import (
     Constraint,
     as_checked,

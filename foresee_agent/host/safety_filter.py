@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from safe_control_gym.safety_filters.base_safety_filter import BaseSafetyFilter
 
-from foresee_agent.control.observations import APPLIED
-from foresee_agent.control.safety_filter import SafetyFilter
-from foresee_agent.control.settings import (
+from foresee_agent.api.safety_filter import SafetyFilter
+from foresee_agent.api.tasks import customise, with_prior
+from foresee_agent.config.settings import (
     MPSC_KEYS,
     FilterSettings,
     FullFilterSettings,
     with_episode_steps,
     without_solver_keys,
 )
-from foresee_agent.control.tasks import customise, with_prior
+from foresee_agent.core.observations import APPLIED
 from foresee_agent.host.episodes import BASE_KEYS, RunningEnv, explored
 from foresee_agent.host.reading import read_problem
 

@@ -15,9 +15,9 @@ from safe_control_gym.envs.constraints import (
 from safe_control_gym.math_and_models.symbolic_systems import SymbolicModel
 
 from foresee_agent.config.randomness import perturbed
+from foresee_agent.problem.casadi.from_jax import to_casadi
 from foresee_agent.problem.constraints import Linear
 from foresee_agent.problem.problem import Problem
-from foresee_agent.problem.to_casadi import to_casadi
 from foresee_agent.targets.regulator import Regulator
 
 

@@ -7,7 +7,7 @@ a broad drag is far easier to learn as a sum.
 import numpy as np
 
 from foresee_agent.learning import fitting
-from foresee_agent.learning.posterior import Posterior
+from foresee_agent.models.posterior import Posterior
 
 _POINTS, _MOST_INPUTS = 20, 2
 _LENGTHS = (0.25, 0.5, 1.0)  # in standard deviations of the data

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foresee_agent.learning.kernels import correlation, derivative, distances
+from foresee_agent.models.kernels import correlation, derivative, distances
 
 _HYPER_POINTS = 300  # more points cost their cube and hardly move a few length scales
 FOLDS = 5
@@ -129,13 +129,6 @@ def choose_inducing(scaled: np.ndarray, count: int, kernel: str) -> np.ndarray:
         left = left - factor[i] ** 2
         left[pivot] = -np.inf
     return scaled[np.resize(chosen, wanted)]
-
-
-def whitening(inducing: np.ndarray, kernel: str) -> np.ndarray:
-    """W with Wᵀ W the pseudo-inverse of the inducing points' correlation matrix."""
-    values, vectors = np.linalg.eigh(correlation(kernel, distances(inducing, inducing)))
-    kept = values > 1e-11 * values[-1]
-    return (vectors * np.where(kept, 1 / np.sqrt(np.where(kept, values, 1.0)), 0.0)).T
 
 
 def held_out(columns: np.ndarray, y: np.ndarray) -> np.ndarray:

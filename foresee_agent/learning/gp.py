@@ -4,64 +4,26 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from foresee_agent.backends.captured import refreshed
 from foresee_agent.config import storage
+from foresee_agent.config.settings import GPSettings
 from foresee_agent.errors import ConfigError
 from foresee_agent.learning import gp_file, prior_record, progress
-from foresee_agent.learning.estimation import GPSettings
 from foresee_agent.learning.excitation import unexcited
-from foresee_agent.learning.memory import Memory
 from foresee_agent.learning.observed import state_log
-from foresee_agent.learning.posterior import Posterior
 from foresee_agent.learning.residuals import residuals
 from foresee_agent.learning.selection import Faults, select
 from foresee_agent.learning.transitions import Transitions, listed
 from foresee_agent.learning.validation import Validation
-from foresee_agent.prediction.moments import Moments, wrap
-from foresee_agent.problem.problem import Dynamics, Problem, add_noise
+from foresee_agent.models.hidden_states import HiddenStates
+from foresee_agent.models.learned import LearnedModel
+from foresee_agent.models.posterior import Posterior
+from foresee_agent.problem.problem import Problem
 
 FORMAT_VERSION = 3
 USUAL_HORIZON = 10  # over which a fit is judged when no controller gives its own
-
-
-class LearnedModel(eqx.Module):
-    """With a memory, the state is (x, h). Given x alone, it is the prior with the mean and the
-    spread of its errors, since without a history the trend would show the inputs doing too little."""
-
-    prior: Dynamics
-    posterior: Posterior
-    angles: tuple[int, ...] = eqx.field(static=True)
-    memory: Memory | None = None
-    linear: bool = eqx.field(static=True, default=False)  # whether the fit left the kernel out
-
-    def __call__(self, state: Array, u: Array, t: Any = 0.0) -> Moments:
-        p, memory, n = self.posterior, self.memory, len(self.posterior.offset)
-        moments, z, step, mean, variance = self.parts(state[:n], u, t)
-        own = (variance + p.widening) * np.eye(n)
-        if memory is None:
-            return add_noise(moments, mean, p.noise_at(z) + own)
-        if len(state) == n:
-            return add_noise(
-                moments, memory.centre[:n], (memory.spread**2 + p.widening) * np.eye(n)
-            )
-        h = state[n:]
-        error = mean + memory.C @ h
-        noise = p.noise_at(z) * (1 + memory.uncertainty(h, z - p.centre))
-        return memory.joined(
-            add_noise(moments, error, noise + own), memory.advance(h, error, step, u)
-        )
-
-    def parts(self, x: Array, u: Array, t: Any) -> tuple[Moments, Array, Array, Array, Array]:
-        """The prior's moments, z, the prior's step, and the residual's mean and variance."""
-        moments = self.prior(x, u, t)
-        z, step = jnp.concatenate([wrap(x, self.angles), u]), wrap(moments.mean - x, self.angles)
-        residual = self.posterior.linear if self.linear else self.posterior
-        return moments, z, step, *residual(z, step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +34,7 @@ class GaussianProcess:
     noise: np.ndarray  # (n,), the variances of the likelihood, on average
     inputs: np.ndarray  # (N, d), oldest first
     targets: np.ndarray  # (N, n), what the prior and the trend leave
-    memory: Memory | None = None
+    memory: HiddenStates | None = None
     validation: Validation | None = None
     prior_record: np.ndarray | None = None  # of the prior that it corrects
 

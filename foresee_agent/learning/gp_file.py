@@ -10,10 +10,11 @@ import numpy as np
 
 from foresee_agent.config import storage
 from foresee_agent.errors import FormatError
-from foresee_agent.learning.memory import Memory
-from foresee_agent.learning.noise import BUMPS, MOST_INPUTS, NoiseShape
-from foresee_agent.learning.posterior import Posterior
+from foresee_agent.learning.noise import BUMPS, MOST_INPUTS
 from foresee_agent.learning.validation import PARTS, Validation
+from foresee_agent.models.hidden_states import HiddenStates
+from foresee_agent.models.noise import NoiseShape
+from foresee_agent.models.posterior import Posterior
 
 Table = Mapping[str, tuple[str, str]]  # the stored key: the field, and a name for each axis
 
@@ -61,7 +62,7 @@ _PARTS = "validation.parts"  # 1 for each of PARTS that is kept, and for the las
 
 
 def arrays_of(
-    p: Posterior, memory: Memory | None = None, validation: Validation | None = None
+    p: Posterior, memory: HiddenStates | None = None, validation: Validation | None = None
 ) -> dict[str, Any]:
     arrays: dict[str, Any] = {"kernel": p.kernel}
     tables = (p, _POSTERIOR), (p.shape, _SHAPE), (memory, _MEMORY), (validation, _VALIDATION)
@@ -99,11 +100,13 @@ def posterior_of(
     return Posterior(**parts, shape=shape, kernel=kernel, detail=detail)
 
 
-def memory_of(arrays: dict[str, Any], n: int, d: int, path: storage.PathLike) -> Memory | None:
+def memory_of(
+    arrays: dict[str, Any], n: int, d: int, path: storage.PathLike
+) -> HiddenStates | None:
     if not _has(arrays, "memory."):
         return None
     sizes = {"n": n, "d": d, "q": _length(arrays, "memory.A")}
-    return Memory(**_read(arrays, _MEMORY, sizes, path))
+    return HiddenStates(**_read(arrays, _MEMORY, sizes, path))
 
 
 def validation_of(arrays: dict[str, Any], n: int, path: storage.PathLike) -> Validation | None:

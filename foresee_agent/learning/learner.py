@@ -11,33 +11,19 @@ from jaxtyping import Array
 from foresee_agent.backends.captured import refreshed
 from foresee_agent.backends.compiled import call
 from foresee_agent.config import storage
-from foresee_agent.config.fields import Samples
-from foresee_agent.config.schema import Section
+from foresee_agent.config.settings import LearningSettings
 from foresee_agent.errors import ConfigError, under
+from foresee_agent.estimation.online import OnlineLearning
 from foresee_agent.learning import online, prior_record
-from foresee_agent.learning.estimation import GPSettings
 from foresee_agent.learning.exploration import collect
 from foresee_agent.learning.gp import USUAL_HORIZON, GaussianProcess, fit_and_warn, fitted
 from foresee_agent.learning.observed import state_log
 from foresee_agent.learning.residuals import residuals, sizes
 from foresee_agent.learning.transitions import Transitions, is_log
-from foresee_agent.prediction.moments import Moments
+from foresee_agent.models.prior import PriorModel
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Dynamics, Problem
 from foresee_agent.problem.states import Observe
-
-
-class LearningSettings(Section):
-    train_samples: Samples = 150
-    gp: GPSettings = GPSettings()
-    online_learning: bool = False
-
-
-class PriorModel(eqx.Module):
-    problem: Problem
-
-    def __call__(self, x: Array, u: Array, t: Any = 0.0) -> Moments:
-        return self.problem.prior(x, u, t)
 
 
 def _declared(problem: Problem, x: Array, u: Array) -> tuple[Array, Array]:
@@ -146,9 +132,9 @@ class Learner:
         return self.gp if self.gp is not None and len(self.gp.inputs) else None
 
     @property
-    def online(self) -> online.OnlineLearning | None:
+    def online(self) -> OnlineLearning | None:
         learns = self._settings.online_learning and self.gp is not None
-        return online.OnlineLearning.of(self.gp, self._provisional) if learns else None  # type: ignore[arg-type]
+        return online.online_learning(self.gp, self._provisional) if learns else None  # type: ignore[arg-type]
 
     @property
     def prior_model(self) -> Model:

@@ -1,63 +1,31 @@
-"""Online learning: a Kalman filter on the model's coefficients, with one rank-one update a step.
-
-A fit has shown what the plant remembers. Without one, a lag would make the inputs look as if they did
-nothing, and the controller would run away. So a guarded update learns only the slow part of the
-errors, from low-passed data (prefiltering: Ljung, 1999, section 14.4), and allows that a recent
-change of input may not have acted yet. The guard is lifted once the inputs are seen to act at once.
-"""
+"""Setting up online learning, with or without a fit."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from foresee_agent.backends.algebra import apply, choose, diagonal, finite
-from foresee_agent.backends.precision import tolerance
-from foresee_agent.learning.gp import GaussianProcess, LearnedModel
-from foresee_agent.learning.posterior import Posterior
+from foresee_agent.estimation.online import MOVING, OnlineLearning, Update
+from foresee_agent.learning.gp import GaussianProcess
 from foresee_agent.learning.residuals import Residuals
-from foresee_agent.prediction.moments import wrap
+from foresee_agent.models.posterior import Posterior
 
-_GATE = 3.0  # misses within this many standard deviations are noise
-_CREEP = 3e-3  # lets a bias too small for the gate be learned too, in about 20 steps
-_MEMORY = 0.7  # the share of the widened spread that is left a step later
-_NOISE_RATE = 0.1  # at which a model that was never fitted measures its noise
 _PRIOR_ERROR = 0.3  # the share of its own effect by which such a model expects the prior to err
 _UNFORESEEN = 1e-3  # the share of that variance for a slope that the prior lacks
-_DORMANT = 1e-16  # such uncertainty guides the updates, but is kept out of the predicted spread
-_SMOOTHING = 0.05  # the rate of a guarded update's low-pass filters: lags under 20 steps do no harm
-_LATE = 4.0  # steps for which a lag may hold back the effect of a change of input; a heuristic
-_PROMPT = 0.4, 0.55  # the share of its effect that an input shows at once, as the guard is lifted
-MOVING = ("trend", "offset", "weights", "widening")  # the parts of a posterior that change
+_UNFITTED_VARIANCE_SHARE = (
+    1e-16  # such uncertainty guides the updates, but is kept out of the predicted spread
+)
 
 
-class Smoothed(NamedTuple):
-    """The states of a guarded update's low-pass filters."""
-
-    inputs: Any  # (2, m): low-passed, and the last one
-    error: Any  # (n,), the prior's last one
-    sums: Any  # (3,), see `_products`
-    weight: Any  # the response to a constant 1, which rises from 0
-    features: Any
-    innovation: Any  # (n,), of the model as it is now
-    square: Any  # (n,), of that innovation
-
-
-class Update(NamedTuple):
-    """What an episode has added to the fitted model so far. All zero as it begins."""
-
-    trend: Any
-    offset: Any
-    weights: Any
-    widening: Any
-    noise: Any  # (n,)
-    drift: Any  # (3, n): the random walk's mean and variance, and the fading extra variance
-    explained: Any  # (n, features, features), by which the coefficients' covariance has fallen
-    begun: Any
-    smoothed: Smoothed | None = None
+def online_learning(gp: GaussianProcess, provisional: bool = False) -> OnlineLearning:
+    """A `provisional` fit has too few rows to rule out a lag."""
+    p, fitted = gp.posterior, len(gp.inputs) > 0
+    left = np.maximum(p.signal[:, None] - p.explained, 0.0)
+    variances = np.c_[
+        left, p.slope_variances if fitted else p.slope_variances / _UNFITTED_VARIANCE_SHARE
+    ]
+    unproven = provisional or (gp.validation is not None and gp.validation.errors_last)
+    return OnlineLearning(variances, gp.noise, fitted, not fitted or (unproven and not gp.memory))
 
 
 def unfitted(
@@ -72,150 +40,19 @@ def unfitted(
     whole, learned = effects.sum(axis=1) + 1e-18, np.isin(np.arange(n), outputs)
     slope_variances = _PRIOR_ERROR**2 * (effects + _UNFORESEEN * whole[:, None]) * learned[:, None]
     centre = np.r_[at.z[0, :n], np.zeros(d - n)]  # a wrong gain scales the whole input
-    signal = _DORMANT * whole * learned
+    signal = _UNFITTED_VARIANCE_SHARE * whole * learned
     blank = Posterior.before_data(centre, np.zeros(d), np.zeros((basis, d)), signal, kernel)
     posterior = dataclasses.replace(
-        blank, directions=np.diag(1 / size), slope_variances=_DORMANT * slope_variances
+        blank,
+        directions=np.diag(1 / size),
+        slope_variances=_UNFITTED_VARIANCE_SHARE * slope_variances,
     )
     return GaussianProcess(posterior, 1e-6 * whole, np.zeros((0, d)), np.zeros((0, n)))
 
 
-class OnlineLearning(eqx.Module):
-    """The update for one fitted GP. Its features are the GP's basis and then the trend's directions."""
-
-    variances: np.ndarray  # (n, features), of the coefficients as an episode begins
-    noise: np.ndarray  # (n,)
-    fitted: bool = eqx.field(static=True)  # if not, it measures its noise online too
-    guarded: bool = eqx.field(static=True)
-
-    @staticmethod
-    def of(gp: GaussianProcess, provisional: bool = False) -> "OnlineLearning":
-        """A `provisional` fit has too few rows to rule out a lag."""
-        p, fitted = gp.posterior, len(gp.inputs) > 0
-        left = np.maximum(p.signal[:, None] - p.explained, 0.0)
-        variances = np.c_[left, p.slope_variances if fitted else p.slope_variances / _DORMANT]
-        unproven = provisional or (gp.validation is not None and gp.validation.errors_last)
-        return OnlineLearning(
-            variances, gp.noise, fitted, not fitted or (unproven and not gp.memory)
-        )
-
-    def blank(self, p: Posterior) -> Update:
-        n, size = self.variances.shape
-        shapes = *(getattr(p, name).shape for name in MOVING), n, (3, n), (n, size, size), ()
-        smoothed = Smoothed(*map(np.zeros, ((2, len(p.centre) - n), n, 3, (), size, n, n)))
-        return Update._make([*map(np.zeros, shapes), smoothed if self.guarded else None])
-
-    def observe(
-        self, model: LearnedModel, update: Update, transition: Any, valid: Any, rest: Any = 0.0
-    ) -> Update:
-        """Take in the `transition` (the model's state, u, next x, clock), if it is `valid` and finite.
-        `rest` is the input from before the episode.
-
-        A plant that changes makes the old data wrong, and outweighing it is slow. So a random-walk
-        offset takes up what lies beyond the predicted spread, and the coefficients learn the rest.
-        """
-        (state, u, following, t), p = transition, updated(model.posterior, update)
-        x, h = jnp.split(state, [len(following)])
-        mean, size, old = model.prior(x, u, t).mean, len(p.basis), update.smoothed
-        x, step, error = (wrap(part, model.angles) for part in (x, mean - x, following - mean))
-        error -= model.memory.C @ h if model.memory else 0.0
-        valid &= jnp.all(jnp.abs(jnp.concatenate([x, step, error])) < tolerance(1e100, 1e12))
-        z, step, error = choose(valid, (jnp.concatenate([x, u]), step, error), (p.centre, 0.0, 0.0))
-
-        own = p.basis @ p.correlations(z, jnp)
-        features = jnp.concatenate([own, p.directions @ (z - p.centre)])
-        miss = innovation = error - p(z, step)[0]
-        measured_noise, late = self.noise + update.noise, 0.0
-        noise = jnp.maximum(diagonal(p.noise_at(z)), measured_noise)
-        if old is not None:
-            before = jnp.where(update.begun > 0, old.inputs, rest)
-            others = jax.vmap(lambda v: model.prior(state[: len(x)], v, t).mean)(before)
-            late, effect = finite(wrap(mean - others, model.angles))
-            sums = old.sums + (update.begun > 0) * _products(effect, error - old.error, self.noise)
-            lagging = _lagging(sums)
-            late, rate = lagging * (_LATE * late) ** 2, 1 - lagging * (1 - _SMOOTHING)
-            weight, low = _towards(old.weight, 1.0, rate), _towards(old.features, features, rate)
-            features = low / weight
-        cross = self.variances * features - apply(update.explained, features)
-        expected = cross @ features + p.signal * jnp.maximum(1 - own @ own, 0.0) + noise
-
-        (offset, variance, widening), outputs = update.drift, p.signal > 0
-        surprise = jnp.maximum(miss**2 - _GATE**2 * (expected + late + variance), 0.0) * outputs
-        variance += widening * (1 - _MEMORY) ** 2
-        widening, spread = jnp.maximum(_MEMORY * widening, surprise), expected + variance + surprise
-        creep, jump = _CREEP * (expected if self.fitted else noise), 0.0
-        if old is None:
-            variance += surprise
-        else:  # a jump is taken at once, and the filters see the rest
-            jump = surprise / (spread + late) * miss
-            innovation = _towards(old.innovation, miss - jump, rate) / weight
-            square = _towards(old.square, innovation**2)
-            # The variance of white noise that would leave as much after the filter.
-            lasting = lagging * square * (2 / _SMOOTHING - 1)
-            expected, creep = expected + late + lasting, creep + _CREEP * lasting
-        variance += creep * outputs
-        total = variance + expected
-        taken, variance = variance / total * innovation, variance / total * expected
-
-        gains = cross * (valid / total)[:, None]
-        moves, added, change = gains * innovation[:, None], variance + widening, update.noise
-        slopes, smoothed = moves[:, size:] @ p.directions, None
-        if old is not None:
-            learned = taken + moves @ features
-            left = (innovation - learned) * weight
-            inputs = jnp.stack([_towards(before[0], u), u])
-            smoothed = Smoothed(inputs, error, sums, weight, low, left, square)
-            if not self.fitted:  # a fit keeps its spread, since an episode's errors are correlated
-                sample = jnp.maximum((miss - jump - learned) ** 2, self.noise)
-                change += _NOISE_RATE * (sample - measured_noise)
-                added += jnp.maximum(change - diagonal(p.noise_cov), 0.0) * outputs
-        new = Update(
-            update.trend + jnp.pad(slopes, ((0, 0), (0, len(x)))),
-            update.offset + taken + jump - slopes @ p.centre,
-            update.weights + moves[:, :size] @ p.basis,
-            added,
-            change,
-            jnp.stack([offset + taken + jump, variance, widening]),
-            None,
-            jnp.ones(()),
-            smoothed,
-        )
-        new = choose(valid, new, update._replace(explained=None))
-        return new._replace(explained=update.explained + gains[:, :, None] * cross[:, None, :])
-
-
-def _towards(old: Any, new: Any, rate: Any = _SMOOTHING) -> Any:
-    return old + rate * (new - old)
-
-
-def _products(effect: Any, change: Any, variances: Any) -> Any:
-    """For regressing the `change` in the prior's error on the prior's `effect` of a change of input."""
-    pairs = (effect, effect), (effect, change), (change * (effect != 0), change)
-    return jnp.stack([jnp.sum(a * b / variances) for a, b in pairs])
-
-
-def _lagging(sums: Any) -> Any:
-    """From 1 to 0, as the data show that a change of input acts in its own step."""
-    slope = sums[1] / sums[0]
-    # What the regression leaves counts against it: under a smooth input, a lag leaves much.
-    left = jnp.sqrt(jnp.maximum(sums[2] / sums[0] - slope**2, 0.0))
-    return 1 - jnp.clip(finite((1 + slope - left - _PROMPT[0]) / np.ptp(_PROMPT)), 0.0, 1.0)
-
-
-def updated(posterior: Posterior, update: Update) -> Posterior:
-    parts = {name: getattr(posterior, name) + getattr(update, name) for name in MOVING}
-    return dataclasses.replace(posterior, **parts)
-
-
-def updated_model(model: Any, update: Update | None) -> Any:
-    if update is None:
-        return model
-    return dataclasses.replace(model, posterior=updated(model.posterior, update))
-
-
 def difference(fit: GaussianProcess, later: GaussianProcess, drift: Any, cov: Any) -> Update:
     """The update that leads from `fit` to `later`, whose coefficients have the covariance `cov`."""
-    learning = OnlineLearning.of(fit)
+    learning = online_learning(fit)
     before = learning.variances[:, None] * np.eye(learning.variances.shape[1])
     parts = (getattr(later.posterior, name) - getattr(fit.posterior, name) for name in MOVING)
     explained = 0 * before if cov is None else before - cov

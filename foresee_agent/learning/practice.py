@@ -48,7 +48,7 @@ def _input_noise(regulator: Regulator, level: float) -> np.ndarray:
     return noise_root / max(on_state, on_input / min(level * _FIRST_NOISE, _MOST_NOISE), 1e-300)
 
 
-def practise(
+def explore(
     env: Any, learner: Learner, horizon: int, controller_for: Callable[[Learner], Any]
 ) -> Training:
     """`controller_for(learner)` gives the controller on that model: a function of the observed state and the

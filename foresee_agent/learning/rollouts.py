@@ -11,8 +11,8 @@ import numpy as np
 
 from foresee_agent.learning.fitting import FOLDS
 from foresee_agent.learning.lags import ages
-from foresee_agent.learning.memory import Memory
 from foresee_agent.learning.residuals import Residuals
+from foresee_agent.models.hidden_states import HiddenStates
 
 SLIGHT = 1e-2  # an error below this share of a state's motion does not pay for a slower model
 _MOST_STARTS = 400  # forecasts that overlap more than this say nothing new
@@ -26,7 +26,7 @@ class Stretch(NamedTuple):
 
     misses: np.ndarray  # (N, n), from a fit to the other folds
     jacobians: np.ndarray  # (N, n, n), of the residual's mean in x
-    memory: Memory | None = None
+    memory: HiddenStates | None = None
 
 
 def has_history(follows: np.ndarray) -> np.ndarray:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from foresee_agent.config.settings import GPSettings
 from foresee_agent.errors import ConfigError
 from foresee_agent.learning import glitches, progress
-from foresee_agent.learning.estimation import Estimator, Fit, GPSettings
+from foresee_agent.learning.fitter import Fit, Fitter
 from foresee_agent.learning.identification import (
     LEAST_ROWS,
     Identified,
@@ -16,11 +17,11 @@ from foresee_agent.learning.identification import (
     past_matters,
 )
 from foresee_agent.learning.lags import History
-from foresee_agent.learning.memory import Memory
 from foresee_agent.learning.residuals import Residuals, resolution
 from foresee_agent.learning.rollouts import SLIGHT, Stretch, has_history
 from foresee_agent.learning.seams import find_seams
 from foresee_agent.learning.validation import PARTS, Validation, coverage, widening
+from foresee_agent.models.hidden_states import HiddenStates
 from foresee_agent.problem.problem import Problem
 
 _WORTH = 0.1  # the share of the error over the horizon that a memory must save, for its slower step
@@ -47,7 +48,7 @@ class Faults(NamedTuple):
 class Selected(NamedTuple):
     fit: Fit
     inputs: np.ndarray  # (N, d), the rows of z that the GP was fitted to
-    memory: Memory | None
+    memory: HiddenStates | None
     validation: Validation
     faults: Faults
 
@@ -57,14 +58,14 @@ def select(
 ) -> Selected:
     """The model that predicts best over the `horizon`, with a GP on a basis of at least `size`."""
     faults = _faults(rows) if options.safeguards else Faults(*np.zeros((2, len(rows.z)), bool))
-    plain = Estimator(problem, rows.take(faults.used), options, size, horizon)
+    plain = Fitter(problem, rows.take(faults.used), options, size, horizon)
     if (found := _memory(plain)) is not None:
         return _with_memory(plain, found, faults)
     fit, errors = plain.run()
     # Curvature in the residual can hide a glitch from the linear fit.
     if options.safeguards and (hidden := glitches.isolated(errors)).any():
         faults.glitches[np.flatnonzero(faults.used)[hidden]] = True
-        plain = Estimator(problem, rows.take(faults.used), options, size, horizon)
+        plain = Fitter(problem, rows.take(faults.used), options, size, horizon)
         fit = plain.run()[0]
     fit, validation = _validated(plain, fit, plain.stretches(fit), None)
     return Selected(fit, plain.rows.z, None, validation, faults)
@@ -80,7 +81,7 @@ def _faults(rows: Residuals) -> Faults:
     return Faults(seams, isolated)
 
 
-def _memory(plain: Estimator) -> Identified | None:
+def _memory(plain: Fitter) -> Identified | None:
     """The memory that was asked for, or else one that clearly beats the `plain` model."""
     rows, options, rollouts = plain.rows, plain.options, plain.rollouts
     order, (n, d) = None if options.memory == "auto" else options.memory, rows.jacobians.shape[1:]
@@ -115,7 +116,7 @@ def _memory(plain: Estimator) -> Identified | None:
     return found if (next(last) < _HARM * next(last) + SLIGHT * rollouts.motion[-1]).all() else None
 
 
-def _may_remember(plain: Estimator, history: History) -> bool:
+def _may_remember(plain: Fitter, history: History) -> bool:
     """Whether the past bears on what the `plain` model misses.
 
     On a short log a GP can follow a lag from row to row. So for a state that it predicts poorly on
@@ -139,7 +140,7 @@ def _may_remember(plain: Estimator, history: History) -> bool:
     )
 
 
-def _with_memory(plain: Estimator, found: Identified, faults: Faults) -> Selected:
+def _with_memory(plain: Fitter, found: Identified, faults: Faults) -> Selected:
     """The GP and the noise are fitted to the memory's held-out errors, so the noise is honest."""
     rows, linear = plain.rows, found.linear
     settled = has_history(rows.follows)
@@ -153,18 +154,18 @@ def _with_memory(plain: Estimator, found: Identified, faults: Faults) -> Selecte
 
 
 def _validated(
-    estimator: Estimator, fit: Fit, stretches: list[Stretch], memory: Memory | None
+    fitter: Fitter, fit: Fit, stretches: list[Stretch], memory: HiddenStates | None
 ) -> tuple[Fit, Validation]:
     """The fit, widened where its intervals cover too little, and how it compares with the prior."""
     progress.note("validating")
-    problem, rollouts, p = estimator.problem, estimator.rollouts, fit.posterior
+    problem, rollouts, p = fitter.problem, fitter.rollouts, fit.posterior
     rows, eye = rollouts.rows, np.eye(problem.n)
     moved, sensor = rows.z - p.centre, problem.observation_cov * (memory is None)
     factors = np.ones_like(rows.errors) if p.shape is None else p.shape(moved)
     own = p.variances(rows.z) + (moved @ p.directions.T) ** 2 @ p.slope_variances.T
     noise = rows.cov + factors[:, :, None] * p.noise_cov * factors[:, None] + own[..., None] * eye
     errors, added = rollouts.errors(stretches), 0 * eye
-    if estimator.options.safeguards:
+    if fitter.options.safeguards:
         evidence = _EVIDENCE * (memory is None)
         added = widening(rollouts, stretches, errors, noise, factors, sensor, evidence)
     wider = noise + factors[:, :, None] * added * factors[:, None]
@@ -174,7 +175,7 @@ def _validated(
     if problem.input_cov is not None:
         declared = declared + B @ problem.input_cov @ B.transpose(0, 2, 1)
     before = rollouts.errors(prior)
-    has_trend, has_gp = p.trend.any() or p.offset.any(), p.weights.any() and estimator.has_kernel
+    has_trend, has_gp = p.trend.any() or p.offset.any(), p.weights.any() and fitter.has_kernel
     kept = has_trend or memory is not None, has_gp, p.shape is not None, memory is not None
     validation = Validation(
         np.sqrt(rollouts.mean(errors**2)),

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from foresee_agent.config import limits
 from foresee_agent.learning.fitting import spread
 from foresee_agent.learning.lags import History, chain
-from foresee_agent.learning.memory import MOST_STATES, Memory
+from foresee_agent.models.hidden_states import HiddenStates
 
 _RIDGE = 1e-8  # only against rounding
 _UNSEEN = 1.0  # in rows: a history that the log never had is as uncertain as one row makes it
@@ -23,7 +24,7 @@ _SLOWEST = 0.999  # the largest pole of the hidden states, so that they have a s
 class Linear(NamedTuple):
     """error = offset + trend (z, prior step) + C h."""
 
-    memory: Memory
+    memory: HiddenStates
     trend: np.ndarray  # (n, d + n)
     offset: np.ndarray  # (n,)
     states: np.ndarray  # (N, q), h at each row of the log
@@ -66,7 +67,7 @@ class Reduction:
         seen = np.vstack(np.cumsum(coming, axis=0) / np.sqrt(steps) if summed else coming)
         own = taps[rows] - self._known @ _regress(self._known, taps[rows], slight).T
         directions = np.linalg.eigh(seen @ (own.T @ own) @ seen.T)[1][:, ::-1]
-        T = directions[:, :MOST_STATES].T @ seen
+        T = directions[:, : limits.HIDDEN_STATES].T @ seen
         self._h, self._next, self._B = taps @ T.T, taps[rows] @ (T @ F).T, T @ G
 
     def cut(self, order: int) -> Linear | None:
@@ -89,13 +90,13 @@ class Reduction:
         trend = self._present[:, 1:].copy()
         trend[:, n:] += np.hstack([direct[:, 2 * n :], direct[:, n : 2 * n]])
         offset = self._present[:, 0] + found[:, -1] - trend @ history.present_mean
-        memory = Memory(
+        memory = HiddenStates(
             A, B, C, history.signal_mean, 0 * B, np.zeros((order, 0)), *np.zeros((2, n))
         )
         return Linear(memory, trend, offset, h)
 
 
-def with_spread(linear: Linear, history: History) -> Memory:
+def with_spread(linear: Linear, history: History) -> HiddenStates:
     """The memory, with the parts that describe its own uncertainty."""
     memory, h, n = linear.memory, linear.states, history.errors.shape[1]
     z = history.present[:, :-n]

@@ -134,3 +134,9 @@ def safe_sqrt(variance: Array) -> Array:
     """The root of a variance, with derivative 0 at zero. NaN stays NaN."""
     tiny = variance <= 1e-30
     return jnp.where(tiny, 0.0, jnp.sqrt(jnp.where(tiny, 1.0, variance)))
+
+
+def square_root(weight: np.ndarray) -> np.ndarray:
+    """W with Wᵀ W = weight."""
+    values, vectors = np.linalg.eigh(weight)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))).T

@@ -13,8 +13,8 @@ from jaxtyping import Array
 from foresee_agent.config.constraint_specs import Box, ConstraintSpec, Variable
 from foresee_agent.config.schema import interval, numbers, vector
 from foresee_agent.errors import ConfigError, under, unknown
-from foresee_agent.problem.casadi_bridge import from_casadi
-from foresee_agent.problem.clock import call
+from foresee_agent.problem.casadi.to_jax import from_casadi
+from foresee_agent.problem.stage import call
 from foresee_agent.problem.tracing import OfBoth, needs_time, splits, wrapper_signature
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from foresee_agent.backends.shapes import name_of, shapes, trace
 from foresee_agent.errors import ConfigError
-from foresee_agent.problem.clock import Clocked, call
+from foresee_agent.problem.stage import Staged, call
 from foresee_agent.problem.tracing import check_time_argument, needs_time, takes_time
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def _number(function: Any, args: tuple[Array, ...], t: Any, nominal: Any) -> Arr
 
 def check_costs(problem: "Problem") -> None:
     for key, sizes in (("stage_cost", (problem.n, problem.m)), ("final_cost", (problem.n,))):
-        if (function := getattr(problem, key)) is None or isinstance(function, Clocked):
+        if (function := getattr(problem, key)) is None or isinstance(function, Staged):
             continue
         check_time_argument(function, len(sizes), key)
 

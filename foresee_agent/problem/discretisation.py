@@ -18,7 +18,7 @@ from foresee_agent.backends.shapes import name_of, shapes
 from foresee_agent.config import limits
 from foresee_agent.config.schema import vector
 from foresee_agent.errors import ConfigError, unknown
-from foresee_agent.problem.casadi_bridge import Converted, from_casadi
+from foresee_agent.problem.casadi.to_jax import Converted, from_casadi
 from foresee_agent.problem.integrators import EAGER_METHODS, METHODS
 from foresee_agent.problem.tracing import takes_constants, takes_time
 

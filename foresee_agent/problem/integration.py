@@ -14,9 +14,9 @@ from jaxtyping import Array
 from foresee_agent.backends.captured import Captured, noting
 from foresee_agent.backends.compiled import Compiled
 from foresee_agent.config import limits
-from foresee_agent.problem.clock import call
 from foresee_agent.problem.discretisation import Discretised
 from foresee_agent.problem.integrators import METHODS
+from foresee_agent.problem.stage import call
 
 # The error of one period that is let pass. For a mode it is a share of the mode's size, which RK4
 # exceeds once a substep is 1.25 time constants long. For the state it is a share of its movement.

@@ -16,11 +16,11 @@ from jaxtyping import Array
 
 from foresee_agent.backends.shapes import trace
 from foresee_agent.prediction.moments import Moments
-from foresee_agent.problem.clock import Clocked, call, whole
 from foresee_agent.problem.constraints import Constraint, Firm, Linear
 from foresee_agent.problem.costs import called
 from foresee_agent.problem.feedback import Feedback
 from foresee_agent.problem.problem import Dynamics, Problem
+from foresee_agent.problem.stage import Staged, call, whole
 from foresee_agent.problem.tracing import needs_time, takes_constants
 
 Model = Callable[[Array, Array, Any], Moments]
@@ -53,7 +53,7 @@ class _Parts(eqx.Module):
         return whole(t, self.nominal)[: 1 + self.hidden] + jnp.pad(errors, (1, 0))
 
 
-class _Model(Clocked):
+class _Model(Staged):
     model: Model
     parts: _Parts
     residual: Any  # of (x, u), or None
@@ -74,7 +74,7 @@ class _Model(Clocked):
         return moments if self.feedback is None else self.feedback.moments(moments, t)
 
 
-class _Narrowed(Clocked):
+class _Narrowed(Staged):
     """A user's function of the first `seen` states and then of any input."""
 
     function: Callable[..., Array]
@@ -87,7 +87,7 @@ class _Narrowed(Clocked):
         return call(self.function, (own,), timed, clock, self.parts.nominal)
 
 
-class _NarrowedCost(Clocked):
+class _NarrowedCost(Staged):
     function: Callable[..., Array]
     parts: _Parts
 
@@ -103,7 +103,7 @@ class Lift(eqx.Module):
     `estimated`, the state is an estimator's.
     """
 
-    own: Problem
+    user_problem: Problem
     parts: _Parts
     feedback: Feedback | None
     lifted: Problem | None
@@ -111,7 +111,7 @@ class Lift(eqx.Module):
     def __init__(
         self, problem: Problem, change_weight: Any = 0.0, memory: int = 0, estimated: bool = False
     ) -> None:
-        self.own, weight = problem, problem.input_change_weight + change_weight
+        self.user_problem, weight = problem, problem.input_change_weight + change_weight
         changes = 2 * problem.m * bool(weight.any() or self._limited().any())
         residuals = len(
             trace(
@@ -128,7 +128,7 @@ class Lift(eqx.Module):
 
     @property
     def problem(self) -> Problem:
-        return self.own if self.lifted is None else self.lifted
+        return self.user_problem if self.lifted is None else self.lifted
 
     def model(self, model: Model) -> Model:
         return model if self.lifted is None else self._model(model)
@@ -142,21 +142,24 @@ class Lift(eqx.Module):
         """The input nearest to u whose change from `last` is within its bounds, rounding included."""
         if not self.parts.changes:
             return u
-        lower, upper = self.own.input_change_bounds
+        lower, upper = self.user_problem.input_change_bounds
         u = xp.clip(u, last + lower, last + upper)
         u = xp.where((u - last < lower) | (u - last > upper), xp.nextafter(u, last), u)
-        return xp.clip(u, *self.own.input_bounds)
+        return xp.clip(u, *self.user_problem.input_bounds)
 
     def _model(self, model: Model) -> Model:
         return _Model(
-            model, self.parts, self.own.residual if self.parts.residuals else None, self.feedback
+            model,
+            self.parts,
+            self.user_problem.residual if self.parts.residuals else None,
+            self.feedback,
         )
 
     def _limited(self) -> Any:
-        return np.isfinite(self.own.input_change_bounds).any(axis=0)
+        return np.isfinite(self.user_problem.input_change_bounds).any(axis=0)
 
     def _lifted(self, weight: np.ndarray) -> Problem:
-        own, parts, first = self.own, self.parts, self.parts.modelled
+        own, parts, first = self.user_problem, self.parts, self.parts.modelled
         more, change = (0, parts.size - own.n), slice(first + own.m, first + parts.changes)
         # A model with a memory predicts observations, so the sensor's noise is in its own.
         Q = np.pad(own.Q, more)
@@ -210,7 +213,7 @@ class Lift(eqx.Module):
         )
 
     def _constraint(self, c: Constraint) -> Constraint:
-        n, parts, on = self.own.n, self.parts, c.on
+        n, parts, on = self.user_problem.n, self.parts, c.on
         if on == "input" and not ((parts.hidden or self.feedback) and takes_constants(c.function)):
             return c
         if isinstance(c.function, Linear):

@@ -14,7 +14,7 @@ from foresee_agent.backends.jaxprs import CALLS, called
 from foresee_agent.backends.precision import float64
 from foresee_agent.backends.shapes import name_of, trace
 from foresee_agent.errors import ConfigError
-from foresee_agent.problem.clock import call
+from foresee_agent.problem.stage import call
 from foresee_agent.problem.tracing import check_time_argument, needs_time, splits
 
 _TURN = 2 * np.pi

@@ -18,8 +18,7 @@ from foresee_agent.config import limits
 from foresee_agent.config.schema import distinct_indices, interval, numbers, psd_matrix, vector
 from foresee_agent.errors import ConfigError
 from foresee_agent.prediction.moments import Moments, wrap
-from foresee_agent.problem.casadi_bridge import from_casadi
-from foresee_agent.problem.clock import Clocked, call
+from foresee_agent.problem.casadi.to_jax import from_casadi
 from foresee_agent.problem.constraints import Checked, Constraint, During, Firm
 from foresee_agent.problem.costs import check_costs, has_goal
 from foresee_agent.problem.declared import Declared
@@ -27,6 +26,7 @@ from foresee_agent.problem.discretisation import Discretised
 from foresee_agent.problem.integration import check_reference
 from foresee_agent.problem.measurement import Measurement
 from foresee_agent.problem.sizes import count_states
+from foresee_agent.problem.stage import Staged, call
 from foresee_agent.problem.tracing import (
     OfBoth,
     check_time_argument,
@@ -56,7 +56,7 @@ class Dynamics(eqx.Module):
         self.function = function.function if isinstance(function, Dynamics) else held(function)
         self.timed, self.nominal = takes_time(self.function), constants
         wanted = [(n,), *moment_shapes(n), *([[(1,), (1,)]] if n == 1 else [])]
-        if not isinstance(self.function, Clocked):
+        if not isinstance(self.function, Staged):
             check_time_argument(self.function, 2, role)
             found = trace(self._result, role, np.zeros(n), np.zeros(m), 0.0, owner=self.function)
             expect(found, wanted, role, self.function)
@@ -66,7 +66,7 @@ class Dynamics(eqx.Module):
 
     def __call__(self, x: Array, u: Array, t: Any) -> Moments:
         result = self._result(x, u, t)
-        if isinstance(self.function, Clocked):
+        if isinstance(self.function, Staged):
             return result
         if not isinstance(result, tuple | list):
             result = result, jnp.zeros((len(x), len(x)))
@@ -402,6 +402,6 @@ def _sized(
         name = name_of(constraint.function)
         raise ConfigError(f"'{name}' returns shape {shape}; expected a number or a vector", key)
     sized = bounded(*interval(constraint.lower, constraint.upper, shape[0], key))
-    if sized.during is None or isinstance(function, Clocked):  # ours wrap one that has its span
+    if sized.during is None or isinstance(function, Staged):  # ours wrap one that has its span
         return sized
     return bounded(sized.lower, sized.upper, During.of(sized, dt))

@@ -10,7 +10,7 @@ import equinox as eqx
 
 from foresee_agent.backends.shapes import name_of
 from foresee_agent.errors import ConfigError
-from foresee_agent.problem.casadi_bridge import Converted
+from foresee_agent.problem.casadi.to_jax import Converted
 
 # Names that read as the time, or as an argument that is not used. CasADi's default is i0, i1, ...
 _TIME = re.compile(r"_.*|[ts]|t_?\d*|t_.*|.*time.*|sec.*|tau|now|clock|i\d", re.IGNORECASE)

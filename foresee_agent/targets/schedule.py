@@ -15,9 +15,9 @@ from jaxtyping import Array
 from foresee_agent.backends import elimination
 from foresee_agent.backends.algebra import choose, diagonal, inverse, when
 from foresee_agent.backends.precision import tolerance
-from foresee_agent.problem.clock import clocks
 from foresee_agent.problem.lifting import Model, user_function
 from foresee_agent.problem.problem import Dynamics, Problem
+from foresee_agent.problem.stage import clocks
 from foresee_agent.problem.tracing import needs_time, takes_constants
 from foresee_agent.targets.expansion import SteadyState
 from foresee_agent.targets.newton import DRIFT_PENALTY, Newton
@@ -51,7 +51,7 @@ def _rows(table: Any, step: Array, ahead: Any) -> Array:
     return jnp.asarray(table)[jnp.minimum(step + ahead, len(table) - 1).clip(0).astype(int)]
 
 
-class Schedule(eqx.Module):
+class TargetSchedule(eqx.Module):
     table: Targets  # a row for each step; the last is held
     horizon: int = eqx.field(static=True)
     scales: Any = None  # (z,); None if the targets never move
@@ -62,7 +62,7 @@ class Schedule(eqx.Module):
     @staticmethod
     def of(
         problem: Problem, model: Model, solver: SteadyStateSolver, table: Targets, horizon: int
-    ) -> "Schedule":
+    ) -> "TargetSchedule":
         with np.errstate(all="ignore"):
             at = solver.expand(np.r_[table.centre[-1], table.input[-1]], widen=True)
         at = jax.tree.map(lambda part: np.nan_to_num(part, posinf=0.0, neginf=0.0), at)
@@ -71,7 +71,7 @@ class Schedule(eqx.Module):
         parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Dynamics))
         driven = any(takes_constants(p.function) for p in parts if isinstance(p, Dynamics))
         scales = solver.scaling(at).scales
-        return Schedule(table, horizon, scales, 1.0 * unweighted(problem), timed, driven)
+        return TargetSchedule(table, horizon, scales, 1.0 * unweighted(problem), timed, driven)
 
     def blank(self, problem: Problem, k: int) -> Solved | None:
         stated, rows = problem.input_reference is not None, 2 * self.horizon + 1

@@ -11,7 +11,7 @@ from scipy import stats
 
 from foresee_agent.config.merging import merged
 from foresee_agent.config.yaml_text import read_yaml
-from foresee_agent.control.observations import APPLIED
+from foresee_agent.core.observations import APPLIED
 from foresee_agent.host.reading import read_problem
 from foresee_bench import algorithms, config, runner
 from foresee_bench.plants import Plant

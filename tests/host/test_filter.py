@@ -8,8 +8,8 @@ import pytest
 from safe_control_gym.safety_filters.base_safety_filter import BaseSafetyFilter
 from safe_control_gym.utils.registration import get_config, make
 
+from foresee_agent.config.settings import FullFilterSettings
 from foresee_agent.config.yaml_text import dump_yaml, read_yaml
-from foresee_agent.control.settings import FullFilterSettings
 from foresee_bench import suites
 from support import COMMAND, ENV, foresee
 

@@ -17,7 +17,7 @@ from safe_control_gym.utils.registration import get_config, make
 import foresee_agent
 import foresee_envs
 from foresee_agent.config.merging import merged
-from foresee_agent.control.settings import FullSettings
+from foresee_agent.config.settings import FullSettings
 from foresee_agent.host.faults import undamped
 from foresee_agent.host.reading import read_problem
 from support import COMMAND, ENV, run_examples

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from foresee_agent import Problem
-from foresee_agent.learning.learner import PriorModel
-from foresee_agent.problem.to_casadi import to_casadi
+from foresee_agent.models.prior import PriorModel
+from foresee_agent.problem.casadi.from_jax import to_casadi
 from foresee_agent.targets.steady import SteadyStateSolver
 from foresee_agent.targets.table import compute_targets
 from foresee_agent.targets.terminal import Targets

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from foresee_agent import Problem
-from foresee_agent.control.report import Estimate, of_true_state
-from foresee_agent.control.runner import Runner
-from foresee_agent.control.setup import Setup
+from foresee_agent.core.episode import Runner
+from foresee_agent.core.report import Estimate, of_true_state
+from foresee_agent.core.setups.base import Setup
 from foresee_agent.learning.learner import Learner
 from foresee_agent.problem.rows import aimed
 from foresee_agent.problem.states import Observe

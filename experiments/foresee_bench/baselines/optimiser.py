@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from foresee_agent import Status
-from foresee_agent.control.step import Now
-from foresee_agent.problem.clock import clocks
+from foresee_agent.core.controller import Now
+from foresee_agent.problem.stage import clocks
 from foresee_agent.tuning.chance import even_risk, row_betas, step_beta
 from foresee_bench.baselines.aims import Aims
 from foresee_bench.baselines.covariance import ThroughCovariance

@@ -4,7 +4,7 @@ from typing import Literal
 
 from foresee_agent import ConfigError, Problem
 from foresee_agent.config.fields import Iterations
-from foresee_agent.control.settings import PredictiveSettings
+from foresee_agent.config.settings import PredictiveSettings
 from foresee_agent.problem.costs import is_economic
 from foresee_agent.problem.problem import refuse_soft
 from foresee_bench.baselines.compiler import require_compiler

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from foresee_agent.backends.compiled import split
-from foresee_agent.learning.gp import LearnedModel
-from foresee_agent.learning.online import MOVING
-from foresee_agent.prediction.moments import Moments
+from foresee_agent.estimation.online import MOVING
+from foresee_agent.models.learned import LearnedModel
+from foresee_agent.prediction.moments import Moments, square_root
+from foresee_agent.problem.casadi.from_jax import to_casadi
 from foresee_agent.problem.constraints import Firm
 from foresee_agent.problem.costs import final_cost, stage_cost
 from foresee_agent.problem.lifting import Lift, Model
 from foresee_agent.problem.rows import row_moments
-from foresee_agent.problem.to_casadi import to_casadi
 from foresee_agent.targets.regulator import Linearisation, Regulator
+from foresee_agent.tuning.parametric.assembly import rows_of
 from foresee_agent.tuning.parametric.forecast import ABSENT
-from foresee_agent.tuning.setup import rows_of, square_root
 from foresee_bench.baselines import compiler
 from foresee_bench.baselines.lqr import ancillary_gain
 

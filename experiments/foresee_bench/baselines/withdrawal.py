@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from foresee_agent.problem.to_casadi import to_casadi
+from foresee_agent.problem.casadi.from_jax import to_casadi
 from foresee_agent.targets.terminal import Targets
 from foresee_agent.tuning.planned.system import Situation, System
 from foresee_agent.tuning.planned.terminal import tightened

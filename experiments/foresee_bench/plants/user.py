@@ -8,8 +8,8 @@ import numpy as np
 
 from foresee_agent import ConfigError, Problem, Transitions
 from foresee_agent.learning.transitions import as_transitions
-from foresee_agent.problem.clock import Outlook
 from foresee_agent.problem.gym_env import GymEnv
+from foresee_agent.problem.preview import Preview
 from foresee_agent.targets.regulator import Regulator
 from foresee_bench import user_tasks
 from foresee_bench.plants.base import Plant, Step, labelled
@@ -58,7 +58,7 @@ class UserPlant(Plant):
         observation, given = self._view.reset(seed)
         self._first = self._state = self._true_state(observation, given)
         self._count = 0
-        self._outlook = Outlook.nominal(self._problem.constants)
+        self._outlook = Preview.nominal(self._problem.constants)
         return observation, self._constants(given) | _reference(given)
 
     def _true_state(self, observation: np.ndarray, given: Any) -> np.ndarray:

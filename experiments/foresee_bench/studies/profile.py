@@ -10,12 +10,12 @@ import numpy as np
 
 from foresee_agent import Agent
 from foresee_agent.backends.packed import Packed, pack
-from foresee_agent.control import step as control
+from foresee_agent.core import controller as control
 from foresee_agent.tuning.planned.backward import backward
 from foresee_agent.tuning.planned.direction import Request, direction
 from foresee_agent.tuning.planned.forecast import Forecast, forecast
-from foresee_agent.tuning.planned.memory import Point
 from foresee_agent.tuning.planned.step import begin
+from foresee_agent.tuning.planned.warm_start import Point
 
 _REPEATS = 30
 _PARTS = (

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from foresee_agent.backends.c import forms
+from foresee_agent.backends.c.access import Accesses, fits
 from foresee_agent.backends.c.arithmetic import NEUTRAL
 from foresee_agent.backends.c.graph import Node
 from foresee_agent.backends.c.memory import Place
-from foresee_agent.backends.c.survey import Survey, fits
 from foresee_agent.backends.c.terms import Dialect, Term
 
 _LANE = forms.variable(0)
@@ -36,13 +36,13 @@ class Kernel:
         self,
         target: Place,
         node: Node,
-        survey: Survey,
+        accesses: Accesses,
         stored: Callable[[Node], Place | None],
         scalar: Callable[[Node], Term],
         dialect: Dialect,
     ) -> None:
         self._stored, self._scalar, self._dialect = stored, scalar, dialect
-        self._survey, self._choice = survey, survey.best(target)
+        self._accesses, self._choice = accesses, accesses.best(target)
         self._lanes = self._valid = dialect.lanes
         self._lines: list[list[str]] = [[]]
         self._known: list[dict[Any, Term]] = [{}]
@@ -204,7 +204,7 @@ class Kernel:
 
     def _fold(self, node: Node, index: forms.Index, axes: list[_Axis]) -> Term:
         """Over `axes`, which follow those of `index`."""
-        budget = max(_UNROLLED // self._survey.work(node), 1)
+        budget = max(_UNROLLED // self._accesses.work(node), 1)
         if math.prod(axis.turns for axis in axes) <= budget:
             indices = [index]
             for axis in axes:

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 
 from foresee_agent.backends.c import forms
+from foresee_agent.backends.c.access import Accesses, Read
 from foresee_agent.backends.c.graph import Node
 from foresee_agent.backends.c.kernel import Kernel
 from foresee_agent.backends.c.memory import Memory, Place, padded
-from foresee_agent.backends.c.survey import Read, Survey
 from foresee_agent.backends.c.terms import Dialect, Term
 
 
@@ -22,7 +22,7 @@ class Storage:
         self.kernels: dict[tuple[str, ...], str] = {}  # a signature and a body, with their name
         self.lines: list[str] = []
         self.indent = 1
-        self._surveys: dict[Node, Survey] = {}
+        self._known_accesses: dict[Node, Accesses] = {}
         self._count = 0
 
     def write(self, line: str, *places: Place) -> None:
@@ -89,11 +89,13 @@ class Storage:
             for index in np.ndindex(node.shape):
                 self._put(place, place.address(index), node.args[0])
         else:
-            survey = self._survey(node)
-            if copies := {v: self._transposed(v, a) for v, a in survey.to_transpose(place).items()}:
+            accesses = self._accesses(node)
+            if copies := {
+                v: self._transposed(v, a) for v, a in accesses.to_transpose(place).items()
+            }:
                 self.places.update(copies)
-                survey = Survey(node, self.stored, self.dialect.lanes)
-            self._call(Kernel(place, node, survey, self.stored, self.scalar, self.dialect))
+                accesses = Accesses(node, self.stored, self.dialect.lanes)
+            self._call(Kernel(place, node, accesses, self.stored, self.scalar, self.dialect))
             for view in copies:
                 del self.places[view]
 
@@ -103,7 +105,7 @@ class Storage:
             return []
         if self._is_loose(node, "join"):
             return [Read(read.place, None) for piece in node.args for read in self.reads(piece)]
-        return self._survey(node).reads()
+        return self._accesses(node).reads()
 
     def _transposed(self, view: Node, inner: int) -> Place:
         """A copy that is contiguous along `inner`, and holds a repeated entry once."""
@@ -126,14 +128,14 @@ class Storage:
         self.memory.slack = max(self.memory.slack, kernel.reach)
         self.write(f"{name}({', '.join(kernel.arguments)});", *kernel.places)
 
-    def _survey(self, node: Node) -> Survey:
+    def _accesses(self, node: Node) -> Accesses:
         key = self.stored(node) is None
-        if not key or node not in self._surveys:
-            survey = Survey(node, self.stored, self.dialect.lanes)
+        if not key or node not in self._known_accesses:
+            accesses = Accesses(node, self.stored, self.dialect.lanes)
             if not key:
-                return survey
-            self._surveys[node] = survey
-        return self._surveys[node]
+                return accesses
+            self._known_accesses[node] = accesses
+        return self._known_accesses[node]
 
     def _inner(self, node: Node) -> int | None:
         axes = sorted(forms.variables(forms.identity(node.shape)), reverse=True)
@@ -149,7 +151,7 @@ class Storage:
     def _cost(self, node: Node, inner: int) -> float:
         if self._is_loose(node, "join"):
             return sum(self._cost(piece, inner) for piece in node.args)
-        return 0.0 if self._is_loose(node, "table") else self._survey(node).best(None, inner).cost
+        return 0.0 if self._is_loose(node, "table") else self._accesses(node).best(None, inner).cost
 
     def _room(self, node: Node, inner: int) -> int:
         """The length of a row that lets every piece be stored in whole vectors."""

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.prediction.moments import wrap
-from foresee_agent.problem.clock import Clocked
 from foresee_agent.problem.constraints import Constraint
 from foresee_agent.problem.problem import Problem
-from foresee_agent.tuning.filtering.survey import Survey
+from foresee_agent.problem.stage import Staged
+from foresee_agent.tuning.filtering.operating_point import OperatingPoint
 
 
-class _Coasted(Clocked):
+class _Coasted(Staged):
     """Some values of a constraint, with the positions half a step further on."""
 
     constraint: Constraint
@@ -35,11 +35,11 @@ class _Coasted(Clocked):
         return self.constraint.values(ahead, t)[np.array(self.picked)]
 
 
-def between(problem: Problem, found: Survey) -> tuple[list[Constraint], np.ndarray]:
+def between(problem: Problem, found: OperatingPoint) -> tuple[list[Constraint], np.ndarray]:
     """The further constraints, and for each of their rows, which of the problem's it follows."""
     all_rates = _rates(found)
     positions = tuple(np.flatnonzero(all_rates.any(axis=1)).tolist())
-    touched = np.asarray(found.bearing[:, positions].any(axis=1))
+    touched = np.asarray(found.sparsity[:, positions].any(axis=1))
     added, parents, first = [], [], 0
     for c in problem.constraints:
         picked = np.flatnonzero(touched[first : first + len(c.lower)]).tolist()
@@ -52,14 +52,14 @@ def between(problem: Problem, found: Survey) -> tuple[list[Constraint], np.ndarr
     return added, np.array(parents, int)
 
 
-def _rates(found: Survey) -> np.ndarray:
+def _rates(found: OperatingPoint) -> np.ndarray:
     """(n, n), from the state to each position's drift, else zero. A position is a state that moves by
     the mean of a linear rate before and after the step."""
     n, held = len(found.held), found.held
-    slopes = np.nan_to_num([at.dynamics for at in found.nearby], posinf=0.0, neginf=0.0)
-    unit, eye = np.where(held, found.pace, 1.0), np.eye(n)
-    A = np.where(held & held[:, None], slopes[..., :n] * unit / unit[:, None], eye)
-    B = slopes[0, :, n:] * found.span / unit[:, None] * held[:, None]
+    jacobians = np.nan_to_num([at.dynamics for at in found.nearby], posinf=0.0, neginf=0.0)
+    unit, eye = np.where(held, found.change_per_step, 1.0), np.eye(n)
+    A = np.where(held & held[:, None], jacobians[..., :n] * unit / unit[:, None], eye)
+    B = jacobians[0, :, n:] * found.span / unit[:, None] * held[:, None]
     rates = 2 * (A - eye) @ np.linalg.pinv(A + eye)
     size = functools.partial(np.linalg.norm, axis=-1)
     trapezoid = size(B - rates[0] @ B / 2) < size(B) / 4

@@ -16,12 +16,12 @@ from foresee_agent.backends.algebra import TINY, apply, choose, dot, finite, gra
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.problem.rows import far
 from foresee_agent.targets.riccati import riccati_step
+from foresee_agent.tuning import qp
 from foresee_agent.tuning.filtering.forecast import Forecast, by_block, gradients
 from foresee_agent.tuning.filtering.options import OPTIONS
 from foresee_agent.tuning.filtering.plan import Plan
 from foresee_agent.tuning.filtering.rollout import dynamics, live, step_clocks
 from foresee_agent.tuning.filtering.system import FilterSystem, Situation
-from foresee_agent.tuning.planned import qp
 
 # These keep the scaled QP well conditioned. The most weight makes an input's bound hard.
 _ROW_UNIT, _LEAST_WEIGHT, _MOST_WEIGHT = 0.1, 1e-3, 1e9
@@ -52,10 +52,10 @@ class Request(NamedTuple):
 
 def direction(system: FilterSystem, now: Situation, at: Forecast, ask: Request) -> Direction:
     multipliers, wide, damping, retune = ask
-    layout, n, m, o = system.layout, system.n, system.m, OPTIONS
+    grid, n, m, o = system.grid, system.n, system.m, OPTIONS
     clocks = step_clocks(system, now, at.plan.phase)
     linear = _linearised(system, at, clocks, wide)
-    F = linear.after[np.cumsum(layout.lengths) - 1]
+    F = linear.after[np.cumsum(grid.lengths) - 1]
     drift = (linear.after[-1] - linear.before[-1]) * system.terminal.drift_scale[:, None]
     hessian, gradient = _cost_model(system, now, at, linear, drift, damping)
 
@@ -63,7 +63,7 @@ def direction(system: FilterSystem, now: Situation, at: Forecast, ask: Request) 
     size, priority = (apply(picks, jnp.tile(a, 2)) for a in (at.size, system.priority))
     inputs, (lower, upper) = at.plan.schedule.inputs, system.bounds
     free = jnp.concatenate([inputs - lower, upper - inputs], axis=1) - at.reserve.reshape(-1, 2 * m)
-    pick = jnp.broadcast_to(_basis(system)[n:], (layout.stages, m, n + m))
+    pick = jnp.broadcast_to(_basis(system)[n:], (grid.stages, m, n + m))
     bounded = jnp.concatenate(
         [slack < far() / 2, jnp.isfinite(free) & jnp.tile(upper > lower, 2)], 1
     )
@@ -117,7 +117,7 @@ def _weighted(system: FilterSystem, weights: Any) -> Array:
 
 
 def _linearised(system: FilterSystem, at: Forecast, clocks: Array, wide: Array) -> _Linear:
-    n, (singles, blocks, length) = system.n, system.layout
+    n, (singles, blocks, length) = system.n, system.grid
     sites = at.mean[:singles], at.plan.schedule.inputs[:singles], clocks[:singles]
     first = jax.lax.map(lambda site: dynamics(system, site[0], site[1], site[2], wide), sites)
     one_step = jnp.concatenate([first, at.dynamics])
@@ -152,13 +152,13 @@ def _cost_model(
     damping: Array,
 ) -> tuple[Array, Array]:
     """By Gauss-Newton. The motion in a block is taken as that of its last step."""
-    layout, n, inputs = system.layout, system.n, at.plan.schedule.inputs
-    index, ends = np.arange(layout.stages)[:, None], np.cumsum(layout.lengths)
-    lengths = layout.lengths[:, None] - (index == layout.singles) * at.plan.phase
-    weight = OPTIONS.plan_weight / layout.steps * lengths
-    slopes = (linear.after[ends - 1] - linear.before[ends - 1]) * system.pace_scale[:, None]
-    motion = system.error(at.mean[ends], at.mean[ends - 1]) * system.pace_scale
-    hessian, gradient = weight[..., None] * gram(slopes), weight * apply(slopes.mT, motion)
+    grid, n, inputs = system.grid, system.n, at.plan.schedule.inputs
+    index, ends = np.arange(grid.stages)[:, None], np.cumsum(grid.lengths)
+    lengths = grid.lengths[:, None] - (index == grid.singles) * at.plan.phase
+    weight = OPTIONS.plan_weight / grid.steps * lengths
+    jacobians = (linear.after[ends - 1] - linear.before[ends - 1]) * system.change_scale[:, None]
+    motion = system.error(at.mean[ends], at.mean[ends - 1]) * system.change_scale
+    hessian, gradient = weight[..., None] * gram(jacobians), weight * apply(jacobians.mT, motion)
 
     effort, first = weight / system.span**2, (index == 0) / system.correction_scale**2
     of_inputs = effort * (inputs - system.terminal.steady[n:]) + first * (inputs - now.asked)
@@ -169,7 +169,7 @@ def _cost_model(
     gradient += _in_directions(system, jnp.pad(of_inputs, ((0, 0), (n, 0))))
 
     # Huber's function lies below this parabola, which touches it at the present drift.
-    huber, last = 1 / jnp.maximum(jnp.abs(at.drift), 1.0), index == layout.stages - 1
+    huber, last = 1 / jnp.maximum(jnp.abs(at.drift), 1.0), index == grid.stages - 1
     hessian += last[..., None] * gram(drift, huber)
     return hessian, gradient + last * apply(drift.T, huber * at.drift)
 
@@ -177,13 +177,13 @@ def _cost_model(
 def _rows(system: FilterSystem, at: Forecast, linear: _Linear, clocks: Array) -> tuple[Array, ...]:
     """The q bounds of each stage that are nearest: their gradients (S, q, z), their surplus (S, q),
     and which of the 4r each one is (S, q, 4r)."""
-    layout, r, n = system.layout, len(system.lower), system.n
-    ends = np.cumsum(layout.lengths) - 1
+    grid, r, n = system.grid, len(system.lower), system.n
+    ends = np.cumsum(grid.lengths) - 1
     inner = jnp.where(
-        np.arange(layout.length)[:, None] < layout.length - 1, by_block(system, at.surplus), far()
+        np.arange(grid.length)[:, None] < grid.length - 1, by_block(system, at.surplus), far()
     )
-    worst = _first_least(inner, 1) + (ends[layout.singles :, None] + 1 - layout.length)
-    singles = (layout.singles, 0), (0, 0)
+    worst = _first_least(inner, 1) + (ends[grid.singles :, None] + 1 - grid.length)
+    singles = (grid.singles, 0), (0, 0)
     steps = jnp.concatenate([np.tile(ends[:, None], 2 * r), jnp.pad(worst, singles)], axis=1)
     inner = jnp.pad(inner.min(axis=1), singles, constant_values=far())
     surplus = jnp.concatenate([at.surplus[ends], inner], axis=1)
@@ -195,11 +195,13 @@ def _rows(system: FilterSystem, at: Forecast, linear: _Linear, clocks: Array) ->
         taken = _first_least(keys, 1)[:, None] == every
         return jnp.where(taken, jnp.inf, keys), 1.0 * taken
 
-    picks: Any = np.broadcast_to(np.eye(4 * r), (layout.stages, 4 * r, 4 * r))
+    picks: Any = np.broadcast_to(np.eye(4 * r), (grid.stages, 4 * r, 4 * r))
     if 4 * r > count:
         # A single stage's input may change by its whole range, and so reach a bound from afar.
-        pace = finite(1 / system.pace_scale)
-        reach = jnp.pad(apply(jnp.abs(ahead[: layout.singles]), pace), ((0, layout.blocks), (0, 0)))
+        change_per_step = finite(1 / system.change_scale)
+        reach = jnp.pad(
+            apply(jnp.abs(ahead[: grid.singles]), change_per_step), ((0, grid.blocks), (0, 0))
+        )
         keys = jnp.minimum(surplus / (jnp.tile(at.size, 2) + jnp.tile(reach, 4)), far())
         picks = jax.lax.scan(take, keys, length=count)[1].swapaxes(0, 1)
     step, row = (apply(picks, a).astype(int) for a in (steps, every % max(r, 1)))
@@ -221,10 +223,10 @@ def _first_least(values: Array, axis: int) -> Array:
 
 def _steering(system: FilterSystem, F: Array, drift: Array, saturated: Array) -> Array:
     """An LQR along the stages, which spares the saturated inputs and ends in the terminal set."""
-    layout, n, seen = system.layout, system.n, np.r_[system.seen, np.ones(system.m)]
+    grid, n, seen = system.grid, system.n, np.r_[system.seen, np.ones(system.m)]
     factor = 1 + jnp.pad(saturated * OPTIONS.saturated, ((0, 0), (n, 0)))
-    hessians = _weighted(system, layout.lengths[:, None] * factor * system.terminal.weights)
-    hessians += (np.arange(layout.stages) == layout.stages - 1)[:, None, None] * gram(drift * seen)
+    hessians = _weighted(system, grid.lengths[:, None] * factor * system.terminal.weights)
+    hessians += (np.arange(grid.stages) == grid.stages - 1)[:, None, None] * gram(drift * seen)
 
     def back(P: Array, stage: Any) -> tuple[Array, Array]:
         return riccati_step(stage[0] * seen, stage[1], P)[:2]
@@ -244,7 +246,7 @@ def _feedback(system: FilterSystem, one_step: Array) -> Array:
 
         return jax.lax.fori_loop(0, stage[1], back, (P, terminal.gains[0]))
 
-    stages = one_step, jnp.asarray(system.layout.lengths)
+    stages = one_step, jnp.asarray(system.grid.lengths)
     return dot(
         terminal.directions, jax.lax.scan(through, terminal.cost_to_go, stages, reverse=True)[1]
     )

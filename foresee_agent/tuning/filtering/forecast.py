@@ -52,18 +52,18 @@ def gradients(
 
 
 def by_step(system: FilterSystem, stages: Array) -> Array:
-    singles, blocks, length = system.layout
+    singles, blocks, length = system.grid
     held = jnp.broadcast_to(stages[singles:, None], (blocks, length, *stages.shape[1:]))
     return jnp.concatenate([stages[:singles], held.reshape(-1, *stages.shape[1:])])
 
 
 def by_block(system: FilterSystem, steps: Array) -> Array:
-    singles, blocks, length = system.layout
+    singles, blocks, length = system.grid
     return steps[singles:].reshape(blocks, length, *steps.shape[1:])
 
 
 def forecast(system: FilterSystem, now: Situation, plan: Plan, wide: Array) -> Forecast:
-    layout, o = system.layout, OPTIONS
+    grid, o = system.grid, OPTIONS
     path, clocks = roll_out(system, now, plan, wide), step_clocks(system, now, plan.phase)
     mean, inputs, going = path.mean, path.stages.inputs, live(system, plan.phase)
     own, ahead = gradients(system, mean, inputs, clocks)
@@ -72,21 +72,21 @@ def forecast(system: FilterSystem, now: Situation, plan: Plan, wide: Array) -> F
     scale, sides = jnp.tile(apply(sensitivity, system.tightening.move), 2), jnp.tile(sd, 2)
 
     # An equality is widened by its tolerance, and the end keeps the terminal set's slack.
-    tolerance, last = EQUALITY_SHARE * scale, np.arange(layout.steps)[:, None] == layout.steps - 1
+    tolerance, last = EQUALITY_SHARE * scale, np.arange(grid.steps)[:, None] == grid.steps - 1
     reserve = jnp.tile(apply(sensitivity[-1], system.terminal.reserve), 2)
     reserve = jnp.minimum(reserve, system.half_width / 2)
     margins = system.slack(value) + jnp.maximum(tolerance - system.half_width, 0.0)
     margins -= system.beta * sides + last * reserve
     applies = system.bounded & going[:, None] & (margins < far() / 2)
     margins = jnp.where(applies, margins, far())
-    tightening, backoff = system.tightening.kept(scale, now.clearance, now.age, layout.steps)
+    tightening, backoff = system.tightening.kept(scale, now.clearance, now.age, grid.steps)
     backoff = jnp.maximum(backoff, o.sd_backoff * sides)
     most = BAND_BACKOFF * jnp.maximum(system.half_width, tolerance)
     backoff = jnp.where(system.half_width < tolerance, most, jnp.minimum(backoff, most))
     tight = margins - jnp.where(system.half_width < tolerance, 0.0, tightening)
 
     missed = jnp.maximum(o.settled * backoff - tight, 0.0)
-    shortfall = missed[: layout.singles].sum(0) + by_block(system, missed).max(axis=1).sum(0)
+    shortfall = missed[: grid.singles].sum(0) + by_block(system, missed).max(axis=1).sum(0)
     nearest = tight <= tight.min(axis=0)
     size = jnp.where(nearest & applies, jnp.abs(tight) + sides + scale, 0.0).max(axis=0) + TINY
     motion = system.error(mean[1:], mean[:-1])
@@ -98,7 +98,7 @@ def forecast(system: FilterSystem, now: Situation, plan: Plan, wide: Array) -> F
     safe = ends & jnp.all((margins >= 0) | ~np.tile(system.promised, 2))
     rank = jnp.where(safe, jnp.where(jnp.all(tight >= 0), TIGHT, SAFE), UNSAFE)
     rank = jnp.where(safe & jnp.all(shortfall <= 0), SETTLED, rank)
-    starts = np.r_[0, np.cumsum(layout.lengths)]
+    starts = np.r_[0, np.cumsum(grid.lengths)]
     plan = plan._replace(
         schedule=Schedule(inputs, plan.schedule.gains, mean[starts[:-1]]), final=mean[-1]
     )
@@ -122,15 +122,15 @@ def _cost(
     constraints and still serves at the next step."""
     correction = (inputs[0] - now.asked) / system.correction_scale
     effort = by_step(system, (inputs - system.terminal.steady[system.n :]) / system.span)
-    plan = jnp.sum(going[:, None] * effort**2) + jnp.sum((motion * system.pace_scale) ** 2)
-    return (jnp.sum(correction**2) + OPTIONS.plan_weight / system.layout.steps * plan) / 2
+    plan = jnp.sum(going[:, None] * effort**2) + jnp.sum((motion * system.change_scale) ** 2)
+    return (jnp.sum(correction**2) + OPTIONS.plan_weight / system.grid.steps * plan) / 2
 
 
 def _rows(
     system: FilterSystem, path: Path, clocks: Array, own: Array, ahead: Array
 ) -> tuple[Array, Array]:
     """Each row's mean and standard deviation, from the sigma points where there are any."""
-    n, singles, mean = system.n, system.layout.singles, path.mean
+    n, singles, mean = system.n, system.grid.singles, path.mean
     inputs, feedback = (by_step(system, a) for a in path.stages[:2])
     value, variance = jax.vmap(system.stage_rows)(mean[:-1], inputs, clocks[:-1])
     value += jax.vmap(system.state_rows)(mean[1:], clocks[1:])

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import diagonal, finite
-from foresee_agent.learning import tracking
+from foresee_agent.models.learned import hidden_states, noise_on_state
 from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import add_noise
@@ -30,11 +30,11 @@ class WithError(eqx.Module):
 
     def __call__(self, x: Array, u: Array, t: Any = 0.0) -> Moments:
         moments = self.model(x, u, t)
-        n = len(x) - tracking.hidden_states(self.model)
+        n = len(x) - hidden_states(self.model)
         added = (self.share * wrap(moments.mean - x, self.angles)[:n]) ** 2
         if self.excess is not None:
             added += self.excess[:n] * (diagonal(moments.cov)[:n] + added)
-        return add_noise(moments, 0.0, tracking.noise_on_state(self.model, added))
+        return add_noise(moments, 0.0, noise_on_state(self.model, added))
 
 
 class Calibration(NamedTuple):

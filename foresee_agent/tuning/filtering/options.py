@@ -16,14 +16,14 @@ class FilterOptions(NamedTuple):
     block_angle: float = 1.0  # the most that a mode may grow or turn in a block, as |log λ| L
     # The terminal set.
     still: float = 0.01  # the largest drift, of a state's pace
-    input_reserve: float = 0.01  # of an input's range, for the LQR to remove that drift with
-    state_reserve: float = 0.02  # of a state's move, by which it may wander meanwhile
-    most_reserve: float = 10.0  # times those, where the model's noise hides so small a drift
+    input_backoff: float = 0.01  # of an input's range, for the LQR to remove that drift with
+    state_backoff: float = 0.02  # of a state's move, by which it may wander meanwhile
+    most_backoff: float = 10.0  # times those, where the model's noise hides so small a drift
     hidden_drift: float = 0.2  # of that noise's standard deviation
     # The margins.
     tightening: float = 0.01  # of a row's scale; the back-off is half as much again
     push: int = 10  # steps of full input, whose effect is a row's scale
-    paces: float = 5.0  # the most that this effect can be, in steps at full pace
+    most_changes: float = 5.0  # the most that this effect can be, in steps at full pace
     band: float = 0.75  # the most that a row's scale can be, of the distance between its bounds
     model_error: float = 0.02  # of each state's drift, as a standard deviation
     sd_backoff: float = 0.15  # standard deviations, so that the next noise seldom breaks a margin

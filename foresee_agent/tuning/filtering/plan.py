@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.policies.planned import Schedule
-from foresee_agent.tuning.filtering.layout import Layout
+from foresee_agent.tuning.filtering.length import Grid
 from foresee_agent.tuning.filtering.system import FilterSystem, Situation
 
 
@@ -34,25 +34,25 @@ class Plan(NamedTuple):
         return self._replace(schedule=Schedule(inputs, schedule.gains, centres))
 
 
-def moved_on(layout: Layout, phase: Array, stages: Array, last: Any = None) -> Array:
+def moved_on(grid: Grid, phase: Array, stages: Array, last: Any = None) -> Array:
     """One step on. The first block gives a step to the single stages. When it has none left the
     others move up, and `last` follows them."""
     moved = jnp.concatenate([stages[1:], stages[-1:] if last is None else last[None]])
-    single = np.arange(layout.stages).reshape(-1, *[1] * (stages.ndim - 1)) < layout.singles
-    return jnp.where(single | (phase >= layout.length - 1), moved, stages)
+    single = np.arange(grid.stages).reshape(-1, *[1] * (stages.ndim - 1)) < grid.singles
+    return jnp.where(single | (phase >= grid.length - 1), moved, stages)
 
 
 def shifted(system: FilterSystem, now: Situation, plan: Plan) -> Plan:
     """The same inputs from the next step on, with the last one held."""
-    layout, (inputs, gains, centres) = system.layout, plan.schedule
-    first, left = layout.singles, layout.length - plan.phase
+    grid, (inputs, gains, centres) = system.grid, plan.schedule
+    first, left = grid.singles, grid.length - plan.phase
     way = system.error(jnp.concatenate([centres, plan.final[None]])[first + 1], centres[first])
     step = system.model(centres[first], inputs[first], now.clocks[first - 1]).mean - centres[first]
     step = jnp.where(jnp.isfinite(step.sum()), step, way / left)  # for a model that has failed
-    centres = moved_on(layout, plan.phase, centres, plan.final)
-    centres += (np.arange(layout.stages) == first)[:, None] * jnp.where(left > 1, step, 0.0)
-    gains = moved_on(layout, plan.phase, gains, system.terminal.gains[1])
-    inputs, feedback = (moved_on(layout, plan.phase, a) for a in (inputs, plan.feedback))
+    centres = moved_on(grid, plan.phase, centres, plan.final)
+    centres += (np.arange(grid.stages) == first)[:, None] * jnp.where(left > 1, step, 0.0)
+    gains = moved_on(grid, plan.phase, gains, system.terminal.gains[1])
+    inputs, feedback = (moved_on(grid, plan.phase, a) for a in (inputs, plan.feedback))
     phase = jnp.where(left > 1, plan.phase + 1, 0.0)
     return Plan(Schedule(inputs, gains, centres), feedback, plan.final, phase)
 
@@ -60,13 +60,13 @@ def shifted(system: FilterSystem, now: Situation, plan: Plan) -> Plan:
 def guess(system: FilterSystem, now: Situation, number: Array) -> Plan:
     """The steady state's LQR. Number 0 holds the present state and 1 goes to the steady state. Each
     later pair holds the present state with one input pushed, to either side."""
-    n, m, layout, terminal = system.n, system.m, system.layout, system.terminal
+    n, m, grid, terminal = system.n, system.m, system.grid, system.terminal
     which, side = jnp.floor(number / 2) - 1, 1 - 2 * (number % 2)
     push = (which >= 0) * side * (np.arange(m) == which % m) * system.span / 2
     centre = jnp.where(number == 1, terminal.steady[:n], now.state)
     inputs, centres, feedback = jax.tree.map(
-        lambda a: jnp.broadcast_to(a, (layout.stages, *a.shape)),
+        lambda a: jnp.broadcast_to(a, (grid.stages, *a.shape)),
         (terminal.steady[n:] + push, centre, terminal.gains[0]),
     )
-    gains = jnp.where((layout.lengths > 1)[:, None, None], terminal.gains[1], feedback)
+    gains = jnp.where((grid.lengths > 1)[:, None, None], terminal.gains[1], feedback)
     return Plan(Schedule(inputs, gains, centres), feedback, centre, jnp.zeros(()))

@@ -35,13 +35,13 @@ class Path(NamedTuple):
 
 def live(system: FilterSystem, phase: Array) -> Array:
     """(N,), which rows of a path are steps."""
-    index = np.arange(system.layout.steps) - system.layout.singles
+    index = np.arange(system.grid.steps) - system.grid.singles
     return jnp.logical_or(index < 0, index >= phase)
 
 
 def step_clocks(system: FilterSystem, now: Situation, phase: Array) -> Array:
     """(N + 1, ·), for the rows of a path."""
-    index, singles = np.arange(system.layout.steps + 1), system.layout.singles
+    index, singles = np.arange(system.grid.steps + 1), system.grid.singles
     return now.clocks[jnp.clip(index - phase, np.minimum(index, singles), index).astype(int)]
 
 
@@ -68,18 +68,18 @@ def dynamics(system: FilterSystem, x: Array, u: Array, t: Array, wide: Array) ->
 
 
 def roll_out(system: FilterSystem, now: Situation, plan: Plan, wide: Array) -> Path:
-    layout, angles = system.layout, system.problem.angles
-    clocks, index = step_clocks(system, now, plan.phase), np.arange(layout.stages)
+    grid, angles = system.grid, system.problem.angles
+    clocks, index = step_clocks(system, now, plan.phase), np.arange(grid.stages)
     # The first input is known, whatever the true state may be.
     feedback = plan.feedback * (index > 0)[:, None, None]
     # A correction may go nearer to a bound than the plan does, and as near as the action asked for.
     asked = jnp.stack([now.asked - system.bounds[0], system.bounds[1] - now.asked])
     own = jnp.minimum(system.tightening.first_input, asked)
     fixed = jnp.where((index > 0)[:, None, None], system.tightening.inputs, own)
-    fixed += (index == layout.stages - 1)[:, None, None] * system.terminal.reserve[system.n :]
+    fixed += (index == grid.stages - 1)[:, None, None] * system.terminal.reserve[system.n :]
     first, rest = (
         jax.tree.map(lambda a, part=part: a[part], (plan.schedule, feedback, fixed))
-        for part in (slice(layout.singles), slice(layout.singles, None))
+        for part in (slice(grid.singles), slice(grid.singles, None))
     )
 
     def single(moments: Moments, given: Any) -> tuple[Moments, Any]:
@@ -99,7 +99,7 @@ def roll_out(system: FilterSystem, now: Situation, plan: Plan, wide: Array) -> P
             return (choose(given[1], system.model(x, stage.inputs, given[0]).mean, x),) * 2
 
         end, means = jax.lax.scan(mean_step, moments[0], (times, going))
-        middle = layout.length // 2
+        middle = grid.length // 2
         site = means[middle - 1] if middle else moments[0], stage.inputs, times[middle]
         F, noise = dynamics(system, *site, wide), system.model(*site).cov
         closed = F[:, : system.n] + dot(F[:, system.n :], stage.feedback)
@@ -112,10 +112,10 @@ def roll_out(system: FilterSystem, now: Situation, plan: Plan, wide: Array) -> P
 
     start = ecut.initial(now.state, jnp.asarray(system.problem.observation_cov), system.rule)
     last, (early, singles, points, inputs) = jax.lax.scan(
-        single, start, (first, clocks[: layout.singles])
+        single, start, (first, clocks[: grid.singles])
     )
     times, going = (
-        a[layout.singles :].reshape(layout.blocks, layout.length, *a.shape[1:])
+        a[grid.singles :].reshape(grid.blocks, grid.length, *a.shape[1:])
         for a in (clocks[:-1], live(system, plan.phase))
     )
     late, blocks, F = jax.lax.scan(block, last[:2], (rest, times, going))[1]

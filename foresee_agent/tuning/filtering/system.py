@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from foresee_agent.problem.constraints import Firm
 from foresee_agent.tuning.constrained import Constrained
-from foresee_agent.tuning.filtering.layout import Layout
+from foresee_agent.tuning.filtering.length import Grid
 from foresee_agent.tuning.filtering.terminal import Terminal
 from foresee_agent.tuning.filtering.tightening import Tightening
 
@@ -17,13 +17,13 @@ from foresee_agent.tuning.filtering.tightening import Tightening
 class FilterSystem(Constrained):
     terminal: Terminal
     tightening: Tightening
-    pace_scale: np.ndarray  # (n,), 1 / each state's pace, or 0 if it need not come to rest
+    change_scale: np.ndarray  # (n,), 1 / each state's pace, or 0 if it need not come to rest
     span: np.ndarray  # (m,), the inputs' ranges
     correction_scale: np.ndarray  # (m,), corrections of these sizes count alike
     dead_band: np.ndarray  # 1 if an input has no derivative at rest, so that secants are needed
     calibrates: bool = eqx.field(static=True)  # whether the model was learned
     between: int = eqx.field(static=True)  # how many of the rows, the last, are only aims
-    layout: Layout = eqx.field(static=True)
+    grid: Grid = eqx.field(static=True)
 
     @property
     def promised(self) -> np.ndarray:

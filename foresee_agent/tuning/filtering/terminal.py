@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from foresee_agent.targets.riccati import doubled, riccati_step
-from foresee_agent.tuning.filtering.layout import Layout
+from foresee_agent.tuning.filtering.length import Grid
+from foresee_agent.tuning.filtering.operating_point import OperatingPoint, inverse_squares
 from foresee_agent.tuning.filtering.options import OPTIONS
-from foresee_agent.tuning.filtering.survey import Survey, inverse_squares
 
 _PLANS = 4  # the LQR is followed for the length of so many plans
 
@@ -27,31 +27,31 @@ class Terminal(NamedTuple):
     steady: np.ndarray  # (z,), the steady state of the survey
 
 
-def terminal(found: Survey, layout: Layout, movable: np.ndarray, noise: np.ndarray) -> Terminal:
+def terminal(found: OperatingPoint, grid: Grid, movable: np.ndarray, noise: np.ndarray) -> Terminal:
     """`noise` is the standard deviation of the model's step at the steady state."""
     o, n = OPTIONS, len(found.held)
     F = found.at.dynamics * np.r_[np.ones(n), movable]
     weights = inverse_squares(np.r_[found.move, found.span / 2])
-    block = np.linalg.matrix_power(np.r_[F, np.eye(len(weights))[n:]], layout.length)[:n]
-    P, K = _lqr(F, weights, layout.steps)
-    block_P, block_K = _lqr(block, weights, layout.blocks)
+    block = np.linalg.matrix_power(np.r_[F, np.eye(len(weights))[n:]], grid.length)[:n]
+    P, K = _lqr(F, weights, grid.steps)
+    block_P, block_K = _lqr(block, weights, grid.blocks)
     Quu = np.diag(weights[n:]) + block[:, n:].T @ block_P @ block[:, n:]
     gains = np.stack([K, block_K]), np.linalg.inv(np.linalg.cholesky(Quu)).T
 
     # Each column is the largest response to a unit of one state's drift.
     closed, offset = F[:, :n] + F[:, n:] @ K, np.zeros((n, n))
     response = np.zeros((len(weights), n))
-    for _ in range(_PLANS * layout.steps):
+    for _ in range(_PLANS * grid.steps):
         offset = closed @ offset + np.eye(n)
         response = np.fmax(response, np.abs(np.r_[offset, K @ offset]))
-    allowed = np.r_[o.state_reserve * found.move, o.input_reserve * found.span]
+    allowed = np.r_[o.state_backoff * found.move, o.input_backoff * found.span]
     shares = np.nan_to_num(response * found.held * np.sqrt(inverse_squares(allowed))[:, None])
-    drift = o.still * found.pace
+    drift = o.still * found.change_per_step
     drift = drift / np.maximum((shares * drift).max(axis=0), 1.0)
     drift /= max((shares @ drift).max(), 1.0)
     drift = np.maximum(drift, np.maximum(o.hidden_drift * noise, 2 * np.abs(found.at.drift)))
     drift = np.where(found.held & found.stops, drift, 0.0)
-    reserve = np.fmin(shares @ drift, o.most_reserve) * allowed
+    reserve = np.fmin(shares @ drift, o.most_backoff) * allowed
     return Terminal(np.sqrt(inverse_squares(drift)), reserve, weights, P, *gains, found.at.z)
 
 

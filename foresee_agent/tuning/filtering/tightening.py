@@ -14,8 +14,8 @@ from foresee_agent.learning.exploration import EDGE
 from foresee_agent.problem.constraints import Linear
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.rows import BACKOFF_SHARE
+from foresee_agent.tuning.filtering.operating_point import OperatingPoint
 from foresee_agent.tuning.filtering.options import OPTIONS
-from foresee_agent.tuning.filtering.survey import Survey
 
 
 class Tightening(NamedTuple):
@@ -33,7 +33,7 @@ class Tightening(NamedTuple):
     @staticmethod
     def of(
         problem: Problem,
-        found: Survey,
+        found: OperatingPoint,
         rows: np.ndarray,
         backoff: float | None,
         tried: np.ndarray | None,
@@ -69,13 +69,13 @@ def _widths(problem: Problem) -> np.ndarray:
     return np.concatenate([np.zeros(0), *(c.upper - c.lower for c in problem.constraints)])
 
 
-def has_equality(problem: Problem, found: Survey) -> bool:
+def has_equality(problem: Problem, found: OperatingPoint) -> bool:
     """Or a band so narrow that it could not hold if the model had an error."""
-    stride = np.abs(found.at.row_jacobian[:, : problem.n]) @ found.pace
+    stride = np.abs(found.at.row_jacobian[:, : problem.n]) @ found.change_per_step
     return bool((_widths(problem) <= OPTIONS.model_error * stride).any())
 
 
-def _inputs(problem: Problem, found: Survey, tried: np.ndarray | None) -> np.ndarray:
+def _inputs(problem: Problem, found: OperatingPoint, tried: np.ndarray | None) -> np.ndarray:
     """Without some slack, a policy could lean where an unstable plant is only just held. A plan also
     keeps away from inputs that the data did not have, which leaves them for the model's errors."""
     (lower, upper), steady, span = problem.input_bounds, found.at.z[problem.n :], found.span
@@ -93,15 +93,21 @@ def _inputs(problem: Problem, found: Survey, tried: np.ndarray | None) -> np.nda
     )
 
 
-def _typical_move(found: Survey) -> np.ndarray:
-    n, push, pace = len(found.pace), found.span / 2, found.pace
+def _typical_move(found: OperatingPoint) -> np.ndarray:
+    n, push, change_per_step = len(found.change_per_step), found.span / 2, found.change_per_step
     A, B = np.split(found.at.dynamics, [n], axis=1)
     response = furthest = np.zeros_like(B)
     for _ in range(OPTIONS.push):
         response = A @ response + B
         furthest = np.fmax(furthest, np.abs(response))
     # The linearisation may hide a motion, or let one grow without limit. The pace does neither.
-    return np.r_[np.minimum(np.clip(furthest @ push, pace, pace * OPTIONS.paces), found.move), push]
+    return np.r_[
+        np.minimum(
+            np.clip(furthest @ push, change_per_step, change_per_step * OPTIONS.most_changes),
+            found.move,
+        ),
+        push,
+    ]
 
 
 def _edges(problem: Problem) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from foresee_agent.backends.algebra import choose
 from foresee_agent.tuning.parametric import dense_qp
-from foresee_agent.tuning.parametric.objective import Objective, Tuner
+from foresee_agent.tuning.parametric.objective import Objective, System
 from foresee_agent.tuning.parametric.outcome import Derivatives, Outcome
 
 
@@ -37,23 +37,23 @@ class Proposal(NamedTuple):
 
 
 def begin(
-    tuner: Tuner, at: Outcome, derivatives: Derivatives, radius: Array, frozen: Array
+    system: System, at: Outcome, derivatives: Derivatives, radius: Array, frozen: Array
 ) -> Descent:
-    no, objective = jnp.array(False), Objective.near(tuner, at, derivatives)
+    no, objective = jnp.array(False), Objective.near(system, at, derivatives)
     return Descent(
         at, at, objective, at.margins, radius, jnp.zeros(()), frozen, no, no, ~no, no, no
     )
 
 
-def propose(tuner: Tuner, s: Descent, derivatives: Derivatives) -> tuple[Descent, Proposal]:
+def propose(system: System, s: Descent, derivatives: Derivatives) -> tuple[Descent, Proposal]:
     """The QP's step. The iteration is over if there is none, or if it predicts too little."""
     at, objective = s.at, s.objective
-    hessian, gradient = objective.quadratic(tuner, at, derivatives)
+    hessian, gradient = objective.quadratic(system, at, derivatives)
     # Aim a little inside, so that curvature does not carry the step out again.
-    need = tuner.loop.rows.backoff(tuner.backoff) - s.margins
+    need = system.loop.rows.backoff(system.backoff) - s.margins
     need = jnp.where((s.margins >= 0) & (need > 0), 0.0, need)
-    reach = jnp.where(s.frozen & tuner.is_gain, 0.0, s.radius)
-    lower, upper = (jnp.clip(side - at.z, -reach, reach) for side in tuner.box)
+    reach = jnp.where(s.frozen & system.is_gain, 0.0, s.radius)
+    lower, upper = (jnp.clip(side - at.z, -reach, reach) for side in system.box)
     cones = derivatives.cones(at)
     qp = dense_qp.Subproblem(hessian, gradient, derivatives.jacobian, need, lower, upper, cones)
     d, solved, soft = dense_qp.solve(qp, objective.elastic)
@@ -62,7 +62,7 @@ def propose(tuner: Tuner, s: Descent, derivatives: Derivatives) -> tuple[Descent
     change = d @ (gradient + hessian @ d / 2)
     predicted = objective.elastic.penalty(at.margins) - change - expected
     small = (
-        predicted <= tuner.tolerance * (objective.relative + expected) + tuner.options.negligible
+        predicted <= system.tolerance * (objective.relative + expected) + system.options.negligible
     )
     idle = solved & small & ((expected > 0) | at.feasible)
     stale = s.corrected | s.frozen | s.moved  # so these derivatives prove nothing
@@ -76,7 +76,7 @@ def propose(tuner: Tuner, s: Descent, derivatives: Derivatives) -> tuple[Descent
 
 
 def judge(
-    tuner: Tuner, s: Descent, derivatives: Derivatives, p: Proposal, trial: Outcome, first: Array
+    system: System, s: Descent, derivatives: Derivatives, p: Proposal, trial: Outcome, first: Array
 ) -> Descent:
     """Take in the forecast of a proposal. `first` is whether the episode has only begun."""
     at, objective, length = s.at, s.objective, jnp.abs(p.d).max()
@@ -84,25 +84,27 @@ def judge(
     best, moved = choose(better, trial, s.best), s.moved | better
     reduction, tolerated = (
         objective.merit(at) - objective.merit(best),
-        tuner.options.model_error * objective.relative,
+        system.options.model_error * objective.relative,
     )
 
     # What follows is one of: a second-order correction (the same derivatives, about where the step really
     # led), taking the best, giving up since little can be won or the derivatives are old, a shorter step.
     correct = trial.finite & ~(trial.feasible | (p.expected > 0) | s.corrected)
     take = ~correct & moved
-    minor = at.feasible & (p.predicted <= tolerated + 10 * tuner.options.negligible) & ~first
+    minor = at.feasible & (p.predicted <= tolerated + 10 * system.options.negligible) & ~first
     give_up = ~correct & ~moved & (minor | s.frozen)
     shorten = ~(correct | take | give_up)
 
     error = jnp.abs(objective.smooth(trial) - objective.smooth(at) - p.change)
     at_radius = (length > 0.99 * s.radius) & (p.predicted > tolerated)
     unsettled = (
-        first | ~best.feasible | take & ((error > tolerated + tuner.options.negligible) | at_radius)
+        first
+        | ~best.feasible
+        | take & ((error > tolerated + system.options.negligible) | at_radius)
     )
     resized = jnp.where(reduction < p.predicted / 4, length / 2, s.radius)
     resized = jnp.where(
-        reduction > p.predicted / 2, jnp.minimum(2 * s.radius, tuner.trust_radius), resized
+        reduction > p.predicted / 2, jnp.minimum(2 * s.radius, system.trust_radius), resized
     )
     return s._replace(
         best=best,
@@ -111,6 +113,6 @@ def judge(
         trials=s.trials + 1,
         corrected=correct,
         moved=moved,
-        over=take | give_up | (s.trials + 1 >= tuner.options.trials),
+        over=take | give_up | (s.trials + 1 >= system.options.trials),
         again=jnp.where(give_up, ~minor, unsettled),
     )

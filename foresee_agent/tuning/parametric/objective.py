@@ -25,7 +25,7 @@ class Options(NamedTuple):
     model_error: float = 0.05  # of the cost; a larger error asks for new derivatives
 
 
-class Tuner(eqx.Module):
+class System(eqx.Module):
     """A Loop and the settings of its SQP. The numbers are data, so changing them compiles nothing."""
 
     loop: Loop
@@ -44,13 +44,13 @@ class Tuner(eqx.Module):
     options: Options = eqx.field(default=Options(), kw_only=True)
 
     @staticmethod
-    def of(loop: Loop, tunes: bool, keeps: bool, **numbers: float) -> "Tuner":
+    def of(loop: Loop, tunes: bool, keeps: bool, **numbers: float) -> "System":
         parameters = loop.policy.parameters
         knots = gain_count(loop.policy) < len(parameters.names)
         shift = loop.policy.shift if knots else np.eye(len(parameters.names))  # type: ignore[attr-defined]
         arrays: Any = {name: np.array(value, float) for name, value in numbers.items()}
         keeps = keeps and knots and tunes
-        return Tuner(loop, parameters.box(), shift, tunes=tunes, keeps=keeps, **arrays)
+        return System(loop, parameters.box(), shift, tunes=tunes, keeps=keeps, **arrays)
 
     @property
     def is_gain(self) -> np.ndarray:
@@ -71,28 +71,30 @@ class Objective(NamedTuple):
     elastic: Elastic
 
     @staticmethod
-    def near(tuner: Tuner, at: Outcome, derivatives: Derivatives) -> "Objective":
+    def near(system: System, at: Outcome, derivatives: Derivatives) -> "Objective":
         cost = jnp.maximum(at.cost, 0.0) + 1e-12
         if is_economic(
-            tuner.loop.problem
+            system.loop.problem
         ):  # it has no zero, so its size is what a unit step changes
             cost = (at.residual @ at.residual / 2 + jnp.abs(derivatives.noise).sum()) + 1e-12
-        unit = cost + tuner.options.least_unit * jnp.mean(jnp.sum(derivatives.residual**2, axis=0))
+        unit = cost + system.options.least_unit * jnp.mean(jnp.sum(derivatives.residual**2, axis=0))
         # Violated rows share a slack per step (Case 2). Rows that hold have a higher weight, and
         # the input bounds, which physics enforces, have the highest.
-        rows = tuner.loop.rows
+        rows = system.loop.rows
         steps, values = rows.applies.shape
         is_input = np.tile(np.arange(values) >= values - rows.input_rows, 2 * steps)
         group = jnp.where(at.margins < 0, np.repeat(np.arange(steps), 2 * values), steps)
-        weight = tuner.options.penalty_weight * jnp.append(
-            np.r_[np.ones(steps), steps], tuner.options.input_priority * steps
+        weight = system.options.penalty_weight * jnp.append(
+            np.r_[np.ones(steps), steps], system.options.input_priority * steps
         )
         elastic = Elastic(jnp.where(is_input, steps + 1, group), jnp.asarray(weight))
-        return Objective(unit, cost / unit, tuner.pull * cost / unit * tuner.is_gain, elastic)
+        return Objective(unit, cost / unit, system.pull * cost / unit * system.is_gain, elastic)
 
-    def quadratic(self, tuner: Tuner, at: Outcome, derivatives: Derivatives) -> tuple[Array, Array]:
+    def quadratic(
+        self, system: System, at: Outcome, derivatives: Derivatives
+    ) -> tuple[Array, Array]:
         """The Hessian and the gradient of the smooth part."""
-        added = self.pull + tuner.options.damping * self.relative * tuner.is_gain + 1e-6
+        added = self.pull + system.options.damping * self.relative * system.is_gain + 1e-6
         hessian = derivatives.hessian / self.unit + added * np.eye(len(added))
         return hessian, derivatives.gradient(at) / self.unit + self.pull * at.z
 

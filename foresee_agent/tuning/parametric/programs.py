@@ -3,8 +3,8 @@
 import copy
 from typing import Any
 
-from foresee_agent.backends.hot import Backend
 from foresee_agent.backends.packed import Packed, unpack
+from foresee_agent.config.fields import Backend
 from foresee_agent.tuning.parametric.forecast import Loop, Present
 from foresee_agent.tuning.parametric.outcome import Derivatives, Outcome, differentiate, evaluate
 

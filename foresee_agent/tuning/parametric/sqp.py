@@ -17,7 +17,7 @@ from foresee_agent.tuning.parametric import descent
 from foresee_agent.tuning.parametric.dense_qp import whitening
 from foresee_agent.tuning.parametric.descent import Descent, Proposal
 from foresee_agent.tuning.parametric.forecast import Present, plans_inputs
-from foresee_agent.tuning.parametric.objective import Objective, Tuner
+from foresee_agent.tuning.parametric.objective import Objective, System
 from foresee_agent.tuning.parametric.outcome import Derivatives, Outcome, differentiate, evaluate
 from foresee_agent.tuning.result import status_number
 
@@ -26,7 +26,7 @@ from foresee_agent.tuning.result import status_number
 _WARM, _NOMINAL, _INSIDE, _LINEARISE, _TRY, _ENDED, _DONE = range(7)
 
 
-class Memory(NamedTuple):
+class WarmStart(NamedTuple):
     """What one step leaves to the next. All zero before an episode's first."""
 
     z: Any
@@ -34,10 +34,10 @@ class Memory(NamedTuple):
     derivatives: Derivatives | None
 
     @staticmethod
-    def blank(tuner: Tuner) -> "Memory":
-        at = Outcome.blank(tuner.loop)
-        derivatives = Derivatives.blank(at) if tuner.keeps else None
-        return Memory(at.z, np.zeros((), bool), derivatives)
+    def blank(system: System) -> "WarmStart":
+        at = Outcome.blank(system.loop)
+        derivatives = Derivatives.blank(at) if system.keeps else None
+        return WarmStart(at.z, np.zeros((), bool), derivatives)
 
 
 class Findings(NamedTuple):
@@ -50,9 +50,9 @@ class Findings(NamedTuple):
         return status_number(self.sound, self.solved, self.outcome.feasible, xp)
 
     @staticmethod
-    def blank(tuner: Tuner) -> "Findings":
+    def blank(system: System) -> "Findings":
         truth = np.zeros((), bool)
-        return Findings(Outcome.blank(tuner.loop), truth, truth, np.zeros(()))
+        return Findings(Outcome.blank(system.loop), truth, truth, np.zeros(()))
 
 
 class Search(NamedTuple):
@@ -66,99 +66,99 @@ class Search(NamedTuple):
     rival: tuple[Findings, Objective, Array] | None  # the first descent, and whether it is over
 
 
-def step(tuner: Tuner, memory: Memory, present: Present) -> tuple[Memory, Array, Findings]:
+def step(system: System, warm: WarmStart, present: Present) -> tuple[WarmStart, Array, Findings]:
     """The new memory, the action, and what is expected of it."""
     search = jax.lax.while_loop(
         lambda s: s.phase != _DONE,
-        lambda s: _turn(tuner, memory, present, s),
-        opening(tuner, memory),
+        lambda s: _turn(system, warm, present, s),
+        opening(system, warm),
     )
-    return _finish(tuner, memory, present, search)
+    return _finish(system, warm, present, search)
 
 
 def one_turn(
-    tuner: Tuner, memory: Memory, present: Present, search: Search
-) -> tuple[Memory, Array, Findings, Search, Array]:
+    system: System, warm: WarmStart, present: Present, search: Search
+) -> tuple[WarmStart, Array, Findings, Search, Array]:
     """`step` for a caller with a deadline: its results if it stopped after one more turn, the search
     to pass to the next, and whether there is a next. A search of zeros starts the step."""
-    search = choose(search.phase == _WARM, opening(tuner, memory), search)
-    search = _turn(tuner, memory, present, search)
-    return *_finish(tuner, memory, present, search), search, search.phase != _DONE
+    search = choose(search.phase == _WARM, opening(system, warm), search)
+    search = _turn(system, warm, present, search)
+    return *_finish(system, warm, present, search), search, search.phase != _DONE
 
 
-def opening(tuner: Tuner, memory: Memory) -> Search:
+def opening(system: System, warm: WarmStart) -> Search:
     at, zero, yes = (
-        jax.tree.map(jnp.asarray, Outcome.blank(tuner.loop)),
+        jax.tree.map(jnp.asarray, Outcome.blank(system.loop)),
         jnp.zeros(()),
         jnp.array(True),
     )
-    derivatives = jax.tree.map(jnp.asarray, memory.derivatives or Derivatives.blank(at))
-    none = descent.begin(tuner, at, derivatives, zero, ~yes)
-    saturates = tuner.tunes and not plans_inputs(tuner.loop.policy)
+    derivatives = jax.tree.map(jnp.asarray, warm.derivatives or Derivatives.blank(at))
+    none = descent.begin(system, at, derivatives, zero, ~yes)
+    saturates = system.tunes and not plans_inputs(system.loop.policy)
     rival = (Findings(at, yes, yes, zero), none.objective, ~yes) if saturates else None
-    z = tuner.shift @ memory.z
+    z = system.shift @ warm.z
     return Search(zero + _WARM, z, none, derivatives, yes, zero, zero, rival)
 
 
-def _turn(tuner: Tuner, memory: Memory, present: Present, s: Search) -> Search:
+def _turn(system: System, warm: WarmStart, present: Present, s: Search) -> Search:
     first, zero = present.has_last == 0, jnp.zeros(())
     proposal = Proposal(jnp.zeros_like(s.z), zero, zero, zero)
-    if tuner.tunes:
-        s = when(s.phase == _LINEARISE, lambda s: _linearised(tuner, present, s), s)
+    if system.tunes:
+        s = when(s.phase == _LINEARISE, lambda s: _linearised(system, present, s), s)
         found, proposal = when(
             s.phase == _TRY,
-            lambda _: descent.propose(tuner, s.descent, s.derivatives),
+            lambda _: descent.propose(system, s.descent, s.derivatives),
             (s.descent, proposal),
         )
         s = s._replace(descent=found)
     trying = (s.phase == _TRY) & ~s.descent.over
     z = jnp.where(trying, s.descent.at.z + proposal.d, s.z)
     at = when(
-        trying | (s.phase <= _INSIDE), lambda _: evaluate(tuner.loop, z, present), s.descent.at
+        trying | (s.phase <= _INSIDE), lambda _: evaluate(system.loop, z, present), s.descent.at
     )
     found = when(
-        trying, lambda d: descent.judge(tuner, d, s.derivatives, proposal, at, first), s.descent
+        trying, lambda d: descent.judge(system, d, s.derivatives, proposal, at, first), s.descent
     )
     s = s._replace(descent=found)
 
     # An iteration leads to another while that is worth it and allowed.
-    most = jnp.where(first, tuner.first_iterations, tuner.iterations)
+    most = jnp.where(first, system.first_iterations, system.iterations)
     more = jnp.where(found.again & (s.renewed < most), _LINEARISE, _ENDED)
     s = s._replace(phase=jnp.where((s.phase == _TRY) & found.over, more, s.phase))
-    s = when(s.phase <= _INSIDE, lambda s: _started(tuner, memory, present, s, at), s)
-    return when(s.phase == _ENDED, lambda s: _ended(tuner, s), s)
+    s = when(s.phase <= _INSIDE, lambda s: _started(system, warm, present, s, at), s)
+    return when(s.phase == _ENDED, lambda s: _ended(system, s), s)
 
 
-def _started(tuner: Tuner, memory: Memory, present: Present, s: Search, at: Outcome) -> Search:
+def _started(system: System, warm: WarmStart, present: Present, s: Search, at: Outcome) -> Search:
     """`at` is the forecast of a start."""
     # Parameters that have diverged give way to the nominal ones, unless those fail too.
     retry = (s.phase == _WARM) & ~at.finite & jnp.any(at.z != 0)
     at = choose((s.phase == _NOMINAL) & ~at.finite, s.descent.at, at)
-    due = (present.has_last == 0) | (present.step % tuner.tune_every == 0) | ~at.feasible
-    due = (s.phase == _INSIDE) | (due & at.finite & tuner.tunes)
+    due = (present.has_last == 0) | (present.step % system.tune_every == 0) | ~at.feasible
+    due = (s.phase == _INSIDE) | (due & at.finite & system.tunes)
     # Old derivatives are tried first, on the knots alone: what an offset does to the path changes slowly,
     # and what a gain does changes fast.
-    frozen = due & memory.kept & (present.step % tuner.relinearise_every != 0)
+    frozen = due & warm.kept & (present.step % system.relinearise_every != 0)
     phase = jnp.where(frozen, _TRY, jnp.where(due, _LINEARISE, _DONE))
     return s._replace(
         phase=jnp.where(retry, _NOMINAL, phase) + jnp.zeros(()),
         z=jnp.zeros_like(s.z),
-        descent=descent.begin(tuner, at, s.derivatives, jnp.asarray(tuner.trust_radius), frozen),
+        descent=descent.begin(system, at, s.derivatives, jnp.asarray(system.trust_radius), frozen),
         iterations=s.iterations + frozen,
         renewed=jnp.zeros(()),
     )
 
 
-def _linearised(tuner: Tuner, present: Present, s: Search) -> Search:
+def _linearised(system: System, present: Present, s: Search) -> Search:
     at, last = s.descent.best, s.descent
-    derivatives = differentiate(tuner.loop, at, present)
+    derivatives = differentiate(system.loop, at, present)
     sound, radius = (
         at.finite & derivatives.finite,
-        jnp.where(last.frozen, tuner.trust_radius, last.radius),
+        jnp.where(last.frozen, system.trust_radius, last.radius),
     )
     return s._replace(
         phase=jnp.where(sound, _TRY, _DONE) + jnp.zeros(()),
-        descent=descent.begin(tuner, at, derivatives, radius, jnp.array(False)),
+        descent=descent.begin(system, at, derivatives, radius, jnp.array(False)),
         derivatives=derivatives,
         sound=sound,
         iterations=s.iterations + 1,
@@ -166,19 +166,19 @@ def _linearised(tuner: Tuner, present: Present, s: Search) -> Search:
     )
 
 
-def _ended(tuner: Tuner, s: Search) -> Search:
+def _ended(system: System, s: Search) -> Search:
     """A saturated input has no gradient, so a second descent starts from just inside its bounds."""
     if s.rival is None:
         return s._replace(phase=jnp.zeros(()) + _DONE)
-    best, rows = s.descent.best, slice(-tuner.loop.horizon * tuner.loop.problem.m, None)
+    best, rows = s.descent.best, slice(-system.loop.horizon * system.loop.problem.m, None)
     excess, gradient = best.residual[rows], s.derivatives.residual[rows]
     again = ~s.rival[2] & jnp.any(excess != 0)
 
     def inside(s: Search) -> Search:
         normal = gradient.T @ gradient
         T = whitening(normal + tolerance(1e-11, 1e-5) * jnp.sum(gradient**2) * np.eye(len(normal)))
-        z = jnp.clip(best.z - 1.05 * finite(T @ (excess @ gradient) @ T), *tuner.box)
-        rival = _findings(s), Objective.near(tuner, best, s.derivatives), jnp.array(True)
+        z = jnp.clip(best.z - 1.05 * finite(T @ (excess @ gradient) @ T), *system.box)
+        rival = _findings(s), Objective.near(system, best, s.derivatives), jnp.array(True)
         return s._replace(phase=jnp.zeros(()) + _INSIDE, z=z, rival=rival)
 
     return when(again, inside, s._replace(phase=jnp.zeros(()) + _DONE))
@@ -190,18 +190,18 @@ def _findings(s: Search) -> Findings:
 
 
 def _finish(
-    tuner: Tuner, memory: Memory, present: Present, s: Search
-) -> tuple[Memory, Array, Findings]:
+    system: System, warm: WarmStart, present: Present, s: Search
+) -> tuple[WarmStart, Array, Findings]:
     found = _findings(s)
     if s.rival is not None:
         other, objective, exists = s.rival
         stands = exists & ~(objective.merit(found.outcome) < objective.merit(other.outcome))
         found = choose(stands, other._replace(iterations=s.iterations), found)
-    memory = memory._replace(z=found.outcome.z)
-    if tuner.keeps:
+    warm = warm._replace(z=found.outcome.z)
+    if system.keeps:
         # Derivatives from a step with no past do not last.
-        kept = jnp.where(s.iterations > 0, s.sound & (present.has_last != 0), memory.kept)
-        memory = Memory(memory.z, kept, s.derivatives)
+        kept = jnp.where(s.iterations > 0, s.sound & (present.has_last != 0), warm.kept)
+        warm = WarmStart(warm.z, kept, s.derivatives)
     action = found.outcome.inputs[0]
     action = jnp.where(jnp.isfinite(action).all(), action, present.last_input)
-    return memory, jnp.clip(action, *tuner.loop.problem.input_bounds), found
+    return warm, jnp.clip(action, *system.loop.problem.input_bounds), found

@@ -22,9 +22,9 @@ from foresee_agent.backends.algebra import TINY, apply, diagonal, dot, finite, g
 from foresee_agent.tuning.planned import economic
 from foresee_agent.tuning.planned.derivatives import Derivatives, Sample, Site, derivatives
 from foresee_agent.tuning.planned.forecast import feedback
-from foresee_agent.tuning.planned.memory import Point
 from foresee_agent.tuning.planned.saturation import Limits, limits, restrained, spread, tightening
 from foresee_agent.tuning.planned.system import Situation, System
+from foresee_agent.tuning.planned.warm_start import Point
 
 
 class Quadratic(NamedTuple):

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from foresee_agent.backends.algebra import TINY, apply, diagonal, dot, finite, running
 from foresee_agent.backends.precision import tolerance
 from foresee_agent.policies.planned import Schedule
-from foresee_agent.tuning.planned import qp
+from foresee_agent.tuning import qp
 from foresee_agent.tuning.planned.backward import Quadratic, backward
 from foresee_agent.tuning.planned.forecast import (
     Forecast,
@@ -19,9 +19,9 @@ from foresee_agent.tuning.planned.forecast import (
     margins,
     soft_cost,
 )
-from foresee_agent.tuning.planned.memory import Duals, Memory, Point
 from foresee_agent.tuning.planned.merit import backoff, most_weights, penalty, row_sizes
 from foresee_agent.tuning.planned.system import Situation, System
+from foresee_agent.tuning.planned.warm_start import Duals, Point, WarmStart
 
 # These keep the scaled QP well conditioned. The most weight makes an input's bound hard.
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-3, 1e9
@@ -55,13 +55,11 @@ class Request(NamedTuple):
 
 
 def direction(
-    system: System, now: Situation, memory: Memory, point: Point, ask: Request
+    system: System, now: Situation, warm: WarmStart, point: Point, ask: Request
 ) -> Direction:
     at, n, o = point.forecast, system.n, system.options
-    floor = negligible = o.negligible_cost * memory.peak_cost
-    model = backward(
-        system, now, point, ask.wide, ask.retune, jnp.maximum(at.size, memory.peak_cost)
-    )
+    floor = negligible = o.negligible_cost * warm.peak_cost
+    model = backward(system, now, point, ask.wide, ask.retune, jnp.maximum(at.size, warm.peak_cost))
     if system.economic:
         floor += model.variation.sum() + tolerance(*_RESOLVED) * jnp.abs(at.cost)
     added, z_response, row_response = _responses(system, at, model, at.size + floor)
@@ -74,7 +72,7 @@ def direction(
     unit = at.size + floor + repair + TINY
     least_unit = jnp.minimum(unit, ask.least_unit)
     affordable = finite(jnp.sqrt(z_response.max(axis=0) * (unit + _MOVE_FLOOR * negligible)))
-    move = _typical_move(system, at, memory.move, affordable)
+    move = _typical_move(system, at, warm.move, affordable)
     scale = jnp.tile(apply(model.sensitivity, move), 2)
     # The back-off for saturation relieves that saturation, so the two would alternate if not averaged.
     rate = 2 / (ask.followed + 2)

@@ -13,9 +13,9 @@ from jaxtyping import Array
 from foresee_agent.backends.algebra import TINY, apply, diagonal, dot, finite, inverse, running
 from foresee_agent.problem.rows import far
 from foresee_agent.tuning.planned.forecast import margins
-from foresee_agent.tuning.planned.memory import Point
 from foresee_agent.tuning.planned.merit import repeated_risk
 from foresee_agent.tuning.planned.system import System
+from foresee_agent.tuning.planned.warm_start import Point
 
 
 class Limits(NamedTuple):

@@ -19,10 +19,10 @@ from foresee_agent.policies.planned import Schedule
 from foresee_agent.tuning.planned.direction import Direction, Request, direction
 from foresee_agent.tuning.planned.forecast import Forecast, feasible, forecast, hard_margins
 from foresee_agent.tuning.planned.guesses import guess, reach
-from foresee_agent.tuning.planned.memory import Memory, Point
 from foresee_agent.tuning.planned.merit import merit, preferred
 from foresee_agent.tuning.planned.options import Options
 from foresee_agent.tuning.planned.system import Situation, System
+from foresee_agent.tuning.planned.warm_start import Point, WarmStart
 
 WARM, PLAIN = 0, 1  # starts; the later ones are waves
 _LOCAL, WIDE, _INPUTS_ONLY = range(3)  # how to linearise, after each failed line search
@@ -53,42 +53,42 @@ class Search(NamedTuple):
     progress: Progress
 
 
-def opening(system: System, memory: Memory) -> Search:
+def opening(system: System, warm: WarmStart) -> Search:
     """The search before its first turn."""
-    zero, yes, rows = jnp.zeros(()), jnp.array(True), jnp.zeros_like(memory.duals.rows)
-    point = Point(Forecast.blank(system, memory.schedule), memory.duals, memory.widths, memory.move)
+    zero, yes, rows = jnp.zeros(()), jnp.array(True), jnp.zeros_like(warm.duals.rows)
+    point = Point(Forecast.blank(system, warm.schedule), warm.duals, warm.widths, warm.move)
     weights = jnp.stack([rows, rows])
     units = zero, zero + jnp.inf
-    still = Direction(memory.schedule, *point[1:], rows, rows, *units, weights, zero, ~yes)
-    start = jnp.where(memory.begun == 0, PLAIN, WARM).astype(float)
-    progress = Progress(zero, start, zero, memory.damping, zero, zero, start, zero, yes, yes, yes)
+    still = Direction(warm.schedule, *point[1:], rows, rows, *units, weights, zero, ~yes)
+    start = jnp.where(warm.begun == 0, PLAIN, WARM).astype(float)
+    progress = Progress(zero, start, zero, warm.damping, zero, zero, start, zero, yes, yes, yes)
     return Search(point, point, still, progress)
 
 
-def turn(system: System, now: Situation, memory: Memory, s: Search) -> Search:
+def turn(system: System, now: Situation, warm: WarmStart, s: Search) -> Search:
     """Forecast one proposal, accept it if its merit is lower, and decide what to propose next."""
     linear = (s.progress.check == _CHECKING) | (s.progress.check == _DIVERGED)
     now = now._replace(probe=jnp.where(linear, system.options.linear_probe, 1.0))
-    s = when(s.progress.step_length == 1, lambda s: _linearised(system, now, memory, s), s)
-    trial = forecast(system, now, _proposal(system, now, memory, s), s.at.forecast)
+    s = when(s.progress.step_length == 1, lambda s: _linearised(system, now, warm, s), s)
+    trial = forecast(system, now, _proposal(system, now, warm, s), s.at.forecast)
     s, trial = when(s.progress.check == _CHECKING, lambda both: _checked(system, *both), (s, trial))
     before = merit(system, s.at.forecast, s.direction.weights)
     reduction = before - merit(system, trial, s.direction.weights)
     fresh, penalty = s.progress.step_length == 0, before - s.at.forecast.cost
     accepted = fresh | (reduction >= 0)
-    s = when(accepted, lambda s: _accept(system, memory, s, trial), s)
+    s = when(accepted, lambda s: _accept(system, warm, s, trial), s)
 
     p, options = s.progress, system.options
-    risen = (p.check == _UNCHECKED) & (trial.size > options.suspect_rise * memory.last_cost)
+    risen = (p.check == _UNCHECKED) & (trial.size > options.suspect_rise * warm.last_cost)
     again = p._replace(check=p.check + _CHECKING)
     backtrack, fallback = _line_search(options, s, accepted)
     converged = _converged(system, s, accepted, reduction, penalty)
-    spent = _spent(system, now, memory, s)
-    ended = converged | _outdone(system, memory, s) | (fallback > _INPUTS_ONLY)
+    spent = _spent(system, now, warm, s)
+    ended = converged | _outdone(system, warm, s) | (fallback > _INPUTS_ONLY)
     ended = jnp.where(fresh, ~jnp.isfinite(s.at.forecast.cost), ended) | (spent & ~backtrack)
     damping = _damping(options, s, accepted, reduction, converged)
     easy = converged & (p.start == PLAIN) & (damping == 0) & (fallback == _LOCAL)
-    restart = ended & ~spent & (p.start < _last_start(system, memory, s.best.forecast, easy))
+    restart = ended & ~spent & (p.start < _last_start(system, warm, s.best.forecast, easy))
     length = jnp.where(backtrack, p.step_length / options.backtracking, 1.0)
     p = p._replace(
         step_length=jnp.where(ended, 0.0, length),
@@ -114,10 +114,10 @@ def _checked(system: System, s: Search, linear: Forecast) -> tuple[Search, Forec
     return s._replace(best=unset, progress=p), choose(diverged, linear, whole)
 
 
-def _linearised(system: System, now: Situation, memory: Memory, s: Search) -> Search:
+def _linearised(system: System, now: Situation, warm: WarmStart, s: Search) -> Search:
     p, old = s.progress, s.direction
     how = p.fallback == WIDE, p.fallback < _INPUTS_ONLY, p.damping, old.least_unit, p.followed
-    d = direction(system, now, memory, s.at, Request(*how))
+    d = direction(system, now, warm, s.at, Request(*how))
     solved = jnp.isfinite(d.predicted)
     # A failed direction keeps the old weights, and its step of NaN is never accepted.
     d = choose(solved, d, d._replace(unit=old.unit, least_unit=old.least_unit, weights=old.weights))
@@ -127,21 +127,21 @@ def _linearised(system: System, now: Situation, memory: Memory, s: Search) -> Se
     return Search(at, s.best, d, p)
 
 
-def _proposal(system: System, now: Situation, memory: Memory, s: Search) -> Schedule:
+def _proposal(system: System, now: Situation, warm: WarmStart, s: Search) -> Schedule:
     start, length, size = s.progress.start, s.progress.step_length, s.best.forecast.size
     stepped = jax.tree.map(lambda a, b: a + length * b, s.at.forecast.schedule, s.direction.step)
     draw, swerve = start + _DRAWS_PER_STEP * now.step, None
     if system.obstacles.any():
-        side = _nears_obstacle(system, memory) * (2 * (start % 2) - 1)
-        swerve = memory.schedule.inputs[0], side
+        side = _nears_obstacle(system, warm) * (2 * (start % 2) - 1)
+        swerve = warm.schedule.inputs[0], side
     return when(
         (length == 0) & (start > WARM),
         lambda _: guess(system, now, start == PLAIN, size, draw, swerve),
-        choose(length == 0, memory.schedule, stepped),
+        choose(length == 0, warm.schedule, stepped),
     )
 
 
-def _accept(system: System, memory: Memory, s: Search, trial: Forecast) -> Search:
+def _accept(system: System, warm: WarmStart, s: Search, trial: Forecast) -> Search:
     """Move to `trial`, and keep it as the best if it is."""
     p, d, lag = s.progress, s.direction, system.options.multiplier_lag
     # The cap forgets at once the large multipliers of margins that could not be kept.
@@ -149,10 +149,10 @@ def _accept(system: System, memory: Memory, s: Search, trial: Forecast) -> Searc
     duals = d.duals._replace(rows=rows)
     widths = jnp.concatenate([jnp.zeros(system.n), finite(reach(system, trial.size))])
     cold = jax.tree.map(jnp.zeros_like, d.duals), jnp.broadcast_to(widths, d.widths.shape)
-    initial = choose(p.start == WARM, (memory.duals, memory.widths), cold)
+    initial = choose(p.start == WARM, (warm.duals, warm.widths), cold)
     at = Point(trial, *choose(p.step_length == 0, initial, (duals, d.widths)), d.move)
     lead = jnp.where(p.start == p.won, 0.0, system.tolerance)
-    new, old = (_continued(system, memory, p, f) for f in (trial, s.best.forecast))
+    new, old = (_continued(system, warm, p, f) for f in (trial, s.best.forecast))
     return when(
         preferred(system, new, old, d.weights, d.least_unit, lead),
         lambda s: s._replace(best=s.at, progress=p._replace(won=p.start)),
@@ -160,12 +160,12 @@ def _accept(system: System, memory: Memory, s: Search, trial: Forecast) -> Searc
     )
 
 
-def _continued(system: System, memory: Memory, p: Progress, at: Forecast) -> Forecast:
+def _continued(system: System, warm: WarmStart, p: Progress, at: Forecast) -> Forecast:
     """Stopping before an obstacle and passing it can cost the same within the horizon. So two starts
     are then compared as if each stayed at its end for another."""
     if not system.obstacles.any():
         return at
-    steps = system.horizon * (_nears_obstacle(system, memory) & (p.start != p.won))
+    steps = system.horizon * (_nears_obstacle(system, warm) & (p.start != p.won))
     return at._replace(cost=at.cost + steps * at.stage_costs[-1])
 
 
@@ -198,50 +198,50 @@ def _converged(
     return settled & (warm | (p.followed > 1)) & (feasible(system, s.at.forecast) | d.infeasible)
 
 
-def _outdone(system: System, memory: Memory, s: Search) -> Array:
+def _outdone(system: System, warm: WarmStart, s: Search) -> Array:
     """Whether this start is too far behind a feasible plan from another."""
     p = s.progress
-    at, best = (_continued(system, memory, p, point.forecast) for point in (s.at, s.best))
+    at, best = (_continued(system, warm, p, point.forecast) for point in (s.at, s.best))
     hope = at.cost - system.options.catch_up * jnp.abs(s.direction.predicted)
     return (p.start != p.won) & (p.followed > 1) & (hope > best.cost) & feasible(system, best)
 
 
-def _spent(system: System, now: Situation, memory: Memory, s: Search) -> Array:
+def _spent(system: System, now: Situation, warm: WarmStart, s: Search) -> Array:
     """Whether this control step may make no more iterations."""
-    p, first = s.progress, memory.begun == 0
+    p, first = s.progress, warm.begun == 0
     still_safe = (p.step_length == 0) & (p.start == WARM) & feasible(system, s.best.forecast)
     resting = ~first & still_safe & (now.step % system.tune_every != 0)
     return resting | (p.iterations >= jnp.where(first, system.first_iterations, system.iterations))
 
 
-def _nears_obstacle(system: System, memory: Memory) -> Any:
+def _nears_obstacle(system: System, warm: WarmStart) -> Any:
     """Whether the last plan met an obstacle only in its later half, so that there is still time to
     pass on either side. Derivatives do not show that, since stopping in front is a local minimum."""
     if not system.obstacles.any():
         return False
-    duals = memory.duals.rows * system.obstacles
+    duals = warm.duals.rows * system.obstacles
     early, late = (part.max(initial=0.0) for part in jnp.split(duals, [system.horizon // 2]))
     return early < system.options.early_multiplier * late
 
 
-def _last_start(system: System, memory: Memory, best: Forecast, easy: Array) -> Array:
+def _last_start(system: System, warm: WarmStart, best: Forecast, easy: Array) -> Array:
     """A plan is stuck if it is infeasible, or still expensive at its end, and not through noise. The
     plain start was `easy` if it converged with every step well predicted, as on a convex problem."""
     o, stages = system.options, best.stage_costs
-    avoidable = stages.sum() > o.stuck_mean * best.size + o.negligible_cost * memory.peak_cost
+    avoidable = stages.sum() > o.stuck_mean * best.size + o.negligible_cost * warm.peak_cost
     stuck = ~feasible(system, best) | (stages[-1] > o.stuck_end * stages.mean()) & avoidable
     stuck |= system.economic  # nothing tells a local minimum of such a cost from the best
-    due = ((memory.restart_wait <= 0) | _nears_obstacle(system, memory)) & stuck | ~jnp.isfinite(
+    due = ((warm.restart_wait <= 0) | _nears_obstacle(system, warm)) & stuck | ~jnp.isfinite(
         best.cost
     )
     first = jnp.where(easy & ~system.obstacles.any(), PLAIN, o.first_starts)
     first = jnp.where(stuck, o.first_starts_if_stuck, first)
-    return jnp.where(memory.begun == 0, first, jnp.where(due, o.later_starts, WARM))
+    return jnp.where(warm.begun == 0, first, jnp.where(due, o.later_starts, WARM))
 
 
-def restart_timing(options: Options, memory: Memory, p: Progress) -> tuple[Array, Array]:
+def restart_timing(options: Options, warm: WarmStart, p: Progress) -> tuple[Array, Array]:
     """After a control step: the steps until the next restart, and the interval between restarts."""
-    tried, helped = p.start > WARM, (p.won > WARM) & (memory.begun > 0)
-    longer = jnp.clip(2 * memory.restart_interval, options.least_interval, options.most_interval)
-    interval = jnp.where(tried, jnp.where(helped, 1.0, longer), memory.restart_interval)
-    return jnp.where(tried, interval, memory.restart_wait - 1), interval
+    tried, helped = p.start > WARM, (p.won > WARM) & (warm.begun > 0)
+    longer = jnp.clip(2 * warm.restart_interval, options.least_interval, options.most_interval)
+    interval = jnp.where(tried, jnp.where(helped, 1.0, longer), warm.restart_interval)
+    return jnp.where(tried, interval, warm.restart_wait - 1), interval

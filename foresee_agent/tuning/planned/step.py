@@ -9,11 +9,11 @@ from jaxtyping import Array
 
 from foresee_agent.backends.algebra import choose
 from foresee_agent.tuning.planned.forecast import feasible, margins, reported
-from foresee_agent.tuning.planned.memory import Memory
 from foresee_agent.tuning.planned.merit import repeated_risk
 from foresee_agent.tuning.planned.search import WARM, Search, opening, restart_timing, turn
 from foresee_agent.tuning.planned.system import Present, Situation, System, situate
 from foresee_agent.tuning.planned.terminal import faded, tightened
+from foresee_agent.tuning.planned.warm_start import WarmStart
 from foresee_agent.tuning.result import status_number
 
 
@@ -41,53 +41,51 @@ class Findings(NamedTuple):
         return Findings(truth, truth, zeros(()), zeros(()), margins, *path, sd, margins)
 
 
-def step(system: System, memory: Memory, present: Present) -> tuple[Memory, Array, Findings]:
+def step(system: System, warm: WarmStart, present: Present) -> tuple[WarmStart, Array, Findings]:
     """The new memory, the action, and what is expected of it."""
-    now, memory = begin(system, memory, present)
+    now, warm = begin(system, warm, present)
     search = jax.lax.while_loop(
-        lambda s: s.progress.going, lambda s: turn(system, now, memory, s), opening(system, memory)
+        lambda s: s.progress.going, lambda s: turn(system, now, warm, s), opening(system, warm)
     )
-    return _finish(system, now, memory, search)
+    return _finish(system, now, warm, search)
 
 
 def one_turn(
-    system: System, memory: Memory, present: Present, search: Search
-) -> tuple[Memory, Array, Findings, Search, Array]:
+    system: System, warm: WarmStart, present: Present, search: Search
+) -> tuple[WarmStart, Array, Findings, Search, Array]:
     """`step` for a caller with a deadline: its results if it stopped after one more turn, the search
     to pass to the next, and whether there is a next. A search of zeros starts the step."""
-    now, memory = begin(system, memory, present)
-    search = turn(
-        system, now, memory, choose(search.progress.going, search, opening(system, memory))
-    )
-    return *_finish(system, now, memory, search), search, search.progress.going
+    now, warm = begin(system, warm, present)
+    search = turn(system, now, warm, choose(search.progress.going, search, opening(system, warm)))
+    return *_finish(system, now, warm, search), search, search.progress.going
 
 
-def begin(system: System, memory: Memory, present: Present) -> tuple[Situation, Memory]:
+def begin(system: System, warm: WarmStart, present: Present) -> tuple[Situation, WarmStart]:
     """What lies ahead, and the warm start."""
-    final = jnp.where(memory.begun == 0, present.state, memory.final)
+    final = jnp.where(warm.begun == 0, present.state, warm.final)
     now = faded(system, situate(system, present), final)
-    now = tightened(system, now, system.beta * jnp.tile(memory.spread, 2), memory.move[: system.n])
-    return now, memory.shifted()
+    now = tightened(system, now, system.beta * jnp.tile(warm.spread, 2), warm.move[: system.n])
+    return now, warm.shifted()
 
 
 def _finish(
-    system: System, now: Situation, memory: Memory, s: Search
-) -> tuple[Memory, Array, Findings]:
+    system: System, now: Situation, warm: WarmStart, s: Search
+) -> tuple[WarmStart, Array, Findings]:
     at, p = s.best.forecast, s.progress
     safe = feasible(system, at)
     # Only a feasible step sets the episode's scales, so that one wild observation does not.
-    scales = s.best.move, at.sd[-1], jnp.maximum(memory.peak_cost, at.size)
-    scales = choose(safe, scales, (memory.move, memory.spread, memory.peak_cost))
+    scales = s.best.move, at.sd[-1], jnp.maximum(warm.peak_cost, at.size)
+    scales = choose(safe, scales, (warm.move, warm.spread, warm.peak_cost))
     damping = jnp.where(p.start > WARM, 0.0, p.damping)
     plan = at.schedule, at.mean[-1], s.best.duals, s.best.widths
-    timing = restart_timing(system.options, memory, p)
-    found = Memory(*plan, *scales, at.size, damping, *timing, jnp.ones(()))
+    timing = restart_timing(system.options, warm, p)
+    found = WarmStart(*plan, *scales, at.size, damping, *timing, jnp.ones(()))
     # If the forecast failed, the last good plan goes on, with its feedback.
-    memory = choose(jnp.isfinite(at.cost), found, memory)
+    warm = choose(jnp.isfinite(at.cost), found, warm)
     kept = reported(margins(system, at))
     path = kept, at.mean, at.cov, at.sd, kept - repeated_risk(system, at) * jnp.tile(at.sd, 2)
     return (
-        memory,
-        memory.action(system, now),
+        warm,
+        warm.action(system, now),
         Findings(safe & p.credible, p.solved, p.iterations, at.cost, *path),
     )

@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from foresee_agent.backends.algebra import TINY, diagonal, dot, finite, inverse
 from foresee_agent.config.schema import Section
-from foresee_agent.problem.clock import clocks
 from foresee_agent.problem.constraints import Firm, Linear
 from foresee_agent.problem.costs import is_economic
+from foresee_agent.problem.stage import clocks
 from foresee_agent.targets.schedule import Window
 from foresee_agent.targets.terminal import Targets
 from foresee_agent.tuning.constrained import Constrained

@@ -8,7 +8,7 @@ import pytest
 
 from foresee_agent import from_casadi
 from foresee_agent.backends import compiled
-from foresee_agent.problem.casadi_bridge import Converted
+from foresee_agent.problem.casadi.to_jax import Converted
 from foresee_agent.problem.states import unbiased
 from foresee_agent.targets.regulator import Regulator
 from support import cart

@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 from foresee_agent import ConfigError
 from foresee_agent.config.merging import over_defaults
+from foresee_agent.config.settings import FullSettings
 from foresee_agent.config.yaml_text import dump_yaml, parse_yaml, read_yaml
-from foresee_agent.control.settings import FullSettings
 
 CLEAN = "# réglages\nrisk: 0.00001\nq_mpc: [2.0, 2.0]\nr_mpc: [2.0, 2.0]\n"
 

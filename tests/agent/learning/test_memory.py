@@ -17,8 +17,9 @@ from foresee_agent import (
     Problem,
     SafetyFilter,
 )
-from foresee_agent.learning import progress, tracking
-from foresee_agent.learning.posterior import Posterior
+from foresee_agent.estimation import tracking
+from foresee_agent.learning import progress
+from foresee_agent.models.posterior import Posterior
 from foresee_bench import CautiousMpc
 from remembering import PROBLEM, WALL, Cart, late_error, log, logged, positions
 from support import FIXTURES

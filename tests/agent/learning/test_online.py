@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from foresee_agent import Agent, GaussianProcess, Problem, collect
-from foresee_agent.learning import online
-from foresee_agent.learning.posterior import condition
+from foresee_agent.estimation import online
+from foresee_agent.learning.conditioning import condition
+from foresee_agent.learning.online import online_learning
 from foresee_agent.learning.violations import violating
 from foresee_bench import CautiousMpc
 from support import A, B, cart, drive
@@ -29,7 +30,7 @@ def test_a_load_that_appears_later_leaves_no_offset(make, trained):
 
 
 def test_the_rank_one_update_is_the_batch_posterior(monkeypatch, x64):
-    monkeypatch.setattr(online, "_CREEP", 0.0)
+    monkeypatch.setattr(online, "_OFFSET_PROCESS_NOISE", 0.0)
     monkeypatch.setattr(online, "_GATE", 1e9)
     rng = np.random.default_rng(0)
     z = rng.uniform(-2, 2, (40, 2))
@@ -39,7 +40,7 @@ def test_the_rank_one_update_is_the_batch_posterior(monkeypatch, x64):
     base = GaussianProcess.fit(
         LAG, old, inducing_points=0, trend=False, safeguards=False, inputs=[0]
     )
-    learning, model = online.OnlineLearning.of(base), base.model(LAG)
+    learning, model = online_learning(base), base.model(LAG)
     update, observe = (
         learning.blank(base.posterior),
         jax.jit(lambda *a: learning.observe(model, *a, True)),

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from foresee_agent import ConfigError, from_casadi
 from foresee_agent.backends.precision import float64
-from foresee_agent.problem.casadi_bridge import rk4
-from foresee_agent.problem.to_casadi import to_casadi
+from foresee_agent.problem.casadi.from_jax import to_casadi
+from foresee_agent.problem.casadi.to_jax import rk4
 
 
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])

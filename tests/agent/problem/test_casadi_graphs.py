@@ -7,7 +7,7 @@ import pytest
 
 from foresee_agent import ConfigError, Constraint, from_casadi
 from foresee_agent.backends.hot import Hot
-from foresee_agent.problem.to_casadi import to_casadi
+from foresee_agent.problem.casadi.from_jax import to_casadi
 from support import cart
 
 GRIDS = [[-1, -0.6, 0, 0.3, 0.5, 1.2, 2], [-1, 0, 0.4, 1, 2], [-1, -0.2, 1, 2]]

@@ -7,7 +7,7 @@ import pytest
 
 from foresee_agent import Agent, ConfigError, Problem, discretise
 from foresee_agent.backends.precision import float64
-from foresee_agent.problem.to_casadi import to_casadi
+from foresee_agent.problem.casadi.from_jax import to_casadi
 from foresee_bench import NominalMpc
 
 

@@ -7,9 +7,9 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from foresee_agent import Agent, Constraint, Problem
-from foresee_agent.control.runner import Runner
-from foresee_agent.control.settings import PredictiveSettings
-from foresee_agent.control.setup import Setup
+from foresee_agent.config.settings import PredictiveSettings
+from foresee_agent.core.episode import Runner
+from foresee_agent.core.setups.base import Setup
 from foresee_agent.learning.learner import Learner
 from foresee_bench import NominalMpc
 from support import cart, cart_step, compilations, drive

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from foresee_agent.backends import algebra
 from foresee_agent.backends.precision import float64
-from foresee_agent.tuning.planned import qp, stencil
+from foresee_agent.tuning import qp
+from foresee_agent.tuning.planned import stencil
 
 STEPS, N, M, ROWS = 12, 4, 2, 3
 SEEDS = st.integers(0, 10_000)

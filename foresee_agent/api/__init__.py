@@ -1,0 +1,1 @@
+"""What users hold: Agent, SafetyFilter and Planner, with their checkpoints and exports."""

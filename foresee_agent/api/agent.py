@@ -1,0 +1,129 @@
+"""The controller: observations in, actions out."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from foresee_agent.api import checkpoint, exporting
+from foresee_agent.api.shell import Shell
+from foresee_agent.backends.export import check_target
+from foresee_agent.config.settings import AgentSettings
+from foresee_agent.config.storage import PathLike
+from foresee_agent.core.episode import Runner
+from foresee_agent.core.observations import APPLIED
+from foresee_agent.core.setups.paper import PaperRunner, PaperSetup
+from foresee_agent.core.setups.parametric import ParametricSetup
+from foresee_agent.core.setups.planned import PlannedSetup
+from foresee_agent.errors import ConfigError
+from foresee_agent.learning.learner import Learner
+from foresee_agent.policies import catalog
+from foresee_agent.policies.base import Policy, held_policy
+from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.states import Observe
+from foresee_agent.tuning.planned.system import Design
+
+
+class Agent(Shell[AgentSettings]):
+    """Tunes a feedback policy online, under chance constraints on an EC-UT prediction.
+
+    Args:
+        problem: What to control.
+        policy: A Policy, or the name of one.
+        model: A JAX function (x, u) to (mean, cov), or a GaussianProcess, to use in place of the
+            problem's prior.
+        sigma_points: "ut", "genut", or a function from Moments to Points.
+        observe: A function from an observation to the state, for `select_action` and `learn`.
+        seed: Of the exploration in `learn`.
+        **settings: The keys of `algo_config` that the config reference lists for the agent.
+    """
+
+    _FILE = checkpoint.AGENT
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        policy: Policy | str | None = None,
+        model: Any = None,
+        sigma_points: Rule | str | None = None,
+        seed: int = 0,
+        observe: Observe | None = None,
+        **settings: Any,
+    ) -> None:
+        self._own_policy = None if isinstance(policy, str) else held_policy(policy)
+        settings["policy"] = policy if isinstance(policy, str) else None
+        super().__init__(problem, model, sigma_points, seed, observe, settings)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self._runner.setup.parameter_names
+
+    def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
+        """The physical action for an observed state. `report` then says what is expected of it.
+
+        `info["current_step"]` indexes the reference; without it the agent counts its own steps.
+        `info["constants"]` is their value from now on, or a forecast with a row for each step.
+        `info["reference"]` is the goal from now on, or rows of which the first is for now.
+        """
+        return self._runner.act(obs, info)
+
+    def export(
+        self,
+        folder: PathLike,
+        precision: str = "float64",
+        states: Any = None,
+        name: str = "foresee",
+    ) -> None:
+        """Write the controller as self-contained C99, whose `make check` compares it with this one.
+
+        Args:
+            folder: Where to. An earlier export there is replaced, and no other file is.
+            precision: "float64", or "float32" for a microcontroller.
+            states: The observed states of an episode, for the check to replay. By default one is
+                simulated on the agent's model. The first stands in for a goal's unweighted entries.
+            name: The prefix of every C name and file. Two exports in one program need two names.
+        """
+        check_target(folder, precision, name)
+        if self._settings.update == "paper":
+            raise ConfigError("the paper's rule needs CVXPY, so it cannot be exported", "update")
+        if self._settings.deadline:
+            warnings.warn(
+                f"the exported controller is not the whole agent. {exporting.NO_CLOCK}",
+                stacklevel=2,
+            )
+        exporting.write(self._runner.setup, folder, precision, name, states)
+
+    def _system(self) -> dict[str, Any]:
+        return super()._system() | {"policy": "named" if self._own_policy is None else "custom"}
+
+    def _identity(self) -> dict[str, Any]:
+        return self._system() | {"parameters": list(self.parameter_names)}
+
+    def _scout(self, learner: Learner) -> Callable[[np.ndarray, Any], np.ndarray]:
+        runner = self._runner_for(learner)
+        runner.warns = False  # a model that is still being learned is known to be wrong
+
+        def act(x: np.ndarray, applied: np.ndarray | None) -> np.ndarray:
+            if applied is None:
+                runner.restart()
+            return runner.act(x, {APPLIED: applied})
+
+        return act
+
+    def _runner_for(self, learner: Learner) -> Runner:
+        """The policy is checked against the problem now, so that a mistake shows before long work."""
+        s, own = self._settings, self._own_policy
+        # These keys only have a meaning for a policy with parameters of its own.
+        foreign = s.policy_config.keys() - Design.model_fields.keys()
+        parametric = s.update != "sqp" or s.knots is not None or bool(foreign)
+        factory: Any = lambda *_, **__: own  # noqa: E731
+        if own is None:
+            factory = catalog.find(s.policy, learner.problem, s.policy_config, parametric)
+        if factory is None:
+            return Runner(PlannedSetup(learner, s, self._rule))
+        if s.update == "paper":
+            return PaperRunner(PaperSetup(learner, s, self._rule, factory))
+        return Runner(ParametricSetup(learner, s, self._rule, factory))

@@ -1,0 +1,161 @@
+"""A controller as C: the step with C's arguments, and episodes to check it on."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.backends import export
+from foresee_agent.backends.compiled import Compiled
+from foresee_agent.backends.packed import pack
+from foresee_agent.config.storage import PathLike
+from foresee_agent.core.controller import Controller, State, step
+from foresee_agent.core.episode import Runner
+from foresee_agent.core.setups.base import Setup
+from foresee_agent.errors import ConfigError
+from foresee_agent.problem.states import read_state
+from foresee_agent.targets.table import unweighted
+from foresee_agent.tuning.result import Status
+
+NO_CLOCK = "It has no clock, and so no deadline."
+_STEPS = 40  # of an episode on the model
+_MOVING_STEPS = 8  # of a second episode, in which the goal and the constants move
+_MOVE = 0.01  # in each of them, as a share of the goal's distance and of each constant
+_MEANINGS = {
+    Status.FEASIBLE: "every predicted margin holds",
+    Status.INFEASIBLE: "some do not; the plan is the least violating found",
+    Status.SOLVER_FAILED: "a subproblem had no answer; the best plan is kept",
+    Status.MODEL_FAILED: "the forecast is not finite, as for a NaN state; the last plan goes on",
+}
+
+
+def write(
+    setup: Setup,
+    folder: PathLike,
+    precision: str,
+    name: str,
+    states: Any,
+    asked: Callable[[int], np.ndarray] | None = None,
+) -> None:
+    """`asked` gives the action that a safety filter is to certify at each step."""
+    runner, problem = Runner(setup), setup.learner.problem
+    H = setup.horizon + problem.delay
+    runner.observe, runner.deadline = None, np.inf  # C is given states, and has no clock
+    runner.warns = False  # recorded states do not answer to these actions
+    nominal = runner.nominal.table[0]
+    rows: list[dict[str, Any]] = []
+    away: Any = 0.0
+
+    def act(x: np.ndarray, share: float = 0.0) -> np.ndarray:
+        goal = problem.reference[0] + share * away
+        given = {"constants": np.tile(nominal * (1 + share), (H + 1, 1))} if problem.k else {}
+        given |= {"reference": goal} if share and asked is None else {}
+        request = {} if asked is None else {"request": asked(runner.step)}
+        before = pack(runner.state)
+        action = runner.act(x, given, *request.values())
+        status = list(Status).index(runner.report().status)  # type: ignore[union-attr]
+        taken = {"before": before, "observation": x, "action": action, "status": status}
+        rows.append(given | request | taken)
+        return action
+
+    _episode(setup, act, states)
+    count, origin = len(rows), runner.arrays()["origin"]
+    controller, away = (
+        setup.placed(origin)[0],
+        ~unweighted(problem) * (origin[: problem.n] - problem.reference[0]),
+    )
+    runner.restart()
+    for k in range(min(_MOVING_STEPS, count) if problem.k or asked is None else 0):
+        act(rows[k]["observation"], _MOVE * (k + 1))
+
+    def column(key: str) -> np.ndarray:
+        return np.array([row[key] for row in rows if key in row])
+
+    meanings = {
+        "request": ("asked", "the action to certify"),
+        "observation": (
+            "state",
+            "the readings, with NaN for any that is missing"
+            if problem.measurement
+            else "the observed state",
+        ),
+        "constants": (
+            "constants",
+            f"a row of {problem.k} for this step and for each of the next {H}"
+            + "; NaN for one that is to be estimated" * bool(np.isnan(nominal).any()),
+        ),
+    }
+    given = {
+        key: export.Argument(*meanings[key], column(key)) for key in meanings if key in rows[0]
+    }
+    blank, inputs = setup.blank
+
+    def in_c(c: Controller, state: State, most: Array, *arguments: Array) -> tuple[Any, ...]:
+        named = dict(zip([*given, "reference"], arguments, strict=False))
+        if "reference" in named:
+            flag, table = jnp.split(named["reference"], [1])
+            named |= {"has_reference": flag[0], "reference": table.reshape(inputs.reference.shape)}
+        state, action, findings = step(_limited(c, most), state, inputs._replace(**named))
+        return state, action, findings[0].status(jnp)
+
+    span, used = np.subtract(*problem.input_bounds[::-1]), np.abs(column("action")).max(0)
+    # A bound that is never neared, such as 1e9, says nothing of an input's size.
+    ranges = np.minimum(span, np.where(used > 0, 10 * used, np.inf))
+    exported = export.Controller(
+        in_c,
+        controller,
+        blank,
+        list(given.values()),
+        export.Reference(len(inputs.reference), column("reference")) if asked is None else None,
+        count,
+        [row["before"] for row in rows],
+        column("action"),
+        column("status").tolist(),
+        np.where(np.isfinite(ranges) & (ranges > 0), ranges, 1.0),
+        {status.name: _MEANINGS[status] for status in Status},
+        problem.dt,
+        controller.online is not None,
+        [NO_CLOCK] if getattr(setup.settings, "deadline", None) else [],
+    )
+    export.write(folder, exported, precision, name)
+
+
+def _limited(c: Controller, most: Array) -> Controller:
+    def limits(c: Controller) -> tuple[Any, Any]:
+        return c.tuner.data.first_iterations, c.tuner.data.iterations
+
+    return eqx.tree_at(limits, c, replace_fn=lambda own: jnp.minimum(own, most))
+
+
+def _mean(tree: Any, x: Array, u: Array, t: Array) -> tuple[Array, Array]:
+    model, problem = tree
+    return model(x, u, t).mean, problem.measured(x, t)
+
+
+def _episode(setup: Setup, act: Callable[[np.ndarray], np.ndarray], states: Any) -> None:
+    """`act` on each of the `states`, or else in closed loop on the model from the reference."""
+    problem = setup.learner.problem
+    if states is not None:
+        try:
+            seen = [read_state(x, problem.p, gaps=bool(problem.measurement)) for x in states]
+        except (TypeError, ValueError) as error:
+            raise ConfigError(f"expected a row for each step ({error})", "states") from None
+        if not seen:
+            raise ConfigError("expected at least one", "states")
+        for x in seen:
+            act(x)
+        return
+    advance = Compiled(_mean, (setup.learner.model, problem), (problem.n,), (problem.m,), ())
+    x, (lower, upper), queue = problem.first_state, problem.input_bounds, []
+    for k in range(_STEPS):
+        queue.append(act(advance(x, np.zeros(problem.m), np.array(k * problem.dt))[1]))
+        u = queue[max(k - problem.delay, 0)]
+        # Two pushes, so that the controller has something to do.
+        push = np.where(upper - lower < 1e3 * (1 + np.abs(u)), upper - lower, np.abs(u)) / 5
+        u = np.clip(u + push * np.cos(k + np.arange(problem.m)) * (k % 20 < 2), lower, upper)
+        x = advance(x, u, np.array(k * problem.dt))[0]
+        if not np.isfinite(x).all():
+            break

@@ -1,0 +1,201 @@
+"""The stateful shell that an Agent and a SafetyFilter share: the model, the episode and the file."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, TypeVar
+
+import cloudpickle
+import numpy as np
+
+from foresee_agent.api import checkpoint
+from foresee_agent.api.forecast import forecast
+from foresee_agent.backends.captured import refreshed
+from foresee_agent.config import storage
+from foresee_agent.config.settings import AgentSettings, FilterSettings
+from foresee_agent.config.storage import PathLike
+from foresee_agent.core.episode import Runner
+from foresee_agent.core.report import Estimate, Report
+from foresee_agent.errors import FormatError
+from foresee_agent.learning.learner import Learner
+from foresee_agent.learning.practice import Training, explore
+from foresee_agent.learning.transitions import is_log
+from foresee_agent.learning.validation import Validation
+from foresee_agent.prediction.checks import check_rule
+from foresee_agent.prediction.front import Prediction
+from foresee_agent.prediction.rules import RULES, Rule, find_rule, held_rule
+from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.states import Observe
+
+S = TypeVar("S", bound=AgentSettings | FilterSettings)
+Self = TypeVar("Self", bound="Shell[Any]")
+
+
+class Shell(Generic[S]):
+    _FILE: ClassVar[checkpoint.Kind]
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: Any,
+        sigma_points: Rule | str | None,
+        seed: int,
+        observe: Observe | None,
+        settings: dict[str, Any],
+    ) -> None:
+        settings["sigma_points"] = sigma_points if isinstance(sigma_points, str) else None
+        self._settings: S = self._FILE.settings.parse(settings)  # type: ignore[assignment]
+        self._rule = held_rule(
+            sigma_points if callable(sigma_points) else self._settings.sigma_points
+        )
+        learner = Learner(problem, self._settings, model, seed, observe)
+        check_rule(self._rule, problem.n)
+        self._runner = self._runner_for(learner)
+        self._training: Training | None = None
+
+    @property
+    def problem(self) -> Problem:
+        """Assign a new one to move the goal or a bound. At equal sizes nothing is recompiled."""
+        return self._learner.problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        self._hand_over(self._learner.for_problem(refreshed(problem)))
+
+    @property
+    def gp(self) -> Any:
+        """The fitted GaussianProcess, if there is one."""
+        return self._runner.gp
+
+    @property
+    def validation(self) -> Validation | None:
+        """Held-out error and coverage along the horizon, for the prior and the learned model."""
+        return None if self._learner.gp is None else self._learner.gp.validation
+
+    @property
+    def training(self) -> Training | None:
+        """What happened in the last `learn`, if that explored an env."""
+        return self._training
+
+    def learn(self, source: Any) -> None:
+        """Fit the GP to Transitions, to a tuple (state, action, next_state), or to a list of episodes.
+
+        Given a Gymnasium env, an agent first runs the task there, with noise on its actions and
+        under its chance constraints, for `train_samples` transitions.
+        """
+        learner, training = copy.copy(self._learner), None
+        if not is_log(source) and learner.samples:
+            training = explore(source, learner, self._settings.horizon, self._scout)
+        learner.learn(source if training is None else training.transitions)
+        self._hand_over(learner)
+        self._training = training
+
+    def forecast(self, observations: Any, actions: Any) -> Prediction:
+        """The state under the actions that go beyond the last observation. Nothing here changes.
+
+        Args:
+            observations: T of them, oldest first. A model with a memory gains from a second or two.
+            actions: The T - 1 between the observations, and then one for each step ahead.
+
+        Returns:
+            Row 0 is the last observation, or its estimate. The model is the present one,
+            with what it has learned online. Time starts at the first observation, and the constants
+            are the problem's.
+        """
+        given: Any = observations, actions, self._learner.read
+        setup, problem = self._runner.setup, self.problem
+        if setup.lift.feedback is not None:
+            c = setup.controller
+            trims = c.targets.table.trim.take(1 + np.arange(problem.delay), axis=0, mode="clip")
+            given += c.estimator, trims.clip(*problem.input_bounds)
+        return forecast(problem, self._runner.model, self._rule, *given)
+
+    def reset(self) -> None:
+        """Start an episode, and compile whatever is not yet."""
+        self._runner.restart()
+        self._runner.setup.program  # noqa: B018
+
+    @property
+    def report(self) -> Report | None:
+        """What the last step of this episode found."""
+        return self._runner.report()
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """The state and the constants as the last step of this episode took them: `mean`, `cov`,
+        `constants` and `constants_cov`."""
+        return self._runner.estimate
+
+    def save(self, path: PathLike) -> None:
+        """Store the settings, the learned model and the episode so far."""
+        runner = self._runner
+        saved = (
+            self._settings,
+            self._identity(),
+            runner.step,
+            self._learner.arrays() | runner.arrays(),
+        )
+        checkpoint.write(path, checkpoint.Checkpoint(*saved), self._FILE)
+
+    def load(self, path: PathLike) -> None:
+        """Become the saved one, whose problem and own policy or model this one must share."""
+        saved, before = checkpoint.read(path, self._FILE), dict(vars(self))
+        try:
+            checkpoint.require_match(path, saved.identity, self._system())
+            checkpoint.require_own_code(path, saved.settings, self._settings)
+            # The backend is a matter of the machine, so it is not in the file.
+            self._settings = saved.settings.model_copy(update={"backend": self._settings.backend})
+            if saved.identity["sigma_points"] != "custom":
+                self._rule = find_rule(saved.settings.sigma_points)
+            self._runner = self._runner_for(
+                self._learner.restored(saved.settings, saved.arrays, path)
+            )
+            checkpoint.require_match(path, saved.identity, self._identity())
+            if (shapes := self._runner.setup.required()).keys() & saved.arrays.keys():
+                storage.checked(saved.arrays, shapes, path)
+            self._runner.restore(saved.arrays, saved.step)
+        except (ValueError, FormatError) as error:
+            vars(self).update(before)
+            named = isinstance(error, FormatError)
+            raise FormatError(str(error) if named else f"{path}: {error}") from None
+
+    def __deepcopy__(self: Self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))  # which, unlike pickle, takes a problem's lambdas
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+    def _system(self) -> dict[str, Any]:
+        """What a checkpoint must match before its settings are taken over."""
+        problem = self.problem
+        return {
+            "states": problem.n,
+            "inputs": problem.m,
+            "dt": problem.dt,
+            "prior": self._learner.fingerprint(),
+            "sigma_points": "named" if self._rule in RULES.values() else "custom",
+        }
+
+    def _identity(self) -> dict[str, Any]:
+        """And what it must match after."""
+        return self._system()
+
+    @property
+    def _learner(self) -> Learner:
+        return self._runner.setup.learner
+
+    def _hand_over(self, learner: Learner) -> None:
+        runner = self._runner_for(learner)
+        runner.take_over(self._runner)
+        self._runner = runner
+
+    def _runner_for(self, learner: Learner) -> Runner:
+        raise NotImplementedError
+
+    def _scout(self, learner: Learner) -> Callable[[np.ndarray, Any], np.ndarray]:
+        """The controller that explores on `learner`'s model."""
+        raise NotImplementedError

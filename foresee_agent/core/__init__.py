@@ -1,0 +1,1 @@
+"""The pure controller, and running it for one episode or for a batch."""

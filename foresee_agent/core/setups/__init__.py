@@ -1,0 +1,1 @@
+"""From a problem, a model and the settings to a Controller, for each tuner."""

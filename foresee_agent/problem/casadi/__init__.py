@@ -1,0 +1,1 @@
+"""The two converters, from CasADi to JAX and back."""
