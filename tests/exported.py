@@ -6,6 +6,7 @@ import subprocess
 import numpy as np
 
 from foresee_agent import Status
+from foresee_agent.backends.packed import size_of
 from foresee_agent.core.controller import BLOCK
 
 
@@ -30,9 +31,10 @@ class Exported:
     def limit_iterations(self, most):
         self._c.foresee_limit_iterations(self._state.ctypes, most)
 
-    def skip(self, steps, n=2):
-        """Set the count of steps, which in the struct follows the mismatch monitor's 2 + n numbers."""
-        self._state[2 + n : 4 + n] = divmod(steps, BLOCK)
+    def skip(self, steps, agent):
+        """Set the count of steps, which in the struct follows the belief."""
+        first = size_of(agent._setup.blank[0].belief)
+        self._state[first : first + 2] = divmod(steps, BLOCK)
 
     def select_action(self, x, info=None):
         if info and "reference" in info:

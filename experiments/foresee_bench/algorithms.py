@@ -6,21 +6,22 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from foresee_agent import Agent, ConfigError, Problem
-from foresee_agent.api.tasks import customise, with_prior
-from foresee_agent.config.plugins import load_object
-from foresee_agent.config.schema import Section
-from foresee_agent.config.settings import (
+from foresee_agent.internal import (
     PRESETS,
     SHARED_KEYS,
     AgentSettings,
     FullSettings,
     ProblemSettings,
+    Section,
     SharedSettings,
+    customise,
+    load_object,
+    registry,
+    unknown,
     with_episode_steps,
+    with_prior,
     without_solver_keys,
 )
-from foresee_agent.errors import unknown
-from foresee_agent.host import registry
 from foresee_bench.baselines.mpc import CautiousMpc, LinearizedMpc, NominalMpc
 from foresee_bench.baselines.settings import WRONG_MODEL, MpcSettings
 from foresee_bench.host_algorithms import HOST_ALGORITHMS, HostAlgorithm

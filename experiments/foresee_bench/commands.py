@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from foresee_agent import ConfigError
-from foresee_agent.backends.export import check_target
-from foresee_agent.config.settings import PRESETS
+from foresee_agent.internal import PRESETS, check_target
 from foresee_bench import config, episodes, executors, filters, progress, records, runner, suites
 from foresee_bench.plants import require_host
 

@@ -8,21 +8,26 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import BeforeValidator, Field
 
 from foresee_agent import ConfigError
-from foresee_agent.config import limits
-from foresee_agent.config.choices import chosen
-from foresee_agent.config.merging import merged, over_defaults
-from foresee_agent.config.schema import Integer, Natural, Section
-from foresee_agent.config.settings import (
+from foresee_agent.internal import (
     PRESETS,
     SHARED_KEYS,
+    Integer,
+    Natural,
+    PathLike,
+    Section,
+    check_version,
+    chosen,
+    limits,
+    merged,
+    over_defaults,
+    parse_yaml,
+    read_yaml,
+    registry,
+    under,
     upgraded,
     with_plain_gp,
     without_hidden_states,
 )
-from foresee_agent.config.storage import PathLike, check_version
-from foresee_agent.config.yaml_text import parse_yaml, read_yaml
-from foresee_agent.errors import under
-from foresee_agent.host import registry
 from foresee_bench import algorithms, filters, plants
 from foresee_bench.host_algorithms import HOST_ALGORITHMS
 from foresee_envs import TASKS

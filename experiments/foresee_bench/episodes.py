@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from foresee_agent import Status
-from foresee_agent.config.constraint_specs import Box
-from foresee_agent.core.observations import APPLIED
+from foresee_agent.internal import APPLIED, Box
 from foresee_bench.filters import Guard
 from foresee_bench.host_algorithms import HostController, silenced
 from foresee_bench.plants import Plant

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from foresee_agent import ConfigError
-from foresee_agent.config.storage import write_atomic
+from foresee_agent.internal import write_atomic
 from foresee_bench import provenance, runner
 from foresee_bench.runner import Job
 from foresee_bench.worker import Worker

@@ -9,19 +9,20 @@ from typing import Any, Protocol
 import numpy as np
 
 from foresee_agent import ConfigError, SafetyFilter, Transitions
-from foresee_agent.api.tasks import prior_properties
-from foresee_agent.config.merging import over_defaults
-from foresee_agent.config.settings import (
+from foresee_agent.internal import (
     MPSC_KEYS,
     SHARED_KEYS,
     FilterSettings,
     FullFilterSettings,
     SharedSettings,
+    faults,
+    over_defaults,
+    prior_properties,
+    registry,
+    unknown,
     with_episode_steps,
     without_solver_keys,
 )
-from foresee_agent.errors import unknown
-from foresee_agent.host import faults, registry
 from foresee_bench.algorithms import problem_of
 from foresee_bench.host_algorithms import silenced
 from foresee_bench.plants import Plant, RegisteredPlant, accepted_keys, host_class, require_host

@@ -15,18 +15,22 @@ import numpy as np
 from pydantic import Field
 
 from foresee_agent import ConfigError, Transitions
-from foresee_agent.api.tasks import customise, prior_properties, with_prior
-from foresee_agent.config.merging import over_defaults
-from foresee_agent.config.schema import Number, Section
-from foresee_agent.config.settings import (
+from foresee_agent.internal import (
     SHARED_KEYS,
     SOLVER_KEYS,
+    Number,
     PredictiveSettings,
+    Section,
     SharedSettings,
+    customise,
+    discarding,
+    faults,
+    over_defaults,
+    prior_properties,
+    registry,
+    unknown,
+    with_prior,
 )
-from foresee_agent.config.silence import discarding
-from foresee_agent.errors import unknown
-from foresee_agent.host import faults, registry
 from foresee_bench.plants import Plant, RegisteredPlant, accepted_keys
 
 HOST_ALGORITHMS = (

@@ -9,7 +9,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from foresee_agent.backends.recipes import source_digest
+from foresee_agent.internal import source_digest
 
 _PACKAGES = (
     "foresee-agent", "jax", "numpy", "scipy", "casadi", "daqp", "cvxpy", "gymnasium", "pybullet",

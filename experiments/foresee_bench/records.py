@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 
 from foresee_agent import ConfigError, FormatError
-from foresee_agent.config import storage
-from foresee_agent.config.yaml_text import read_yaml
-from foresee_agent.learning.validation import Validation
+from foresee_agent.internal import Validation, read_yaml, storage
 
 FORMAT_VERSION = 1
 _EPISODE_KEYS = {

@@ -12,14 +12,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from foresee_agent import ConfigError, Transitions, collect
-from foresee_agent.api.tasks import with_prior
-from foresee_agent.config.settings import SharedSettings
-from foresee_agent.config.storage import WriteError, write_atomic
-from foresee_agent.config.yaml_text import dump_yaml
-from foresee_agent.host import registry
-from foresee_agent.learning.observed import state_log
-from foresee_agent.learning.progress import sent_to
-from foresee_agent.learning.violations import violating
+from foresee_agent.internal import (
+    SharedSettings,
+    WriteError,
+    dump_yaml,
+    registry,
+    sent_to,
+    state_log,
+    violating,
+    with_prior,
+    write_atomic,
+)
 from foresee_bench import algorithms, episodes, filters, progress, provenance, records
 from foresee_bench.host_algorithms import HostController
 from foresee_bench.plants import Plant

@@ -6,9 +6,7 @@ import jax
 import numpy as np
 
 from foresee_agent import Problem
-from foresee_agent.backends.compiled import call
-from foresee_agent.problem.constraints import Linear
-from foresee_agent.problem.lifting import varies
+from foresee_agent.internal import Linear, call, varies
 
 
 def _least_margin(constraints: Any, states: jax.Array) -> jax.Array:

@@ -6,11 +6,7 @@ from typing import Any
 import numpy as np
 
 from foresee_agent import Problem
-from foresee_agent.backends.compiled import Compiled
-from foresee_agent.learning.violations import judge
-from foresee_agent.prediction.moments import wrap
-from foresee_agent.problem.stage import clocks
-from foresee_agent.problem.worst import row_names
+from foresee_agent.internal import Compiled, Stage, judge, row_names, wrap
 
 
 class Scorer:
@@ -20,7 +16,7 @@ class Scorer:
     @functools.cached_property
     def _judge(self) -> Compiled:
         n, m, k = self._problem.n, self._problem.m, self._problem.k
-        return Compiled(judge, self._problem, (n,), (m,), (n,), (2, 1 + k) if k else (2,))
+        return Compiled(judge, self._problem, (n,), (m,), (n,), (2, 1 + k))
 
     def score(
         self,
@@ -33,7 +29,7 @@ class Scorer:
     ) -> dict[str, Any]:
         """The info of the `step`th step of an episode that began at `first`. `constants` has a row
         for when the step began, and one for when it ended."""
-        problem, times = self._problem, clocks(step - 1, self._problem.dt, constants, np)
+        problem, times = self._problem, Stage.ahead(step - 1, self._problem.dt, constants).table()
         excess, broken = self._judge(x, u.astype(float), following, times)
         violated = bool(broken)
         wanted = problem.reference[min(step, len(problem.reference) - 1)]

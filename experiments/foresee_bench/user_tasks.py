@@ -13,11 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from foresee_agent import ConfigError, Problem
-from foresee_agent.config import limits
-from foresee_agent.config.merging import merged
-from foresee_agent.config.plugins import load_object
-from foresee_agent.errors import under, unknown
-from foresee_agent.problem.gym_env import GymEnv
+from foresee_agent.internal import GymEnv, limits, load_object, merged, under, unknown
 
 UNDECLARED_STEPS = 10_000  # after which an episode with no known length is taken to have none
 

@@ -11,7 +11,7 @@ import threading
 from pathlib import Path
 from typing import IO
 
-from foresee_agent.config.storage import WriteError
+from foresee_agent.internal import WriteError
 from foresee_bench import notices, progress, runner
 from foresee_bench.environment import prepare_environment
 

@@ -1,29 +1,24 @@
 """The controller: observations in, actions out."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from foresee_agent.api import checkpoint, exporting
+from foresee_agent.api.functional import Functional
 from foresee_agent.api.shell import Shell
 from foresee_agent.backends.export import check_target
 from foresee_agent.config.settings import AgentSettings
 from foresee_agent.config.storage import PathLike
-from foresee_agent.core.episode import Runner
-from foresee_agent.core.observations import APPLIED
-from foresee_agent.core.setups.paper import PaperRunner, PaperSetup
-from foresee_agent.core.setups.parametric import ParametricSetup
-from foresee_agent.core.setups.planned import PlannedSetup
+from foresee_agent.core.setups.base import Models, Setup
+from foresee_agent.core.setups.choice import agent_setup
 from foresee_agent.errors import ConfigError
-from foresee_agent.learning.learner import Learner
-from foresee_agent.policies import catalog
 from foresee_agent.policies.base import Policy, held_policy
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.states import Observe
-from foresee_agent.tuning.planned.system import Design
 
 
 class Agent(Shell[AgentSettings]):
@@ -59,7 +54,7 @@ class Agent(Shell[AgentSettings]):
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        return self._runner.setup.parameter_names
+        return self._setup.parameter_names
 
     def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
         """The physical action for an observed state. `report` then says what is expected of it.
@@ -68,7 +63,18 @@ class Agent(Shell[AgentSettings]):
         `info["constants"]` is their value from now on, or a forecast with a row for each step.
         `info["reference"]` is the goal from now on, or rows of which the first is for now.
         """
-        return self._runner.act(obs, info)
+        self._episode, action = self._episode.advanced(obs, info, None, self._learner.read)
+        return action
+
+    def functional(self) -> Functional:
+        """This agent as it is now, as pure functions for `jax.jit`, `vmap` and `scan`, in float64.
+
+        Returns:
+            An object with `init()`, which gives a state; `step(state, observation, *, reference=,
+            constants=, applied_action=)`, which gives the next state and the action; and `report(state)`.
+        """
+        self._require_one_step("made functional", "the functional controller")
+        return Functional(self._setup, self._learner.read)
 
     def export(
         self,
@@ -87,14 +93,14 @@ class Agent(Shell[AgentSettings]):
             name: The prefix of every C name and file. Two exports in one program need two names.
         """
         check_target(folder, precision, name)
+        self._require_one_step("exported", "the exported controller")
+        exporting.write(self._setup, folder, precision, name, states)
+
+    def _require_one_step(self, done: str, result: str) -> None:
         if self._settings.update == "paper":
-            raise ConfigError("the paper's rule needs CVXPY, so it cannot be exported", "update")
+            raise ConfigError(f"the paper's rule needs CVXPY, so it cannot be {done}", "update")
         if self._settings.deadline:
-            warnings.warn(
-                f"the exported controller is not the whole agent. {exporting.NO_CLOCK}",
-                stacklevel=2,
-            )
-        exporting.write(self._runner.setup, folder, precision, name, states)
+            warnings.warn(f"{result} is not the whole agent. {exporting.NO_CLOCK}", stacklevel=3)
 
     def _system(self) -> dict[str, Any]:
         return super()._system() | {"policy": "named" if self._own_policy is None else "custom"}
@@ -102,28 +108,8 @@ class Agent(Shell[AgentSettings]):
     def _identity(self) -> dict[str, Any]:
         return self._system() | {"parameters": list(self.parameter_names)}
 
-    def _scout(self, learner: Learner) -> Callable[[np.ndarray, Any], np.ndarray]:
-        runner = self._runner_for(learner)
-        runner.warns = False  # a model that is still being learned is known to be wrong
+    def _setup_for(self, models: Models) -> Setup:
+        return agent_setup(models, self._settings, self._rule, self._own_policy)
 
-        def act(x: np.ndarray, applied: np.ndarray | None) -> np.ndarray:
-            if applied is None:
-                runner.restart()
-            return runner.act(x, {APPLIED: applied})
-
-        return act
-
-    def _runner_for(self, learner: Learner) -> Runner:
-        """The policy is checked against the problem now, so that a mistake shows before long work."""
-        s, own = self._settings, self._own_policy
-        # These keys only have a meaning for a policy with parameters of its own.
-        foreign = s.policy_config.keys() - Design.model_fields.keys()
-        parametric = s.update != "sqp" or s.knots is not None or bool(foreign)
-        factory: Any = lambda *_, **__: own  # noqa: E731
-        if own is None:
-            factory = catalog.find(s.policy, learner.problem, s.policy_config, parametric)
-        if factory is None:
-            return Runner(PlannedSetup(learner, s, self._rule))
-        if s.update == "paper":
-            return PaperRunner(PaperSetup(learner, s, self._rule, factory))
-        return Runner(ParametricSetup(learner, s, self._rule, factory))
+    def _exploring(self) -> AgentSettings:
+        return self._settings

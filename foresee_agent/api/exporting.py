@@ -1,5 +1,6 @@
 """A controller as C: the step with C's arguments, and episodes to check it on."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,8 @@ from foresee_agent.backends import export
 from foresee_agent.backends.compiled import Compiled
 from foresee_agent.backends.packed import pack
 from foresee_agent.config.storage import PathLike
-from foresee_agent.core.controller import Controller, State, step
-from foresee_agent.core.episode import Runner
+from foresee_agent.core.controller import Controller, State
+from foresee_agent.core.episode import Episode
 from foresee_agent.core.setups.base import Setup
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.states import read_state
@@ -41,33 +42,36 @@ def write(
     asked: Callable[[int], np.ndarray] | None = None,
 ) -> None:
     """`asked` gives the action that a safety filter is to certify at each step."""
-    runner, problem = Runner(setup), setup.learner.problem
-    H = setup.horizon + problem.delay
-    runner.observe, runner.deadline = None, np.inf  # C is given states, and has no clock
-    runner.warns = False  # recorded states do not answer to these actions
-    nominal = runner.nominal.table[0]
+    setup.program  # noqa: B018 (before the copy, so that both have it)
+    setup, problem = copy.copy(setup), setup.models.problem
+    # C has no clock, and recorded states do not answer to these actions.
+    setup.deadline, setup.warns = np.inf, False
+    episode, nominal, H = (
+        Episode.of(setup),
+        setup.previews[0].table[0],
+        setup.horizon + problem.delay,
+    )
     rows: list[dict[str, Any]] = []
     away: Any = 0.0
 
     def act(x: np.ndarray, share: float = 0.0) -> np.ndarray:
+        nonlocal episode
         goal = problem.reference[0] + share * away
         given = {"constants": np.tile(nominal * (1 + share), (H + 1, 1))} if problem.k else {}
         given |= {"reference": goal} if share and asked is None else {}
-        request = {} if asked is None else {"request": asked(runner.step)}
-        before = pack(runner.state)
-        action = runner.act(x, given, *request.values())
-        status = list(Status).index(runner.report().status)  # type: ignore[union-attr]
+        request = {} if asked is None else {"request": asked(episode.step)}
+        before = pack(episode.state)
+        episode, action = episode.advanced(x, given, request.get("request"))
+        status = int(episode.last.state.findings.status(np))  # type: ignore[union-attr]
         taken = {"before": before, "observation": x, "action": action, "status": status}
         rows.append(given | request | taken)
         return action
 
     _episode(setup, act, states)
-    count, origin = len(rows), runner.arrays()["origin"]
-    controller, away = (
-        setup.placed(origin)[0],
-        ~unweighted(problem) * (origin[: problem.n] - problem.reference[0]),
-    )
-    runner.restart()
+    assert episode.origin is not None
+    count, controller = len(rows), setup.placed(episode.origin)[0]
+    away = ~unweighted(problem) * (episode.origin[: problem.n] - problem.reference[0])
+    episode = Episode.of(setup)
     for k in range(min(_MOVING_STEPS, count) if problem.k or asked is None else 0):
         act(rows[k]["observation"], _MOVE * (k + 1))
 
@@ -98,8 +102,8 @@ def write(
         if "reference" in named:
             flag, table = jnp.split(named["reference"], [1])
             named |= {"has_reference": flag[0], "reference": table.reshape(inputs.reference.shape)}
-        state, action, findings = step(_limited(c, most), state, inputs._replace(**named))
-        return state, action, findings[0].status(jnp)
+        state, action = _limited(c, most).step(state, inputs._replace(**named))
+        return state.results()[0], action, state.findings.status(jnp)
 
     span, used = np.subtract(*problem.input_bounds[::-1]), np.abs(column("action")).max(0)
     # A bound that is never neared, such as 1e9, says nothing of an input's size.
@@ -117,15 +121,15 @@ def write(
         np.where(np.isfinite(ranges) & (ranges > 0), ranges, 1.0),
         {status.name: _MEANINGS[status] for status in Status},
         problem.dt,
-        controller.online is not None,
+        controller.estimator.online is not None,
         [NO_CLOCK] if getattr(setup.settings, "deadline", None) else [],
     )
     export.write(folder, exported, precision, name)
 
 
 def _limited(c: Controller, most: Array) -> Controller:
-    def limits(c: Controller) -> tuple[Any, Any]:
-        return c.tuner.data.first_iterations, c.tuner.data.iterations
+    def limits(c: Any) -> tuple[Any, Any]:
+        return c.tuner.system.first_iterations, c.tuner.system.iterations
 
     return eqx.tree_at(limits, c, replace_fn=lambda own: jnp.minimum(own, most))
 
@@ -137,7 +141,7 @@ def _mean(tree: Any, x: Array, u: Array, t: Array) -> tuple[Array, Array]:
 
 def _episode(setup: Setup, act: Callable[[np.ndarray], np.ndarray], states: Any) -> None:
     """`act` on each of the `states`, or else in closed loop on the model from the reference."""
-    problem = setup.learner.problem
+    problem = setup.models.problem
     if states is not None:
         try:
             seen = [read_state(x, problem.p, gaps=bool(problem.measurement)) for x in states]
@@ -148,7 +152,7 @@ def _episode(setup: Setup, act: Callable[[np.ndarray], np.ndarray], states: Any)
         for x in seen:
             act(x)
         return
-    advance = Compiled(_mean, (setup.learner.model, problem), (problem.n,), (problem.m,), ())
+    advance = Compiled(_mean, (setup.models.model, problem), (problem.n,), (problem.m,), ())
     x, (lower, upper), queue = problem.first_state, problem.input_bounds, []
     for k in range(_STEPS):
         queue.append(act(advance(x, np.zeros(problem.m), np.array(k * problem.dt))[1]))

@@ -19,7 +19,6 @@ from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.lifting import Lift, Model
 from foresee_agent.problem.problem import Problem
-from foresee_agent.problem.stage import clocks
 from foresee_agent.problem.states import Observe, read_state, unbiased
 
 
@@ -103,15 +102,13 @@ def _rounded(count: int) -> int:
 def _filtered(tree: Any, y: Array, u: Array, steps: Array) -> Any:
     """The estimate at each row, from its observation and the input that led to it."""
     estimator, problem, model = tree
-    plant, told = estimator.plant(problem, model), jnp.full((1, problem.k), jnp.nan)
+    plant = estimator.plant(problem, model)
 
     def step(filters: Any, row: Any) -> Any:
-        (y, u, k), nominal = row, problem.constants[None] if problem.k else told
-        before = clocks(k - 1, problem.dt, nominal)[0]
-        filters, belief, _ = estimator.step(plant, filters, u, y, before, k, told, k > 0)
+        filters, belief, _ = estimator.untold(plant, filters, *row)
         return filters, belief.estimate
 
-    return jax.lax.scan(step, estimator.blank(plant), (y, u, steps))[1]
+    return jax.lax.scan(step, estimator.blank(plant), (u, y, steps))[1]
 
 
 def _remembered(model: LearnedModel, x: Array, u: Array, t: Array, following: Array) -> Array:
@@ -129,12 +126,9 @@ def _remembered(model: LearnedModel, x: Array, u: Array, t: Array, following: Ar
 def _rolled_out(tree: Any, mean: Array, cov: Array, actions: Array, times: Array) -> Moments:
     model, rule, angles = tree
 
-    def step(moments: Moments, stage: Any) -> tuple[Moments, Moments]:
+    def step(moments: Moments, stage: Any) -> tuple[Moments, Any]:
         points = rule(moments)
         parts = ecut.successors(lambda x: model(x, *stage), points.x)
-        following = ecut.advance(parts, points.weights, rule, angles)
-        return following, following.with_shape()
+        return ecut.advance(parts, points.weights, rule, angles), (points, None)
 
-    start = ecut.initial(mean, cov, rule)
-    later = jax.lax.scan(step, start, (actions, times))[1]
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), start.with_shape(), later)
+    return ecut.along(step, (mean, cov), (actions, times), rule)[0].with_shape()

@@ -22,17 +22,18 @@ from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.preview import Preview
 from foresee_agent.problem.problem import Problem, refuse_soft
 from foresee_agent.problem.rows import aimed
+from foresee_agent.problem.stage import Stage
 from foresee_agent.problem.states import read_state
 from foresee_agent.problem.worst import HasWorst
 from foresee_agent.targets.regulator import Regulator
 from foresee_agent.tuning.chance import beta
 from foresee_agent.tuning.parametric import sqp
 from foresee_agent.tuning.parametric.assembly import check_policy, close_loop
-from foresee_agent.tuning.parametric.forecast import Present
 from foresee_agent.tuning.parametric.objective import System
 from foresee_agent.tuning.parametric.outcome import Derivatives, Outcome, margin_names, margin_table
 from foresee_agent.tuning.parametric.programs import Programs
 from foresee_agent.tuning.result import Status
+from foresee_agent.tuning.tuner import Present
 
 _TOLERANCE = 1e-6
 _APPROACH = {
@@ -97,6 +98,10 @@ class _Callback(ca.Callback):
         return 0
 
 
+def _approach(system: System, warm: sqp.WarmStart, present: Present) -> sqp.Findings:
+    return sqp.search(system, warm, present).run().findings
+
+
 class Planner:
     """Minimises the expected cost under the chance constraints, with exact first derivatives.
 
@@ -148,10 +153,10 @@ class Planner:
         self._programs = programs = Programs(loop, s.backend)
         system = System.of(loop, tunes=True, keeps=False, **_APPROACH)
         system = dataclasses.replace(system, shift=np.eye(programs.size))
-        self._blank, self._no_findings = sqp.WarmStart.blank(system), sqp.Findings.blank(system)
-        self._present = Present.blank(loop)
-        results = self._blank, np.zeros(problem.m), self._no_findings
-        self._approach = Packed(sqp.step, system, [self._blank, self._present], results, s.backend)
+        self._blank, self._no_findings = sqp.Parametric(system).blank()
+        self._present = Present.blank(loop.problem, loop.horizon)
+        arguments = self._blank, self._present
+        self._approach = Packed(_approach, system, arguments, [self._no_findings], s.backend)
         finite = np.isfinite(np.r_[loop.rows.lower, loop.rows.upper])
         self._live = np.flatnonzero(np.tile(loop.rows.applies > 0, 2) & finite)
         self._seen: tuple[Outcome, Derivatives | None] | None = None
@@ -165,9 +170,10 @@ class Planner:
         programs, loop = self._programs, self._programs.loop
         parameters = loop.policy.parameters
         last = np.clip(loop.trims[0], *loop.problem.input_bounds)
-        outlook = Preview.nominal(loop.problem.constants).told({"constants": constants}, step)
+        preview = Preview.nominal(loop.problem.constants).told({"constants": constants}, step)
         start = self._lift.state(read_state(state, self._n), last)
-        self._present = Present(start, last, step, 0.0, outlook.ahead(step, loop.horizon))
+        stages = Stage.ahead(step, loop.problem.dt, preview.ahead(step, loop.horizon))
+        self._present = Present._make([start, last, step, 0.0, stages, *self._present[5:]])
         self._seen = self._secant = None
         outcome = self._outcome(
             np.zeros(programs.size) if guess is None else parameters.encode(guess)
@@ -175,12 +181,12 @@ class Planner:
         status, said, iterations = Status.MODEL_FAILED, "not_called", 0
         if outcome.finite:
             # From afar IPOPT wanders for hundreds of iterations; a trust region gets it near in a few.
-            found = self._approach(pack(self._blank._replace(z=outcome.z)), *self._present)[-1]
+            found = self._approach(pack((self._blank._replace(z=outcome.z), self._present)))[0]
             near = unpack(found, self._no_findings).outcome
             self._seen, self._unit = (near, None), (float(near.cost) or 1.0) / 100
             if is_economic(loop.problem):  # which may be negative, and has no zero
-                slopes = [programs.differentiate(at, self._present) for at in (outcome, near)]
-                size = max((np.abs(d.noise).sum() for d in slopes if d is not None), default=0.0)
+                gradients = [programs.differentiate(at, self._present) for at in (outcome, near)]
+                size = max((np.abs(d.noise).sum() for d in gradients if d is not None), default=0.0)
                 self._unit = (float(size + near.residual @ near.residual / 2) or 1.0) / 100
             found = self._solver(
                 x0=near.z, lbx=programs.box[0], ubx=programs.box[1], lbg=0, ubg=np.inf

@@ -1,21 +1,20 @@
 """The safety filter: a state and another policy's action in, a safe action out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from foresee_agent.api import checkpoint, exporting
-from foresee_agent.api.agent import Agent
+from foresee_agent.api.functional import FunctionalFilter
 from foresee_agent.api.shell import Shell
 from foresee_agent.backends.export import check_target
-from foresee_agent.config.settings import ChanceSettings, FilterSettings
+from foresee_agent.config.settings import AgentSettings, ChanceSettings, FilterSettings
 from foresee_agent.config.storage import PathLike
-from foresee_agent.core.episode import Runner
 from foresee_agent.core.observations import read_action
+from foresee_agent.core.setups.base import Models, Setup
 from foresee_agent.core.setups.filtering import FilterSetup
 from foresee_agent.errors import ConfigError
-from foresee_agent.learning.learner import Learner
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.states import Observe
@@ -57,8 +56,14 @@ class SafetyFilter(Shell[FilterSettings]):
         """
         given, asked = read_action(action, self.problem.m)
         told = info and {key: value for key, value in info.items() if key != "reference"}
-        certified, success = self._runner.act(state, told, asked), self._runner.feasible
+        self._episode, certified = self._episode.advanced(state, told, asked, self._learner.read)
+        success = bool(self._episode.last and self._episode.last.outcome[0])  # `Findings.feasible`
         return given if (certified == asked).all() else certified.reshape(given.shape), success
+
+    def functional(self) -> FunctionalFilter:
+        """As `Agent.functional`, with `step(state, observation, action, *, constants=, applied_action=)`.
+        Whether the plan is safe is `report(state).feasible`."""
+        return FunctionalFilter(self._setup, self._learner.read)
 
     def export(
         self,
@@ -78,16 +83,18 @@ class SafetyFilter(Shell[FilterSettings]):
         check_target(folder, precision, name)
         if actions is not None and (states is None or len(actions) != len(states)):
             raise ConfigError("expected one for each of the `states`", "actions")
-        setup: Any = self._runner.setup
+        setup: Any = self._setup
 
         def asked(k: int) -> np.ndarray:
-            return read_action(setup.swing(k) if actions is None else actions[k], self.problem.m)[1]
+            return read_action(
+                setup.trial_action(k) if actions is None else actions[k], self.problem.m
+            )[1]
 
         exporting.write(setup, folder, precision, name, states, asked)
 
-    def _runner_for(self, learner: Learner) -> Runner:
-        return Runner(FilterSetup(learner, self._settings, self._rule))
+    def _setup_for(self, models: Models) -> Setup:
+        return FilterSetup(models, self._settings, self._rule)
 
-    def _scout(self, learner: Learner) -> Callable[[np.ndarray, Any], np.ndarray]:
-        shared = self._settings.model_dump(include={*ChanceSettings.model_fields, "backend"})
-        return Agent(self.problem, sigma_points=self._rule, **shared)._scout(learner)
+    def _exploring(self) -> AgentSettings:
+        shared = {*ChanceSettings.model_fields, "backend"}
+        return AgentSettings.parse(self._settings.model_dump(include=shared))

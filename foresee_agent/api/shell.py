@@ -1,25 +1,27 @@
 """The stateful shell that an Agent and a SafetyFilter share: the model, the episode and the file."""
 
+import abc
 import copy
-from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
 import cloudpickle
 import numpy as np
 
-from foresee_agent.api import checkpoint
+from foresee_agent.api import checkpoint, stored
 from foresee_agent.api.forecast import forecast
 from foresee_agent.backends.captured import refreshed
-from foresee_agent.config import storage
 from foresee_agent.config.settings import AgentSettings, FilterSettings
 from foresee_agent.config.storage import PathLike
-from foresee_agent.core.episode import Runner
+from foresee_agent.core.episode import Episode
 from foresee_agent.core.report import Estimate, Report
+from foresee_agent.core.setups.base import Models, Setup
 from foresee_agent.errors import FormatError
+from foresee_agent.estimation.online import updated_model
 from foresee_agent.learning.learner import Learner
 from foresee_agent.learning.practice import Training, explore
 from foresee_agent.learning.transitions import is_log
 from foresee_agent.learning.validation import Validation
+from foresee_agent.policies.base import Policy
 from foresee_agent.prediction.checks import check_rule
 from foresee_agent.prediction.front import Prediction
 from foresee_agent.prediction.rules import RULES, Rule, find_rule, held_rule
@@ -30,8 +32,9 @@ S = TypeVar("S", bound=AgentSettings | FilterSettings)
 Self = TypeVar("Self", bound="Shell[Any]")
 
 
-class Shell(Generic[S]):
+class Shell(abc.ABC, Generic[S]):
     _FILE: ClassVar[checkpoint.Kind]
+    _own_policy: Policy | None = None
 
     def __init__(
         self,
@@ -47,9 +50,9 @@ class Shell(Generic[S]):
         self._rule = held_rule(
             sigma_points if callable(sigma_points) else self._settings.sigma_points
         )
-        learner = Learner(problem, self._settings, model, seed, observe)
+        self._learner = Learner(problem, self._settings, model, seed, observe)
         check_rule(self._rule, problem.n)
-        self._runner = self._runner_for(learner)
+        self._episode = Episode.of(self._setup_for(self._learner.models))
         self._training: Training | None = None
 
     @property
@@ -64,7 +67,7 @@ class Shell(Generic[S]):
     @property
     def gp(self) -> Any:
         """The fitted GaussianProcess, if there is one."""
-        return self._runner.gp
+        return self._learner.gp_after(self._episode.update)
 
     @property
     def validation(self) -> Validation | None:
@@ -84,7 +87,7 @@ class Shell(Generic[S]):
         """
         learner, training = copy.copy(self._learner), None
         if not is_log(source) and learner.samples:
-            training = explore(source, learner, self._settings.horizon, self._scout)
+            training = explore(source, learner, self._exploring(), self._rule, self._own_policy)
         learner.learn(source if training is None else training.transitions)
         self._hand_over(learner)
         self._training = training
@@ -102,39 +105,35 @@ class Shell(Generic[S]):
             are the problem's.
         """
         given: Any = observations, actions, self._learner.read
-        setup, problem = self._runner.setup, self.problem
+        setup, problem = self._setup, self.problem
         if setup.lift.feedback is not None:
             c = setup.controller
             trims = c.targets.table.trim.take(1 + np.arange(problem.delay), axis=0, mode="clip")
-            given += c.estimator, trims.clip(*problem.input_bounds)
-        return forecast(problem, self._runner.model, self._rule, *given)
+            given += c.estimator.state, trims.clip(*problem.input_bounds)
+        model = updated_model(self._learner.model, self._episode.update)
+        return forecast(problem, model, self._rule, *given)
 
     def reset(self) -> None:
         """Start an episode, and compile whatever is not yet."""
-        self._runner.restart()
-        self._runner.setup.program  # noqa: B018
+        self._episode = Episode.of(self._setup)
+        self._setup.program  # noqa: B018
 
     @property
     def report(self) -> Report | None:
         """What the last step of this episode found."""
-        return self._runner.report()
+        return self._episode.last and self._episode.last.report
 
     @property
     def estimate(self) -> Estimate | None:
         """The state and the constants as the last step of this episode took them: `mean`, `cov`,
         `constants` and `constants_cov`."""
-        return self._runner.estimate
+        return self._episode.last and self._episode.last.estimate
 
     def save(self, path: PathLike) -> None:
         """Store the settings, the learned model and the episode so far."""
-        runner = self._runner
-        saved = (
-            self._settings,
-            self._identity(),
-            runner.step,
-            self._learner.arrays() | runner.arrays(),
-        )
-        checkpoint.write(path, checkpoint.Checkpoint(*saved), self._FILE)
+        arrays = self._learner.arrays() | stored.arrays_of(self._episode)
+        saved = checkpoint.Checkpoint(self._settings, self._identity(), self._episode.step, arrays)
+        checkpoint.write(path, saved, self._FILE)
 
     def load(self, path: PathLike) -> None:
         """Become the saved one, whose problem and own policy or model this one must share."""
@@ -146,13 +145,10 @@ class Shell(Generic[S]):
             self._settings = saved.settings.model_copy(update={"backend": self._settings.backend})
             if saved.identity["sigma_points"] != "custom":
                 self._rule = find_rule(saved.settings.sigma_points)
-            self._runner = self._runner_for(
-                self._learner.restored(saved.settings, saved.arrays, path)
-            )
+            self._learner = self._learner.restored(saved.settings, saved.arrays, path)
+            self._episode = Episode.of(self._setup_for(self._learner.models))
             checkpoint.require_match(path, saved.identity, self._identity())
-            if (shapes := self._runner.setup.required()).keys() & saved.arrays.keys():
-                storage.checked(saved.arrays, shapes, path)
-            self._runner.restore(saved.arrays, saved.step)
+            self._episode = stored.restored(self._setup, saved.arrays, saved.step, path)
         except (ValueError, FormatError) as error:
             vars(self).update(before)
             named = isinstance(error, FormatError)
@@ -185,17 +181,17 @@ class Shell(Generic[S]):
         return self._system()
 
     @property
-    def _learner(self) -> Learner:
-        return self._runner.setup.learner
+    def _setup(self) -> Setup:
+        return self._episode.setup
 
     def _hand_over(self, learner: Learner) -> None:
-        runner = self._runner_for(learner)
-        runner.take_over(self._runner)
-        self._runner = runner
+        old, setup = self._setup, self._setup_for(learner.models)
+        setup.warns = old.warns or setup.models.logged is not old.models.logged
+        self._learner, self._episode = learner, self._episode.under(setup)
 
-    def _runner_for(self, learner: Learner) -> Runner:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _setup_for(self, models: Models) -> Setup: ...
 
-    def _scout(self, learner: Learner) -> Callable[[np.ndarray, Any], np.ndarray]:
-        """The controller that explores on `learner`'s model."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _exploring(self) -> AgentSettings:
+        """The settings of the agent that explores in `learn`."""

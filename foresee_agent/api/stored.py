@@ -2,159 +2,127 @@
 
 import contextlib
 import operator
-import types
+from types import SimpleNamespace
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
+from foresee_agent.backends.packed import pack
 from foresee_agent.config import storage
-from foresee_agent.core.controller import State
+from foresee_agent.core.episode import Episode
+from foresee_agent.core.setups.base import Setup
 from foresee_agent.learning.learner import stored_gp
 from foresee_agent.learning.online import difference, online_learning
-
-# Each stored key, and the field that holds it today.
-LEARNED = {
-    "last.state": "last.state",
-    "last.known": "last.known",
-    "mismatch.raised": "mismatch.raised",
-    "mismatch.share": "mismatch.share",
-    "mismatch.change": "mismatch.change",
-    "update.trend": "update.trend",
-    "update.offset": "update.offset",
-    "update.weights": "update.weights",
-    "update.widening": "update.widening",
-    "update.noise": "update.noise",
-    "update.drift": "update.drift",
-    "update.explained": "update.explained",
-    "update.begun": "update.begun",
-    "smoothed.inputs": "update.smoothed.inputs",
-    "smoothed.error": "update.smoothed.error",
-    "smoothed.sums": "update.smoothed.sums",
-    "smoothed.weight": "update.smoothed.weight",
-    "smoothed.features": "update.smoothed.features",
-    "smoothed.innovation": "update.smoothed.innovation",
-    "smoothed.square": "update.smoothed.square",
-}
-FILTERS = {
-    "filters.mean": "filters.mean",
-    "filters.cov": "filters.cov",
-    "filters.scores": "filters.scores",
-    "filters.missing": "filters.missing",
-    "filters.begun": "filters.begun",
-}
-EPISODE = (
-    LEARNED
-    | FILTERS
-    | {
-        "last_constants": "last.constants",
-        "queue": "queue",
-        "last_action": "action",
-        "risk.spent": "account.spent",
-        "risk.steps": "account.steps",
-        "risk_plan.activity": "account.activity",
-        "risk_plan.charges": "account.charges",
-        "risk_ahead.idle": "account.idle",
-        "targets.keys": "targets.keys",
-        "targets.points": "targets.points",
-        "targets.valid": "targets.valid",
-    }
-)
-PARAMETRIC = {
-    "z": "z",
-    "derivatives.kept": "kept",
-    "derivatives.hessian": "derivatives.hessian",
-    "derivatives.noise": "derivatives.noise",
-    "derivatives.jacobian": "derivatives.jacobian",
-    "derivatives.cone": "derivatives.cone",
-    "derivatives.residual": "derivatives.residual",
-}
-PLANNED = {
-    "plan.schedule.inputs": "schedule.inputs",
-    "plan.schedule.gains": "schedule.gains",
-    "plan.schedule.centres": "schedule.centres",
-    "plan.final": "final",
-    "plan.duals.rows": "duals.rows",
-    "plan.duals.inputs": "duals.inputs",
-    "plan.probe": "widths",
-    "plan.move": "move",
-    "plan.spread": "spread",
-    "plan.peak": "peak_cost",
-    "plan.cost": "last_cost",
-    "plan.damping": "damping",
-    "plan.wait": "restart_wait",
-    "plan.patience": "restart_interval",
-    "plan.begun": "begun",
-}
-FILTER = {
-    "backup.plan.inputs": "plan.schedule.inputs",
-    "backup.plan.gains": "plan.schedule.gains",
-    "backup.plan.centres": "plan.schedule.centres",
-    "backup.plan.feedback": "plan.feedback",
-    "backup.plan.final": "plan.final",
-    "backup.plan.phase": "plan.phase",
-    "backup.plan.age": "age",
-    "backup.last.multipliers": "multipliers",
-    "backup.damping": "damping",
-    "backup.last.corrected": "corrected",
-    "backup.calibration.excess": "calibration.excess",
-    "backup.calibration.mean": "calibration.mean",
-    "backup.calibration.variance": "calibration.variance",
-    "backup.calibration.step": "calibration.step",
-    "plan.clearance": "clearance",
-}
-
-# What still has a meaning under another problem or another fit. Scales and multipliers do not.
-_PLAN = "schedule.inputs", "schedule.gains", "schedule.centres", "final", "probe", "begun"
-LASTING = {
-    "last_action",
-    "queue",
-    "risk.spent",
-    "risk.steps",
-    "last_constants",
-    "z",
-    *(f"plan.{key}" for key in _PLAN),
-    *(key for key in FILTER if key.startswith("backup.plan.")),
-}
+from foresee_agent.tuning.filtering.tuner import Filtering
+from foresee_agent.tuning.parametric.sqp import Parametric
+from foresee_agent.tuning.planned.tuner import Planned
 
 
-def keys(of_memory: dict[str, str]) -> dict[str, str]:
-    return EPISODE | {key: f"memory.{field}" for key, field in of_memory.items()}
+def _group(stored: str, field: str, names: str) -> dict[str, str]:
+    return {f"{stored}.{name}": f"{field}.{name}" for name in names.split()}
 
 
-def named(tree: Any, table: dict[str, str]) -> dict[str, Any]:
+# Each stored key, and the field of a State that holds it today.
+_EPISODE = {
+    **_group("last", "belief.last", "state known"),
+    **_group("mismatch", "belief.mismatch", "raised share change"),
+    **_group(
+        "update", "belief.update", "trend offset weights widening noise drift explained begun"
+    ),
+    **_group(
+        "smoothed", "belief.update.smoothed", "inputs error sums weight features innovation square"
+    ),
+    **_group("filters", "belief.filters", "mean cov scores missing begun"),
+    **_group("backup.calibration", "belief.calibration", "excess mean variance step"),
+    **_group("risk", "account", "spent steps"),
+    **_group("risk_plan", "account", "activity charges"),
+    **_group("risk_ahead", "account", "idle"),
+    **_group("targets", "targets", "keys points valid"),
+    "last_constants": "belief.last.constants",
+    "queue": "queue",
+    "last_action": "action",
+}
+_WARM_STARTS: dict[type, dict[str, str]] = {
+    Parametric: {
+        "z": "warm_start.z",
+        "derivatives.kept": "warm_start.kept",
+        **_group("derivatives", "warm_start.derivatives", "hessian noise jacobian cone residual"),
+    },
+    Planned: {
+        **_group("plan.schedule", "warm_start.schedule", "inputs gains centres"),
+        **_group("plan.duals", "warm_start.duals", "rows inputs"),
+        **_group("plan", "warm_start", "final move spread damping begun"),
+        "plan.probe": "warm_start.widths",
+        "plan.peak": "warm_start.peak_cost",
+        "plan.cost": "warm_start.last_cost",
+        "plan.wait": "warm_start.restart_wait",
+        "plan.patience": "warm_start.restart_interval",
+    },
+    Filtering: {
+        **_group("backup.plan", "warm_start.plan.schedule", "inputs gains centres"),
+        **_group("backup.plan", "warm_start.plan", "feedback final phase"),
+        **_group("backup.last", "warm_start", "multipliers corrected"),
+        "backup.plan.age": "warm_start.age",
+        "backup.damping": "warm_start.damping",
+        "plan.clearance": "warm_start.clearance",
+    },
+}
+# A file with any of these that the agent has must have them all, in the right shapes.
+_REQUIRED = "z", "plan.schedule.", "plan.final", "plan.probe", "plan.begun"
+
+
+def _named(tree: Any, table: dict[str, str]) -> dict[str, Any]:
     """The arrays of `table` that `tree` has."""
-    found = {}
+    arrays = {}
     for key, field in table.items():
         with contextlib.suppress(AttributeError):  # of a part that is None
-            found[key] = operator.attrgetter(field)(tree)
-    return found
+            arrays[key] = operator.attrgetter(field)(tree)
+    return arrays
 
 
-def episode(state: State, of_memory: dict[str, str]) -> dict[str, np.ndarray]:
-    found = {key: np.array(a, float) for key, a in named(state, keys(of_memory)).items()}
-    return {key: a for key, a in found.items() if np.isfinite(a).all()}
+def arrays_of(episode: Episode) -> dict[str, np.ndarray]:
+    previews = {"constants": episode.constants, "reference": episode.reference}
+    arrays = {key: rows.rest(episode.step) for key, rows in previews.items() if rows.table.size}
+    if episode.packed is not None:
+        state = episode.state
+        named = _named(state, _EPISODE | _WARM_STARTS[type(episode.setup.tuner)])
+        arrays |= {key: np.array(a, float) for key, a in named.items() if np.isfinite(a).all()}
+        if not state.begun:
+            del arrays["last_action"]
+    return arrays if episode.origin is None else arrays | {"origin": episode.origin}
 
 
-def resumed(blank: State, of_memory: dict[str, str], arrays: dict[str, Any], step: int) -> State:
-    """The state that `arrays` describe, as far as they fit it.
+def restored(setup: Setup, arrays: dict[str, Any], step: int, path: storage.PathLike) -> Episode:
+    """The episode that `arrays` describe, as far as they fit it.
 
     Keys that differ only after their last dot are taken together or not at all. Nothing of the
-    tuner's memory is taken without its first key.
+    warm start is taken without its first key.
     """
-    table, own = keys(of_memory), named(blank, keys(of_memory))
-    unfit = {key for key, a in own.items() if key not in arrays or arrays[key].shape != a.shape}
+    constants, reference = setup.previews
+    previews = constants.told(arrays, step), reference.told(arrays, step, "reference")
+    episode = Episode(setup, *previews, step, origin=arrays.get("origin"))
+    warm = _WARM_STARTS[type(setup.tuner)]
+    table = _EPISODE | warm
+    if not step and not table.keys() & arrays.keys():
+        return episode
+    blank = _named(episode.state, table)
+    required = {key: a.shape for key, a in blank.items() if key.startswith(_REQUIRED)}
+    if required.keys() & arrays.keys():
+        storage.checked(arrays, required, path)
+    unfit = {key for key, a in blank.items() if key not in arrays or arrays[key].shape != a.shape}
     groups = {key.rpartition(".")[0] for key in unfit} - {"", "plan", "backup"}
-    taken = [key for key in own if key not in unfit and key.rpartition(".")[0] not in groups]
-    if of_memory and next(iter(of_memory)) not in taken:
-        taken = [key for key in taken if key not in of_memory]
-    values = [arrays[key].astype(own[key].dtype) for key in taken]
+    taken = [key for key in blank if key not in unfit and key.rpartition(".")[0] not in groups]
+    if next(iter(warm)) not in taken:
+        taken = [key for key in taken if key not in warm]
     state = eqx.tree_at(
-        lambda s: [operator.attrgetter(table[key])(s) for key in taken], blank, values
+        lambda s: [operator.attrgetter(table[key])(s) for key in taken],
+        jax.tree.map(np.array, episode.state),
+        [arrays[key] for key in taken],
     )
-    return state._replace(
-        count=np.array([0.0, step]), begun=np.array(1.0 * ("last_action" in taken))
-    )
+    state = state._replace(counter=np.array([0.0, step]), begun=np.array("last_action" in taken))
+    return episode._replace(packed=pack(state))
 
 
 def upgraded(arrays: dict[str, Any], path: storage.PathLike) -> dict[str, Any]:
@@ -176,5 +144,5 @@ def upgraded(arrays: dict[str, Any], path: storage.PathLike) -> dict[str, Any]:
         )
         given = storage.checked(arrays, shapes, path)
         update = difference(fit, later, given["drift"], given.get("coefficients"))
-        found |= named(types.SimpleNamespace(update=update), EPISODE)
+        found |= _named(SimpleNamespace(belief=SimpleNamespace(update=update)), _EPISODE)
     return arrays | found

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.lanes import across
+from foresee_agent.backends.lanes import across, may_be_batched
 from foresee_agent.backends.precision import tolerance
 
 T = TypeVar("T")
@@ -90,4 +90,9 @@ def choose(condition: Any, yes: T, no: T) -> T:
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds."""
-    return jax.lax.cond(condition, change, lambda same: same, value)
+    if not may_be_batched():
+        return jax.lax.cond(condition, change, lambda same: same, value)
+    # Under vmap a `cond` always runs, and a loop only if some row needs it.
+    return jax.lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), (condition, value))[
+        1
+    ]

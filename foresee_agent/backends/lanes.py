@@ -3,24 +3,28 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import jax
 
-_FOR_C = contextvars.ContextVar("for_c", default=False)
+_TARGET = contextvars.ContextVar("target", default="xla")
 
 
 @contextlib.contextmanager
-def tracing_for_c() -> Iterator[None]:
-    token = _FOR_C.set(True)
+def tracing_for(target: Literal["c", "vmap"]) -> Iterator[None]:
+    token = _TARGET.set(target)
     try:
         yield
     finally:
-        _FOR_C.reset(token)
+        _TARGET.reset(token)
+
+
+def may_be_batched() -> bool:
+    return _TARGET.get() == "vmap"
 
 
 def across(function: Callable[..., Any], *tables: Any) -> Any:
     """`jax.vmap(function)(*tables)`. Generated C gives each row a SIMD lane."""
-    if _FOR_C.get():
+    if _TARGET.get() == "c":
         return jax.lax.map(lambda row: function(*row), tables)
     return jax.vmap(function)(*tables)

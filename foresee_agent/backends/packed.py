@@ -12,7 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.backends.algebra import T
 from foresee_agent.backends.hot import Hot
+from foresee_agent.backends.precision import float64
 from foresee_agent.config.fields import Backend
 
 
@@ -33,6 +35,23 @@ def unpack(vector: Any, like: Any) -> Any:
 
 def size_of(tree: Any) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def zeros(*shapes: Any) -> list[Any]:
+    return [np.zeros(shape) for shape in shapes]
+
+
+def example_of(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Zeros of the shapes and types that `function` returns."""
+    with float64():
+        shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+
+
+def if_alike(tree: Any, blank: T) -> T:
+    """`tree` if it is finite and has the structure and the shapes of `blank`, or else `blank`."""
+    alike = jax.tree.map(np.shape, tree) == jax.tree.map(np.shape, blank)
+    return tree if alike and np.isfinite(pack(tree)).all() else blank
 
 
 def _flat(tree: tuple[Callable[..., Any], Any, Any], given: Array) -> Any:

@@ -1,7 +1,6 @@
-"""Running a safety filter's step for many episodes at once: a Runner with a row for each."""
+"""Running a safety filter's step for many episodes at once."""
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,14 +10,14 @@ from foresee_agent.backends.batched import Batched
 from foresee_agent.backends.packed import pack, size_of
 from foresee_agent.config.masks import unmasked
 from foresee_agent.core.controller import Inputs
-from foresee_agent.core.episode import Runner
+from foresee_agent.core.episode import Episode, Step
 from foresee_agent.core.report import Report
-from foresee_agent.estimation import mismatch
+from foresee_agent.core.setups.base import Setup
 from foresee_agent.problem.preview import Preview
 
 
 class Previews:
-    """An Outlook for each episode. The tables have one length, since a last row is held anyway."""
+    """A Preview for each episode. The tables have one length, since a last row is held anyway."""
 
     def __init__(self, nominal: Preview, count: int) -> None:
         self._nominal = nominal
@@ -62,33 +61,32 @@ class Previews:
         return self._tables[np.arange(len(steps))[:, None], rows.clip(0, self._tables.shape[1] - 1)]
 
 
-class BatchRunner:
-    """`count` episodes of `runner`'s Setup, whose targets must not depend on an episode's origin.
+class Episodes:
+    """`count` episodes of a Setup, whose targets must not depend on an episode's origin.
 
     `act` moves no episode on until `advance`, so a step that fails in between can be taken again.
     """
 
-    def __init__(self, runner: Runner, count: int, threads: int) -> None:
-        self._runner, self._threads = runner.fork(), threads
-        self.setup = setup = runner.setup
+    def __init__(self, setup: Setup, count: int, threads: int) -> None:
+        self.setup, self._threads = setup, threads
         state, inputs = setup.blank
         self._blank, m = pack(state), len(inputs.request)
         ends = list(itertools.accumulate(map(size_of, inputs), initial=len(self._blank)))
         self._columns = Inputs._make(slice(*pair) for pair in itertools.pairwise(ends))
         self._state, self._action = slice(ends[0]), slice(ends[0], ends[0] + m)
-        sizes = ends[-1], ends[0] + m + size_of((setup.findings, setup.seen))
-        self._batch = Batched(setup.program.program, count, sizes, threads)
+        sizes = ends[-1], ends[0] + m + size_of(setup.outcome)
+        self._batch = Batched(setup.program.programs[0], count, sizes, threads)
         self._batch.given[:] = pack(setup.blank)
         self.steps = np.zeros(count, int)
-        self.constants = Previews(runner.nominal, count)
-        self._reported = np.zeros(count, int)  # each one's steps, as of its findings
+        self.constants = Previews(setup.previews[0], count)
+        self._reported = np.zeros(count, bool)
         self._checked = np.zeros(count, bool)
 
     def restart(self, rows: np.ndarray, keep_report: bool = False) -> None:
         self._batch.given[rows, self._state], self.steps[rows] = self._blank, 0
         self.constants.restart(rows)
         if not keep_report:
-            self._reported[rows] = 0
+            self._reported[rows] = False
 
     def act(
         self, chosen: np.ndarray, observations: np.ndarray, applied: np.ndarray, asked: np.ndarray
@@ -100,7 +98,7 @@ class BatchRunner:
         given, results, at = self._batch.given, self._batch.results, self._columns
         # Once for each env, since it takes longer than many steps.
         for row in np.flatnonzero(chosen & ~self._checked & (self.steps == 0)):
-            self._runner.fork().begin(observations[row].astype(float))
+            Episode.of(self.setup).started(observations[row].astype(float))
             self._checked[row] = True
         given[:, at.observation], given[:, at.step] = observations, self.steps[:, None]
         given[:, at.applied], given[:, at.request] = applied, asked
@@ -108,10 +106,9 @@ class BatchRunner:
             ahead = self.constants.ahead(self.steps, len(table))
             given[:, at.constants] = ahead.reshape(len(given), -1)
         self._batch(chosen)
-        self._reported[chosen] = self.steps[chosen] + 1
-        if self._runner.warns and results[chosen, 0].any():
-            self._runner.warns = False
-            warnings.warn(mismatch.WARNING, stacklevel=4)
+        self._reported[chosen] = True
+        if results[chosen, 0].any():
+            self.setup.warn_of_mismatch()
         return results[:, self._action].copy(), results[:, self._action.stop] != 0
 
     def advance(self, chosen: np.ndarray) -> None:
@@ -123,18 +120,16 @@ class BatchRunner:
         if not self._reported[row]:
             return None
         results = self._batch.results[row].copy()
-        found = results[self._state], results[self._action.stop :], int(self._reported[row])
-        return self._runner.at(*found, self.constants[row]).report()
+        return Step(self.setup, results[self._state], results[self._action.stop :]).report
 
-    def handed_to(self, runner: Runner) -> "BatchRunner":
-        """The same episodes under the Setup of `runner`, for another problem or another fit."""
-        new = BatchRunner(runner, len(self.steps), self._threads)
-        new._runner.warns = (
-            self._runner.warns or new.setup.learner.fit is not self.setup.learner.fit
-        )
+    def under(self, setup: Setup) -> "Episodes":
+        """The same episodes, for another problem or another fit."""
+        if setup is self.setup:
+            return self
+        new, reference = Episodes(setup, len(self.steps), self._threads), setup.previews[1]
         for row in np.flatnonzero(self.steps).tolist():
-            state, step, taker = self._batch.given[row, self._state], self.steps[row], runner.fork()
-            taker.take_over(self._runner.at(state, None, int(step), self.constants[row]))
-            new._batch.given[row, new._state], new.steps[row] = pack(taker.state), step
-            new.constants.put(row, taker.constants.table[None], taker.constants.start)
+            state, step = self._batch.given[row, self._state], int(self.steps[row])
+            episode = Episode(self.setup, self.constants[row], reference, step, state).under(setup)
+            new._batch.given[row, new._state], new.steps[row] = episode.packed, step
+            new.constants.put(row, episode.constants.table[None], episode.constants.start)
         return new

@@ -43,18 +43,23 @@ def read_step(info: Mapping[str, Any] | None, counted: int) -> int:
     return counted if info is None else int(info.get("current_step", counted))
 
 
-def read_applied(info: Mapping[str, Any], default: np.ndarray | None) -> np.ndarray | None:
+def read_applied(info: Mapping[str, Any]) -> np.ndarray | None:
     applied = info.get(APPLIED)
-    return default if applied is None else np.array(applied, dtype=float).ravel()
+    return None if applied is None else np.array(applied, dtype=float).ravel()
+
+
+def _floats(values: Any, expected: str) -> np.ndarray:
+    """A copy, in its own float type if it has one."""
+    try:
+        given = np.array(unmasked(values))
+        return given if given.dtype.kind == "f" else given.astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise ValueError(f"{expected}, got {values!r:.80}") from None
 
 
 def read_action(action: Any, m: int) -> tuple[np.ndarray, np.ndarray]:
     """A copy of an action in its own shape and float type, and another as a vector of float64."""
-    try:
-        given = np.array(unmasked(action))
-        given = given if given.dtype.kind == "f" else given.astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        raise ValueError(f"action: expected {m} numbers, got {action!r:.80}") from None
+    given = _floats(action, f"action: expected {m} numbers")
     if given.size != m:
         raise ValueError(f"action: expected shape {(m,)}, got {given.shape}")
     if not np.isfinite(given).all():
@@ -67,13 +72,7 @@ def read_action(action: Any, m: int) -> tuple[np.ndarray, np.ndarray]:
 def read_actions(actions: Any, used: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A copy of an action of `shape` for each env, in its own float type. Those `used` are finite."""
     whole = len(used), *shape
-    try:
-        given = np.array(unmasked(actions))
-        given = given if given.dtype.kind == "f" else given.astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"actions: expected numbers of shape {whole}, got {actions!r:.80}"
-        ) from None
+    given = _floats(actions, f"actions: expected numbers of shape {whole}")
     if given.shape[:1] != whole[:1] or given.size != math.prod(whole):
         raise ValueError(f"actions: expected shape {whole}, got {given.shape}")
     if (faulty := used & ~np.isfinite(given).reshape(len(used), -1).all(axis=1)).any():

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
-from foresee_agent.core.controller import Last, Seen
-from foresee_agent.problem.lifting import Lift
+from foresee_agent.core.controller import Estimates, State
+from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.worst import HasWorst
 from foresee_agent.tuning.result import Status
 
@@ -35,13 +36,37 @@ class Report(_Report, HasWorst):
     model_mismatch = False
     risk_left: float | None = None
 
-    def flagged(self, mismatch: Any, risk_left: float | None = None) -> "Report":
-        self.model_mismatch, self.risk_left = bool(mismatch), risk_left
-        return self
+    @staticmethod
+    def of(summary: "Summary", names: list[str]) -> "Report":
+        status, iterations, *arrays, cost, policy_margin, mismatch, risk_left = summary
+        fields = list(Status)[status], int(iterations), *arrays, float(cost), float(policy_margin)
+        report = Report._make(fields)
+        report.model_mismatch = bool(mismatch)
+        report.risk_left = None if risk_left is None else float(risk_left)
+        return report.named(names)
 
     def __repr__(self) -> str:
         more = f"model_mismatch={self.model_mismatch}, risk_left={self.risk_left}"
         return f"{super().__repr__()[:-1]}, {more})"
+
+
+class Summary(NamedTuple):
+    """A Report as arrays, which JAX can trace. `status` is an index of `list(Status)`."""
+
+    status: Array
+    iterations: Array
+    parameters: Array
+    margins: Array
+    mean: Array
+    cov: Array
+    cost: Array
+    policy_margin: Any = np.inf
+    model_mismatch: Any = False
+    risk_left: Any = None
+
+    @property
+    def feasible(self) -> Array:
+        return self.status == list(Status).index(Status.FEASIBLE)
 
 
 class Estimate(NamedTuple):
@@ -53,32 +78,29 @@ class Estimate(NamedTuple):
     constants_cov: np.ndarray  # (k, k)
 
 
-def estimate_of(lift: Lift, seen: Seen, last: Last) -> Estimate:
-    own, k = lift.user_problem, lift.user_problem.k
-    cov, spread = (
-        own.observation_cov,
-        np.zeros((k, k)) if own.constants_cov is None else own.constants_cov,
-    )
-    if seen.path is not None:
-        cov, spread = (
-            seen.path.cov[0, : own.n, : own.n],
-            seen.path.cov[0, -k:, -k:] if own.uncertain else spread,
-        )
-    return Estimate(last.state[: own.n], cov, last.constants, spread)
+def estimate_of(problem: Problem, state: State) -> Estimate:
+    n, k, last = problem.n, problem.k, state.belief.last
+    cov = problem.observation_cov
+    spread = np.zeros((k, k)) if problem.constants_cov is None else problem.constants_cov
+    if state.estimates is not None:
+        whole = state.estimates.path.cov[0]
+        cov, spread = whole[:n, :n], whole[-k:, -k:] if problem.uncertain else spread
+    return Estimate._make([last.state[:n], cov, last.constants, spread])
 
 
-def of_true_state(report: Any, lift: Lift, seen: Seen) -> Any:
+def of_true_state(report: Any, problem: Problem, estimates: Estimates | None, xp: Any = np) -> Any:
     """A tuner's report is of the estimate, from when its first action takes effect. This one is of the
     true state, with a row for each step from now."""
-    if lift.feedback is None or seen.path is None:
+    if estimates is None:
         return report
-    own, n = lift.user_problem, lift.user_problem.n
-    roots = lift.feedback.roots(seen.constants)[:, :n]
+    n, path, roots = problem.n, estimates.path, estimates.error_roots[:, : problem.n]
     errors, changes = roots @ roots.swapaxes(1, 2), {}
-    changes["mean"] = np.concatenate([seen.path.mean[:-1, :n], report.mean])
-    changes["margins"] = np.pad(report.margins, ((own.delay, 0), (0, 0)), constant_values=np.inf)
+    changes["mean"] = xp.concatenate([path.mean[:-1, :n], report.mean])
+    changes["margins"] = xp.pad(
+        report.margins, ((problem.delay, 0), (0, 0)), constant_values=np.inf
+    )
     if report.cov is not None:
-        changes["cov"] = np.concatenate([seen.path.cov[:-1, :n, :n], report.cov + errors])
+        changes["cov"] = xp.concatenate([path.cov[:-1, :n, :n], report.cov + errors])
     if hasattr(report, "cost"):
-        changes["cost"] = report.cost + float(np.sum(errors[1:] * own.Q)) / 2
-    return report._replace(**changes).named(report._names)
+        changes["cost"] = report.cost + xp.sum(errors[1:] * problem.Q) / 2
+    return report._replace(**changes)

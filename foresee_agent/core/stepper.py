@@ -1,54 +1,77 @@
-"""The step, compiled: as one call, or turn by turn until a deadline."""
+"""The step, compiled: as one call, turn by turn until a deadline, or without its plan."""
 
 import copy
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
-from foresee_agent.backends.packed import Packed, pack, size_of
-from foresee_agent.backends.precision import float64
+from foresee_agent.backends.algebra import choose
+from foresee_agent.backends.packed import Packed, example_of, pack
 from foresee_agent.config.fields import Backend
-from foresee_agent.core import controller as step
+from foresee_agent.core.controller import Controller, Inputs, State
+
+
+def _step(c: Controller, state: State, inputs: Inputs) -> tuple[Any, ...]:
+    return c.step(state, inputs)[0].results()
+
+
+def _without_plan(c: Controller, state: State, inputs: Inputs) -> tuple[Any, ...]:
+    state = c.estimate(state, inputs)
+    return c.act(state._replace(findings=state.present))[0].results()
+
+
+def _estimate(c: Controller, state: State, inputs: Inputs) -> State:
+    return c.estimate(state, inputs)
+
+
+def _turn(c: Controller, state: State, first: Array, last: Any) -> tuple[Any, ...]:
+    """The results if the search stopped after one more turn, its iterate, and whether it goes on."""
+    search = c.search(state)
+    last = jax.tree.map(lambda a, like: a.astype(like.dtype), last, search.first)  # from floats
+    iterate = search.turn(choose(first > 0, search.first, last))
+    state = c.act(c.planned(state, search.finish(iterate)))[0]
+    return *state.results(), iterate, search.going(iterate)
 
 
 class Stepper:
-    """`arguments` are examples of the state and the inputs, and `results` of what `step` returns."""
+    """From a packed State and Inputs to the packed `State.results`, of which `results` is an example.
+
+    Unless it `plans`, the findings are the Present, for a solver outside the step.
+    """
 
     def __init__(
-        self,
-        c: step.Controller,
-        arguments: Sequence[Any],
-        results: Sequence[Any],
-        backend: Backend,
-        timed: bool,
+        self, c: Controller, results: tuple[Any, ...], backend: Backend, plans: bool, timed: bool
     ) -> None:
-        self._no_search: np.ndarray | None = None
-        if timed:
-            with float64():
-                search = jax.eval_shape(lambda state: step.opening(c, state), arguments[0])
-            self._no_search = np.zeros(size_of(search))
-            more = [*arguments, search], [*results, search, np.zeros(())]
-            self.program = Packed(step.one_turn, c, *more, backend)
+        blank, zero = (c.init(), c.no_inputs()), np.zeros(())
+        if plans and timed:
+            state = example_of(c.estimate, *blank)
+            iterate = example_of(lambda state: c.search(state).first, state)
+            self._no_iterate = pack(iterate)
+            self.programs = [
+                Packed(_estimate, c, blank, [state], backend),
+                Packed(_turn, c, [state, zero, iterate], [*results, iterate, zero], backend),
+            ]
         else:
-            self.program = Packed(step.step, c, arguments, results, backend)
+            self.programs = [Packed(_step if plans else _without_plan, c, blank, results, backend)]
         # A program's first call does some setting up, which must not fall in the first step.
-        self(0.0, pack(arguments))
+        self(0.0, pack(blank))
 
     def __call__(self, deadline: float, *arguments: Any) -> Any:
-        """The packed results. `deadline` is on the clock of time.perf_counter."""
-        if self._no_search is None:
-            return self.program(*arguments)
-        search, going = self._no_search, True
+        """`deadline` is on the clock of time.perf_counter."""
+        results = self.programs[0](*arguments)
+        if len(self.programs) == 1:
+            return results
+        state, first, iterate, going = results[0], 1.0, self._no_iterate, True
         while going:
-            *results, search, more = self.program(*arguments, search)
-            going = bool(more[0]) and time.perf_counter() < deadline
+            *results, iterate, more = self.programs[1](state, first, iterate)
+            first, going = 0.0, bool(more[0]) and time.perf_counter() < deadline
         return results
 
-    def on(self, data: Any) -> "Stepper":
-        """The same code, for data that differs only in its numbers."""
+    def on(self, c: Controller) -> "Stepper":
+        """The same code, for a controller that differs only in its numbers."""
         changed = copy.copy(self)
-        changed.program = self.program.on(data)
+        changed.programs = [program.on(c) for program in self.programs]
         return changed

@@ -74,11 +74,11 @@ class Bank(eqx.Module):
         old: Filters,
         u: Array,
         y: Array,
-        clocks: Any,
+        stages: Any,
         told: Array,
         follows: Array,
     ) -> tuple[Filters, Filtered]:
-        """From the last step under `u` to the observation `y`. `clocks` are those of both steps, and
+        """From the last step under `u` to the observation `y`. `stages` are those of both steps, and
         `told` has the constants that are not to be estimated, with NaN for the others."""
         begun, n, start = old.begun > 0, plant.modelled, self.start
         before = choose(
@@ -90,7 +90,7 @@ class Bank(eqx.Module):
 
         def predicted(s: Gaussian, level: Array) -> tuple[Gaussian, Array]:
             found = predict(
-                lambda point: plant.step(point, u, clocks[0]), s, self.rule, plant.angles
+                lambda point: plant.step(point, u, stages[0]), s, self.rule, plant.angles
             )
             sound = follows & begun & jnp.isfinite(found.mean.sum() + found.cov.sum())
             found = choose(sound, found, self._restarted(plant, s, start.mean, 0.0))
@@ -103,7 +103,7 @@ class Bank(eqx.Module):
         def conditioned(prior: Gaussian, widening: Array) -> Conditioned:
             prior = choose(widening > 0, self._restarted(plant, prior, prior.mean, widening), prior)
             return condition(
-                lambda point: plant.measure(point, clocks[1]),
+                lambda point: plant.measure(point, stages[1]),
                 self._pinned(plant, prior, told),
                 y,
                 plant.V,

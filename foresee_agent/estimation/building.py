@@ -12,10 +12,9 @@ from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem
-from foresee_agent.targets.regulator import large_changes
+from foresee_agent.problem.scales import large_changes
 
 Choice = Literal["auto", "none"]
-_STEPS = 10  # over which an input without bounds is given a size
 
 
 def filters(problem: Problem, choice: Choice) -> bool:
@@ -43,14 +42,12 @@ def estimator_for(
     size = modelled + problem.k * problem.uncertain
     if not filters(problem, choice):
         return StateEstimator(rule, None, modelled, size)
-    direct = np.abs(F[:, n:]) @ large_changes(problem, F, _STEPS)[0]
+    direct = np.abs(F[:, n:]) @ large_changes(problem, F, 1)[0]
     moves = np.pad(direct + np.abs(F[:, :n] - np.eye(n)) @ direct, (0, size - n))
     mean, cov = np.pad(problem.first_state, (0, size - n)), np.zeros((size, size))
     cov[:n, :n] = np.eye(n) if problem.initial_cov is None else problem.initial_cov
-    mean[n:modelled], cov[n:modelled, n:modelled] = (
-        z[n:modelled],
-        np.eye(modelled - n),
-    )  # as in its log
+    mean[n:modelled] = z[n:modelled]
+    cov[n:modelled, n:modelled] = np.eye(modelled - n)  # as the hidden states had in the log
     trusted = True
     if problem.uncertain:
         mean[modelled:], cov[modelled:, modelled:] = problem.constants, problem.constants_cov

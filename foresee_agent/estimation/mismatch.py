@@ -59,12 +59,12 @@ class Monitor(eqx.Module):
         return Mismatch(np.zeros(()), np.zeros(()), np.zeros(len(self.sensor)))
 
     def observe(self, model: Model, old: Mismatch, transition: Any, valid: Array) -> Mismatch:
-        """`transition` is (the model's state, u, next x, clock). One that is not finite is outside."""
+        """`transition` is (the model's state, u, next x, Stage). One that is not finite is outside."""
         (state, u, following, t), n = transition, len(self.sensor)
 
         def predicted(error: Array) -> tuple[Array, Array]:
-            clock = t + jnp.pad(error[n:], (1, 0)) if len(error) > n else t
-            moments = model(state + jnp.pad(error[:n], (0, len(state) - n)), u, clock)
+            x = state + jnp.pad(error[:n], (0, len(state) - n))
+            moments = model(x, u, t.offset(error[n:]))
             return moments.mean[:n], diagonal(moments.cov)[:n]
 
         means, variances = jax.vmap(predicted)(jnp.pad(self.errors, ((1, 0), (0, 0))))

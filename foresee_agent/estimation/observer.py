@@ -2,31 +2,24 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from foresee_agent.backends.packed import Packed, pack
 from foresee_agent.estimation.building import estimator_for
 from foresee_agent.prediction.rules import RULES
-from foresee_agent.problem.stage import clocks
+from foresee_agent.problem.stage import Stage
 from foresee_agent.targets.regulator import Regulator
 
 
 def _step(data: Any, filters: Any, queue: Any, y: Any, step: Any) -> Any:
     estimator, problem = data
-    plant, told = (
-        estimator.plant(problem, problem.prior),
-        jnp.full((len(queue), problem.k), jnp.nan),
-    )
-    before = clocks(step - 1, problem.dt, problem.constants[None] if problem.k else told[:1])[0]
+    plant = estimator.plant(problem, problem.prior)
     if filters is None:
-        constants = jnp.broadcast_to(problem.constants if problem.k else 0.0, told.shape)
+        constants = np.zeros((len(queue), problem.k)) + (problem.constants if problem.k else 0.0)
         belief = estimator.unfiltered(plant, y, constants[0])
     else:
-        filters, belief, constants = estimator.step(
-            plant, filters, queue[0], y, before, step, told, step > 0
-        )
-    times = clocks(step, problem.dt, constants)
+        filters, belief, constants = estimator.untold(plant, filters, queue[0], y, step)
+    times = Stage.ahead(step, problem.dt, constants)
     path = estimator.ahead(plant, belief, queue[1:], queue[-1], times, 0).path
     return filters, path.mean[0, : problem.n], path.mean[-1, : problem.n]
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from foresee_agent.backends.algebra import apply, choose, diagonal, finite
+from foresee_agent.backends.packed import zeros
 from foresee_agent.backends.precision import tolerance
 from foresee_agent.models.learned import LearnedModel
 from foresee_agent.models.posterior import Posterior
@@ -70,13 +71,13 @@ class OnlineLearning(eqx.Module):
     def blank(self, p: Posterior) -> Update:
         n, size = self.variances.shape
         shapes = *(getattr(p, name).shape for name in MOVING), n, (3, n), (n, size, size), ()
-        smoothed = Smoothed(*map(np.zeros, ((2, len(p.centre) - n), n, 3, (), size, n, n)))
+        smoothed = Smoothed(*zeros((2, len(p.centre) - n), n, 3, (), size, n, n))
         return Update._make([*map(np.zeros, shapes), smoothed if self.guarded else None])
 
     def observe(
         self, model: LearnedModel, update: Update, transition: Any, valid: Any, rest: Any = 0.0
     ) -> Update:
-        """Take in the `transition` (the model's state, u, next x, clock), if it is `valid` and finite.
+        """Take in the `transition` (the model's state, u, next x, Stage), if it is `valid` and finite.
         `rest` is the input from before the episode.
 
         A plant that changes makes the old data wrong, and outweighing it is slow. So a random-walk

@@ -10,6 +10,7 @@ from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.stage import Stage
 
 
 class Plant(NamedTuple):
@@ -17,7 +18,7 @@ class Plant(NamedTuple):
     model: Model
     modelled: int  # the length of the model's state, which begins with the problem's
     size: int  # of s
-    centre: Any = None  # if given, the constants in s less these are errors of those in the clock
+    centre: Any = None  # if given, the constants in s less these are errors of those in a Stage
 
     @property
     def n(self) -> int:
@@ -49,14 +50,14 @@ class Plant(NamedTuple):
         """Whether y is all that there is to estimate."""
         return self.whole and self.size == self.modelled
 
-    def step(self, s: Array, u: Array, t: Any) -> Moments:
-        mean, cov, *shape = self.model(s[: self.modelled], u, self._clock(s, t))
+    def step(self, s: Array, u: Array, t: Stage) -> Moments:
+        mean, cov, *shape = self.model(s[: self.modelled], u, self._stage(s, t))
         more = 0, self.size - self.modelled
         shape = [None if part is None else jnp.pad(part, more) for part in shape]
         return Moments(jnp.concatenate([mean, s[self.modelled :]]), jnp.pad(cov, more), *shape)
 
-    def measure(self, s: Array, t: Any) -> Array:
-        return self.problem.measured(s[: self.n], self._clock(s, t))
+    def measure(self, s: Array, t: Stage) -> Array:
+        return self.problem.measured(s[: self.n], self._stage(s, t))
 
     def observed(self, s: Gaussian, y: Array, alone: Any) -> Gaussian:
         """For a y that is the state: s with y's own turns of each angle, or with y `alone` as its state."""
@@ -67,8 +68,8 @@ class Plant(NamedTuple):
         cov = s.cov * (rest & rest[:, None]) + jnp.pad(self.V, (0, self.size - self.n))
         return Gaussian(jnp.concatenate([x, s.mean[self.n :]]), jnp.where(alone, cov, s.cov))
 
-    def _clock(self, s: Array, t: Any) -> Any:
+    def _stage(self, s: Array, t: Stage) -> Stage:
         if self.size == self.modelled:
             return t
-        told = 0.0 if self.centre is None else t[1:] - self.centre
-        return jnp.concatenate([t[:1], s[self.modelled :] + told])
+        told = 0.0 if self.centre is None else t.constants - self.centre
+        return Stage(t.time, s[self.modelled :] + told)

@@ -14,10 +14,9 @@ from foresee_agent.estimation.plant import Plant
 from foresee_agent.estimation.unscented import Gaussian, predict
 from foresee_agent.prediction.moments import root
 from foresee_agent.prediction.rules import Rule
-from foresee_agent.problem.feedback import Errors
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem
-from foresee_agent.problem.stage import clocks
+from foresee_agent.problem.stage import Errors, Stage
 
 
 class Ahead(NamedTuple):
@@ -47,23 +46,29 @@ class StateEstimator(eqx.Module):
         filters: Any,
         u: Array,
         y: Array,
-        before: Any,
+        before: Stage,
         step: Array,
         told: Array,
         follows: Array,
     ) -> tuple[Any, Filtered, Array]:
         """The new filters, their belief, and the table `told` of constants with its NaN filled in.
 
-        The last step was under `u`, at the clock `before`.
+        The last step was under `u`, in the stage `before`.
         """
         problem, nominal = plant.problem, plant.problem.constants
         constants = told if nominal is None else jnp.where(jnp.isnan(told), nominal, told)
         assert self.bank is not None
-        times = before, clocks(step, problem.dt, constants[:1])[0]
+        times = before, Stage.ahead(step, problem.dt, constants[:1])[0]
         filters, belief = self.bank.step(plant, filters, u, y, times, told[0], follows)
         if self.size > self.modelled:
             constants = jnp.where(jnp.isnan(told), belief.estimate.mean[self.modelled :], told)
         return filters, belief, constants
+
+    def untold(self, plant: Plant, filters: Any, u: Array, y: Array, step: Array) -> Any:
+        """`step`, in an episode that began at step 0 and was told no constants."""
+        problem, told = plant.problem, jnp.full((plant.problem.delay + 1, plant.problem.k), jnp.nan)
+        before = Stage((step - 1) * problem.dt, problem.constants)
+        return self.step(plant, filters, u, y, before, step, told, step > 0)
 
     def unfiltered(self, plant: Plant, state: Array, constants: Array) -> Filtered:
         problem, uncertain = plant.problem, self.size > self.modelled
@@ -74,9 +79,9 @@ class StateEstimator(eqx.Module):
         return Filtered(Gaussian(mean, cov), jnp.zeros(self.size), jnp.zeros(plant.outputs))
 
     def ahead(
-        self, plant: Plant, belief: Filtered, queue: Array, last: Array, times: Array, horizon: int
+        self, plant: Plant, belief: Filtered, queue: Array, last: Array, times: Stage, horizon: int
     ) -> Ahead:
-        """`queue` (d, m) has the inputs on their way, and `times` the clocks from now on."""
+        """`queue` (d, m) has the inputs on their way, and `times` the stages from now on."""
         noise, d = belief.noise * np.eye(self.size), len(queue)
         # A constant that is forecast moves on from its present value.
         plant = plant._replace(centre=belief.estimate.mean[self.modelled :])
@@ -90,7 +95,7 @@ class StateEstimator(eqx.Module):
         return Ahead(path, self._errors(plant, belief, end.mean, last, times[d], d, horizon))
 
     def _errors(
-        self, plant: Plant, belief: Filtered, s: Array, u: Array, t: Any, d: int, horizon: int
+        self, plant: Plant, belief: Filtered, s: Array, u: Array, t: Stage, d: int, horizon: int
     ) -> Errors:
         """By the Kalman filter's recursion, linearised where the plan starts.
 

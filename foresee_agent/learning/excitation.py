@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from foresee_agent.learning.fitting import spread
+from foresee_agent.learning.fitting import least_squares, spread
 from foresee_agent.learning.residuals import Residuals
 
 _EXCITED = 0.01  # the share of an input's variation that must be its own
@@ -54,7 +54,7 @@ def unexcited(z: np.ndarray, n: int, movable: np.ndarray) -> list[str]:
     columns, found = (z - z.mean(axis=0)) / spread(z), []
     for i in np.flatnonzero(movable):
         own, others = columns[:, n + i], np.delete(columns, n + i, axis=1)
-        left = own - others @ np.linalg.lstsq(others, own, rcond=1e-8)[0]
+        left = own - others @ least_squares(others, own)
         if own.std() < 0.5:
             found.append(f"input {i} never varies")
         elif left.std() < _EXCITED:

@@ -1,7 +1,8 @@
 """Collecting training transitions from a Gymnasium env."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,23 +12,84 @@ from foresee_agent.estimation.observer import Observer
 from foresee_agent.learning.transitions import Transitions
 from foresee_agent.problem.gym_env import GymEnv
 from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.scales import EDGE, state_widths
 from foresee_agent.problem.states import Observe, unbiased
 from foresee_agent.targets.regulator import Regulator
 
-EDGE = 0.04  # the share of the arena's width, at each side, where there may be contact
+MOST_NOISE = 0.2  # of an input's range
 _STEPS_PER_TARGET = 10
 
 
-def arena(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The state's bounds, and the width between them or a stand-in for it."""
-    lower, upper = problem.state_bounds
-    return lower, upper, np.where(np.isfinite(lower) & np.isfinite(upper), upper - lower, 4.0)
+class Sample(NamedTuple):
+    """One step of an episode."""
+
+    observed: np.ndarray  # as the env gave it
+    state: np.ndarray  # or its estimate
+    ahead: np.ndarray  # the state when the next action will take effect
+    applied: np.ndarray | None  # the action that led here; None as an episode begins
+    step: int
 
 
-def checked_state(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    if not np.isfinite(x).all():
-        raise RuntimeError(f"exploration observed {x.tolist()} after the action {u.tolist()}")
-    return x
+class Experiment:
+    """Runs an env under any policy, and records what happens."""
+
+    def __init__(self, env: Any, problem: Problem, observe: Observe | None, seed: int) -> None:
+        self._env, self._problem = GymEnv(env, problem, observe), problem
+        # A stream of its own, so that training never replays an evaluation episode's noise.
+        self.rng = np.random.default_rng([seed, 1])
+        self.steps: list[tuple[Sample, Sample]] = []
+        self.clear: list[bool] = []  # of the edge of the state bounds, where there may be contact
+        self.terminations = 0
+        self.now: Sample | None = None  # None to begin an episode
+
+    def advance(self, policy: Callable[[Sample], np.ndarray], observer: Observer) -> None:
+        problem, env, now = self._problem, self._env, self.now
+        if now is None:
+            observed = env.reset(int(self.rng.integers(2**31)))[0]
+            now = Sample(observed, *observer(unbiased(problem, observed), None), None, 0)
+        u = np.ravel(env.sendable(np.clip(policy(now), *problem.input_bounds))).astype(float)
+        observed, _, terminated, truncated, info = env.step(u)
+        after = Sample(observed, *observer(unbiased(problem, observed), u), u, now.step + 1)
+        if not np.isfinite(x := after.state if problem.measurement else observed).all():
+            raise RuntimeError(f"exploration observed {x.tolist()} after the action {u.tolist()}")
+        inside = all((_inside(problem, s.state, EDGE) == s.state).all() for s in (now, after))
+        # Measurements and late actions mean nothing without the steps before them, so all are kept.
+        self.clear.append(inside or problem.measurement is not None or problem.delay > 0)
+        self.steps.append((now, after))
+        self.terminations += terminated and not info.get("goal_reached", False)
+        self.now = None if terminated or truncated else after
+
+    def transitions(self, count: int) -> Transitions:
+        """Of the observations. Steps at the edge are used only if there are too few others."""
+        problem, order = self._problem, np.argsort(np.logical_not(self.clear), kind="stable")
+        rows = [
+            (
+                unbiased(problem, a.observed),
+                b.applied,
+                unbiased(problem, b.observed),
+                a.step * problem.dt,
+            )
+            for a, b in (self.steps[i] for i in np.sort(order[:count]))
+        ]
+        return Transitions(*map(np.array, zip(*rows, strict=True)), gaps=bool(problem.measurement))
+
+    def warn_if_short(self, samples: int, cause: str = "") -> None:
+        if (clear := sum(self.clear)) < samples:
+            message = (
+                f"only {clear} of {samples} training transitions are clear of the state bounds"
+            )
+            warnings.warn(message + cause, stacklevel=3)
+
+
+def gentle_noise(regulator: Regulator) -> np.ndarray:
+    """A root of an input noise's covariance. It is strongest along the inputs that upset the system
+    least."""
+    return np.linalg.cholesky(np.linalg.inv(regulator.curvature(regulator.nominal)[1]))
+
+
+def _inside(problem: Problem, x: np.ndarray, share: float) -> np.ndarray:
+    (lower, upper), edge = problem.state_bounds, share * state_widths(problem)
+    return np.clip(x, lower + edge, upper - edge)
 
 
 def collect(
@@ -37,59 +99,29 @@ def collect(
 
     `env` is one Gymnasium env that takes physical actions. The state is `observe(obs)`, or else
     the first entries of an observation. Exploration ignores the problem's constraints, so it
-    belongs in a simulator. Steps at the edge of the arena, where there may be contact, are used
+    belongs in a simulator. Steps at the edge of the state bounds, where there may be contact, are used
     only if there are too few others.
     """
     if not 1 <= samples <= limits.TRAINING_POINTS:
         raise ConfigError(f"expected 1 to {limits.TRAINING_POINTS}, got {samples}", "samples")
-    env = GymEnv(env, problem, observe)
-    # A stream of its own, so that training never replays an evaluation episode's noise.
-    rng = np.random.default_rng([seed, 1])
+    experiment = Experiment(env, problem, observe, seed)
     unconstrained, middle = problem.replace(constraints=()), problem.reference.mean(axis=0)
     regulator = Regulator(unconstrained, problem.dynamics, _STEPS_PER_TARGET, middle)
-    gain, at = regulator.gain(regulator.nominal), regulator.at
+    gain, at, rng = regulator.gain(regulator.nominal), regulator.at, experiment.rng
+    noise_root, resting, target = gentle_noise(regulator), regulator.resting_directions(), at.state
+    noise_root *= MOST_NOISE / np.max(np.linalg.norm(noise_root, axis=1) / regulator.span)
 
-    # The noise is strongest along the inputs that upset the system least.
-    noise_root = np.linalg.cholesky(np.linalg.inv(regulator.curvature(regulator.nominal)[1]))
-    noise_root *= 0.2 / np.max(np.linalg.norm(noise_root, axis=1) / regulator.span)
+    def policy(now: Sample) -> np.ndarray:
+        nonlocal target
+        if now.step % _STEPS_PER_TARGET == 0:
+            offset = rng.uniform(-0.25, 0.25, problem.n) * np.minimum(state_widths(problem), 4.0)
+            offset = _inside(problem, at.state + offset, 0.2) - at.state
+            target = at.state + resting @ (resting.T @ offset)
+        return at.input - gain @ (now.ahead - target) + noise_root @ rng.standard_normal(problem.m)
 
-    lower, upper, width = arena(problem)
-    resting = regulator.resting_directions()
-
-    def inside(x: np.ndarray, share: float) -> np.ndarray:
-        return np.clip(x, lower + share * width, upper - share * width)
-
-    rows: list[tuple[Any, ...]] = []
-    at_edge: list[tuple[Any, ...]] = []
-    observer, gaps = Observer(regulator), problem.measurement is not None
-    y, step, target = None, 0, at.state
-    for _ in range(5 * samples + 100):
-        if y is None:
-            y, step = unbiased(problem, env.reset(int(rng.integers(2**31)))[0]), 0
-            x, later = observer(y, None)
-        if step % _STEPS_PER_TARGET == 0:
-            offset = rng.uniform(-0.25, 0.25, problem.n) * np.minimum(width, 4.0)
-            target = at.state + resting @ (resting.T @ (inside(at.state + offset, 0.2) - at.state))
-        u = at.input - gain @ (later - target) + noise_root @ rng.standard_normal(problem.m)
-        u = np.ravel(env.sendable(np.clip(u, *problem.input_bounds))).astype(float)
-        observation, _, terminated, truncated, _ = env.step(u)
-        seen = unbiased(problem, observation)
-        following, later = observer(seen, u)
-        checked_state(following if gaps else seen, u)
-        clear = all((inside(state, EDGE) == state).all() for state in (x, following))
-        # Measurements and late actions mean nothing without the rows before them.
-        (rows if clear or gaps or problem.delay else at_edge).append(
-            (y, u, seen, step * problem.dt)
-        )
-        if len(rows) == samples:
-            break
-        x, y, step = following, (None if terminated or truncated else seen), step + 1
-    else:
-        warnings.warn(
-            f"only {len(rows)} of {samples} training transitions are clear of the state bounds, since "
-            "the episodes are too short or the prior's LQR cannot hold this system",
-            stacklevel=2,
-        )
-    return Transitions(
-        *(np.array(column) for column in zip(*(rows + at_edge)[:samples], strict=True)), gaps=gaps
-    )
+    observer = Observer(regulator)
+    while sum(experiment.clear) < samples and len(experiment.steps) < 5 * samples + 100:
+        experiment.advance(policy, observer)
+    cause = ", since the episodes are too short or the prior's LQR cannot hold this system"
+    experiment.warn_if_short(samples, cause)
+    return experiment.transitions(samples)

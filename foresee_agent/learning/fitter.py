@@ -3,6 +3,7 @@ rows that it has not seen."""
 
 import copy
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -54,24 +55,30 @@ class Fitter:
         return rest
 
     def _take(self, rows: Residuals, sensor: np.ndarray) -> None:
-        self.rows, self.moved, A = (
-            rows,
-            rows.z - rows.z.mean(axis=0),
-            rows.jacobians[..., : len(sensor)],
-        )
+        self.rows, self.moved = rows, rows.z - rows.z.mean(axis=0)
+        A = rows.jacobians[..., : len(sensor)]
         # A sensor's error enters a transition at both of its ends.
         sensed = sensor + A @ sensor @ A.transpose(0, 2, 1)
         self.known, self.sensed = rows.cov + sensed, np.einsum("ijj->ij", sensed)
         self.variances = np.einsum("ijj->ij", self.known)
-        self._first: Fit | None = None
+        for cached in ("first", "first_stretches", "final", "prior_errors"):
+            vars(self).pop(cached, None)
 
-    @property
+    @functools.cached_property
+    def prior_errors(self) -> np.ndarray:
+        return self.rollouts.errors(self.rollouts.of_prior())
+
+    @functools.cached_property
     def first(self) -> Fit:
         """The mean, under constant noise."""
-        self._first = self._first or self._mean(np.ones_like(self.rows.errors))
-        return self._first
+        return self._mean(np.ones_like(self.rows.errors))
 
-    def run(self) -> tuple[Fit, np.ndarray]:
+    @functools.cached_property
+    def first_stretches(self) -> list[Stretch]:
+        return self.stretches(self.first)
+
+    @functools.cached_property
+    def final(self) -> tuple[Fit, np.ndarray]:
         """The fit, and each row's held-out error in its own standard deviations."""
         fit, shape = self.first, None
         # The noise is read from the mean's errors, and then tells the mean which rows to trust.

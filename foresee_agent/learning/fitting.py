@@ -1,6 +1,6 @@
 """The statistics behind the GP: a sparse linear trend, hyperparameters and inducing points."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from foresee_agent.models.kernels import correlation, derivative, distances
 
 _HYPER_POINTS = 300  # more points cost their cube and hardly move a few length scales
 FOLDS = 5
+_RIDGE = 1e-8  # only against rounding
 
 
 def spread(values: np.ndarray) -> np.ndarray:
@@ -144,3 +145,10 @@ def held_out(columns: np.ndarray, y: np.ndarray) -> np.ndarray:
 def clearly(gains: np.ndarray) -> bool:
     """Whether the mean of the rows' gains is above zero by two standard errors."""
     return bool(gains.mean() > 2 * gains.std() / np.sqrt(len(gains)))
+
+
+def least_squares(given: np.ndarray, wanted: np.ndarray, blur: Any = 0.0) -> np.ndarray:
+    """The coefficients (outputs, ·), as if each column of `given` had white noise of the size `blur`."""
+    scale = np.hypot(spread(given), blur)
+    given, ridge = given / scale, len(given) * np.diag(_RIDGE + (blur / scale) ** 2)
+    return np.linalg.solve(given.T @ given + ridge, given.T @ wanted).T / scale

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foresee_agent.learning import progress
-from foresee_agent.learning.fitting import spread
+from foresee_agent.learning.fitting import least_squares, spread
 from foresee_agent.learning.lags import History, Regression
 from foresee_agent.learning.residuals import Residuals
 from foresee_agent.learning.rollouts import SLIGHT, Rollouts, Stretch, has_history
@@ -44,8 +44,8 @@ def past_matters(history: History, misses: np.ndarray, chosen: np.ndarray, senso
 
 def linear_misses(history: History) -> np.ndarray:
     """(N, n): what least squares on the present leaves of the errors."""
-    columns = np.c_[history.present / spread(history.present), np.ones(len(history.errors))]
-    return history.errors - columns @ np.linalg.lstsq(columns, history.errors, rcond=1e-8)[0]
+    columns = np.c_[history.present, np.ones(len(history.errors))]
+    return history.errors - columns @ least_squares(columns, history.errors).T
 
 
 def _bounded(columns: np.ndarray) -> np.ndarray:

@@ -12,8 +12,9 @@ from foresee_agent.backends.captured import refreshed
 from foresee_agent.backends.compiled import call
 from foresee_agent.config import storage
 from foresee_agent.config.settings import LearningSettings
+from foresee_agent.core.setups.base import Models
 from foresee_agent.errors import ConfigError, under
-from foresee_agent.estimation.online import OnlineLearning
+from foresee_agent.estimation.online import Update, updated
 from foresee_agent.learning import online, prior_record
 from foresee_agent.learning.exploration import collect
 from foresee_agent.learning.gp import USUAL_HORIZON, GaussianProcess, fit_and_warn, fitted
@@ -132,13 +133,19 @@ class Learner:
         return self.gp if self.gp is not None and len(self.gp.inputs) else None
 
     @property
-    def online(self) -> OnlineLearning | None:
-        learns = self._settings.online_learning and self.gp is not None
-        return online.online_learning(self.gp, self._provisional) if learns else None  # type: ignore[arg-type]
+    def models(self) -> Models:
+        gp, learning = self.gp, None
+        if self._settings.online_learning and gp is not None:
+            learning = online.online_learning(gp, self._provisional)
+        logged = None if self.fit is None else self.fit.inputs
+        return Models(self.problem, self.model, self._with(None), learning, logged)
 
-    @property
-    def prior_model(self) -> Model:
-        return self._with(None)
+    def gp_after(self, update: Update | None) -> GaussianProcess | None:
+        """With what an episode has learned online."""
+        if self.gp is None or update is None:
+            return self.gp
+        posterior, noise = updated(self.gp.posterior, update), self.gp.noise + update.noise
+        return dataclasses.replace(self.gp, posterior=posterior, noise=noise)
 
     def _with(self, gp: GaussianProcess | None) -> Model:
         return PriorModel(self._believed) if gp is None else gp.model(self._believed)
@@ -158,10 +165,7 @@ class Learner:
         Without a memory its model keeps one shape, so that all share one compiled controller.
         """
         learner, size = copy.copy(self), self._settings.gp.basis_size(self.samples)
-        learner._settings, learner.read = (
-            self._settings.model_copy(update={"online_learning": True}),
-            None,
-        )
+        learner._settings = self._settings.model_copy(update={"online_learning": True})
         learner.gp, learner._basis, learner._provisional = self.fit, size or 1, True
         if data is not None:
             fixed = {"noise": "constant", "inducing_points": size}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from foresee_agent.learning import fitting, progress
-from foresee_agent.models.kernels import distances
+from foresee_agent.models.kernels import distances, whitening
 from foresee_agent.models.noise import NoiseShape
 
 BUMPS = 24
@@ -61,7 +61,7 @@ def _bumpy(rows: _Rows, inputs: list[int], length: float) -> _Level:
     """A sparse GP on the log variance, by Fisher scoring. With no inputs it is the constant."""
     scaled, count = rows.z[:, inputs] / length, BUMPS if inputs else 1
     knots = fitting.choose_inducing(scaled, count, "rbf")
-    basis = _PRIOR_SD * fitting.whitening(knots, "rbf") * bool(inputs)
+    basis = _PRIOR_SD * whitening(knots, "rbf") * bool(inputs)
     features = np.c_[np.exp(-0.5 * distances(scaled, knots)) @ basis.T, np.full(len(scaled), 10.0)]
 
     def objective(w: np.ndarray) -> float:

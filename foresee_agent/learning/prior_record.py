@@ -3,13 +3,13 @@
 import warnings
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.compiled import call
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.problem.problem import Dynamics, Problem
+from foresee_agent.problem.stage import Stage
 
 _POINTS = 16  # of the training data; a change that shows at none of them hardly touches the fit
 _STEPS_APART = 7  # in time, so that a prior which depends on it is seen at several
@@ -18,8 +18,7 @@ _STEPS_APART = 7  # in time, so that a prior which depends on it is seen at seve
 def _prior_mean(tree: tuple[Dynamics, int, int], given: Array) -> Array:
     """For a state, an action, the constants and the time, laid end to end."""
     prior, n, m = tree
-    clock = jnp.concatenate([given[-1:], given[n + m : -1]])
-    return prior(given[:n], given[n : n + m], clock if len(clock) > 1 else clock[0]).mean
+    return prior(given[:n], given[n : n + m], Stage(given[-1], given[n + m : -1])).mean
 
 
 def prior_step(problem: Problem, z: np.ndarray, t: float = 0.0) -> np.ndarray:

@@ -11,6 +11,7 @@ from foresee_agent.backends.compiled import call
 from foresee_agent.learning.transitions import Transitions, follows, padded, require_sizes
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.scales import input_span
 
 
 class Residuals(NamedTuple):
@@ -71,5 +72,4 @@ def sizes(problem: Problem, z: np.ndarray) -> np.ndarray:
     """A large change of each entry of z: half an input's range, or else what the data show."""
     sd, reach = z.std(axis=0), np.abs(z).max(axis=0)
     seen = np.where(sd > 1e-6 * reach, sd, np.maximum(reach, 1.0))
-    half = np.r_[np.zeros(problem.n), np.subtract(*problem.input_bounds[::-1]) / 2]
-    return np.where(np.isfinite(half) & (half > 0), half, seen)
+    return np.r_[seen[: problem.n], input_span(problem.input_bounds, 2 * seen[problem.n :]) / 2]

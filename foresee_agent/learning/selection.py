@@ -1,6 +1,7 @@
 """One whole fit: leaving out faulty rows, then choosing between models with and without memory."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -61,12 +62,12 @@ def select(
     plain = Fitter(problem, rows.take(faults.used), options, size, horizon)
     if (found := _memory(plain)) is not None:
         return _with_memory(plain, found, faults)
-    fit, errors = plain.run()
+    fit, errors = plain.final
     # Curvature in the residual can hide a glitch from the linear fit.
     if options.safeguards and (hidden := glitches.isolated(errors)).any():
         faults.glitches[np.flatnonzero(faults.used)[hidden]] = True
         plain = Fitter(problem, rows.take(faults.used), options, size, horizon)
-        fit = plain.run()[0]
+        fit = plain.final[0]
     fit, validation = _validated(plain, fit, plain.stretches(fit), None)
     return Selected(fit, plain.rows.z, None, validation, faults)
 
@@ -104,15 +105,19 @@ def _memory(plain: Fitter) -> Identified | None:
         raise ConfigError(message, "gp.memory")
     if found is None or order is not None:
         return found
-    # Rows with a contact spoil a first fit. One with varying noise discounts them, so it is a rival too.
-    fits = plain.first, plain.run()[0]
-    for rival in (*map(plain.stretches, fits), rollouts.of_prior()):
-        errors = rollouts.errors(rival)
+
+    def rivals() -> Iterator[np.ndarray]:
+        yield rollouts.errors(plain.first_stretches)
+        yield plain.prior_errors
+        # Rows with a contact spoil a first fit. One with varying noise discounts them.
+        yield rollouts.errors(plain.stretches(plain.final[0]))
+
+    for errors in rivals():
         saved = rollouts.score(errors, SLIGHT) - rollouts.score(found.errors, SLIGHT)
         typical = np.median(rollouts.gains(found.errors, errors, SLIGHT))
         if saved < _WORTH or (typical < _WORTH / 2 and saved < _DECISIVE):
             return None
-    last = (np.sqrt(rollouts.mean(e**2)[-1]) for e in (found.errors, errors))
+    last = (np.sqrt(rollouts.mean(e**2)[-1]) for e in (found.errors, plain.prior_errors))
     return found if (next(last) < _HARM * next(last) + SLIGHT * rollouts.motion[-1]).all() else None
 
 
@@ -123,12 +128,10 @@ def _may_remember(plain: Fitter, history: History) -> bool:
     whole stretches, over one step or the horizon, the misses of a linear fit are tested too.
     """
     least, sensor = plain.slight**2 + 2 * plain.sensed.mean(axis=0), bool(plain.sensed.any())
-    rollouts, stretches = plain.rollouts, plain.stretches(plain.first)
+    rollouts, stretches = plain.rollouts, plain.first_stretches
     held_out = np.concatenate([stretch.misses for stretch in stretches])
     poor = np.mean(held_out**2, axis=0) > _POOR * np.mean(plain.rows.errors**2, axis=0)
-    own, prior = (
-        rollouts.mean(rollouts.errors(s) ** 2)[-1] for s in (stretches, rollouts.of_prior())
-    )
+    own, prior = (rollouts.mean(e**2)[-1] for e in (rollouts.errors(stretches), plain.prior_errors))
     poor |= own > _POOR * prior
     outputs = np.isin(np.arange(len(least)), plain.outputs)
     return any(
@@ -146,7 +149,7 @@ def _with_memory(plain: Fitter, found: Identified, faults: Faults) -> Selected:
     settled = has_history(rows.follows)
     left = np.concatenate([stretch.misses for stretch in found.stretches])
     rest = plain.after_memory(left, found.stretches, settled)
-    fit = rest.run()[0]
+    fit = rest.final[0]
     fit, validation = _validated(rest, fit, rest.stretches(fit), linear.memory)
     p = fit.posterior
     whole = dataclasses.replace(p, trend=p.trend + linear.trend, offset=p.offset + linear.offset)
@@ -174,7 +177,7 @@ def _validated(
     declared = rows.cov + problem.process_cov
     if problem.input_cov is not None:
         declared = declared + B @ problem.input_cov @ B.transpose(0, 2, 1)
-    before = rollouts.errors(prior)
+    before = fitter.prior_errors
     has_trend, has_gp = p.trend.any() or p.offset.any(), p.weights.any() and fitter.has_kernel
     kept = has_trend or memory is not None, has_gp, p.shape is not None, memory is not None
     validation = Validation(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from foresee_agent.config import limits
-from foresee_agent.learning.fitting import spread
+from foresee_agent.learning.fitting import least_squares, spread
 from foresee_agent.learning.lags import History, chain
 from foresee_agent.models.hidden_states import HiddenStates
 
@@ -65,7 +65,7 @@ class Reduction:
             coming.append(np.clip(coming[-1] @ ahead, -1e50, 1e50))
         steps = np.arange(1, horizon + 1)[:, None, None]
         seen = np.vstack(np.cumsum(coming, axis=0) / np.sqrt(steps) if summed else coming)
-        own = taps[rows] - self._known @ _regress(self._known, taps[rows], slight).T
+        own = taps[rows] - self._known @ least_squares(self._known, taps[rows], slight).T
         directions = np.linalg.eigh(seen @ (own.T @ own) @ seen.T)[1][:, ::-1]
         T = directions[:, : limits.HIDDEN_STATES].T @ seen
         self._h, self._next, self._B = taps @ T.T, taps[rows] @ (T @ F).T, T @ G
@@ -81,11 +81,11 @@ class Reduction:
         moment = (h[rows] / unit).T @ (h[rows] / unit) / rows.sum()
         whiten = np.linalg.inv(np.linalg.cholesky(moment + _RIDGE * np.eye(order))) / unit
         h, blur = h @ whiten.T, np.r_[np.zeros(order), self._slight]
-        found = _regress(np.c_[h[rows], self._known], self._next[:, :order] @ whiten.T, blur)
+        found = least_squares(np.c_[h[rows], self._known], self._next[:, :order] @ whiten.T, blur)
         A, B = _stable(found[:, :order]), whiten @ self._B[:order] + found[:, order:] @ self._free
         h = _run(A, history.signals @ B.T, h, history.ages)
         given = np.c_[h[rows], self._known, np.ones(rows.sum())]
-        found = _regress(given, self._target, np.r_[blur, 0.0])
+        found = least_squares(given, self._target, np.r_[blur, 0.0])
         C, direct = found[:, :order], found[:, order:-1] @ self._free
         trend = self._present[:, 1:].copy()
         trend[:, n:] += np.hstack([direct[:, 2 * n :], direct[:, n : 2 * n]])
@@ -100,25 +100,18 @@ def with_spread(linear: Linear, history: History) -> HiddenStates:
     """The memory, with the parts that describe its own uncertainty."""
     memory, h, n = linear.memory, linear.states, history.errors.shape[1]
     z = history.present[:, :-n]
-    slopes = _regress(z, h, 0.0)
+    slopes = least_squares(z, h, 0.0)
     apart = h - z @ slopes.T
     root = np.linalg.cholesky(apart.T @ apart + _UNSEEN * np.eye(memory.size))
     leverage = np.linalg.solve(root, np.hstack([np.eye(memory.size), -slopes]))
     inputs, m = history.taps[..., 2 * n :], history.input_gain.shape[1]
     given = np.c_[history.signals @ history.free_step.T, inputs.reshape(len(h), -1)]
-    found = _regress(given, h, _CAUTION * spread(given))
+    found = least_squares(given, h, _CAUTION * spread(given))
     fresh = found[:, :n] @ history.free_step
     fresh[:, 2 * n :] += found[:, n:].reshape(memory.size, -1, m).sum(axis=1)
     misses = linear._replace(states=history.signals @ fresh.T).misses(history)
     surprise, errors = np.sqrt(np.mean(misses**2, axis=0)), history.errors.std(axis=0)
     return memory._replace(fresh=fresh, leverage=leverage, surprise=surprise, spread=errors)
-
-
-def _regress(given: np.ndarray, wanted: np.ndarray, blur: np.ndarray | float) -> np.ndarray:
-    """Least squares, as if each column of `given` had white noise of the size `blur`."""
-    scale = np.hypot(spread(given), blur)
-    given, ridge = given / scale, len(given) * np.diag(_RIDGE + (blur / scale) ** 2)
-    return np.linalg.solve(given.T @ given + ridge, given.T @ wanted).T / scale
 
 
 def _run(A: np.ndarray, driven: np.ndarray, start: np.ndarray, ages: np.ndarray) -> np.ndarray:

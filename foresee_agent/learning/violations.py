@@ -22,7 +22,7 @@ def judge(
     is a violation.
 
     A step answers for the state that it leads to, and for its input where it began, unless an env
-    checks that input after the step. `times` has the clocks as it begins and as it ends.
+    checks that input after the step. `times` has its Stage as it begins and as it ends.
     """
     excess, slack = [jnp.zeros(0)], [jnp.zeros(0)]
     for c in problem.constraints:

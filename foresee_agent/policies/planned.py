@@ -16,6 +16,10 @@ class Schedule(NamedTuple):
     gains: Float[Array, "*steps m n"]
     centres: Float[Array, "*steps n"]
 
+    @staticmethod
+    def blank(stages: int, n: int, m: int) -> "Schedule":
+        return Schedule._make(np.zeros((stages, *shape)) for shape in ((m,), (m, n), (n,)))
+
     def act(self, x: Array, bounds: tuple[Any, Any], angles: tuple[int, ...]) -> Array:
         """One step's input at x."""
         return jnp.clip(self.inputs + self.gains @ wrap(x - self.centres, angles), *bounds)
@@ -27,5 +31,5 @@ def parameter_names(horizon: int, n: int, m: int) -> tuple[str, ...]:
     return (*inputs, *(f"K{i},{j}[{k}]" for k, i, j in np.ndindex(horizon, m, n)))
 
 
-def parameters(schedule: Schedule, n: int) -> np.ndarray:
-    return np.concatenate((np.ravel(schedule.inputs), np.ravel(schedule.gains[..., :n])))
+def parameters(schedule: Schedule, n: int, xp: Any = np) -> Any:
+    return xp.concatenate((schedule.inputs.ravel(), schedule.gains[..., :n].ravel()))

@@ -1,5 +1,8 @@
 """The expansion-compression unscented transform."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -37,3 +40,21 @@ def initial(mean: Array, cov: Array, rule: Rule) -> Moments:
     """A Gaussian start, with the moments that `rule` tracks."""
     start = Moments(mean, cov)
     return start.with_shape() if keeps_shape(rule) else start
+
+
+def along(
+    advance: Callable[[Moments, Any], tuple[Moments, tuple[Points, Any]]],
+    start: tuple[Array, Array],
+    stages: Any,
+    rule: Rule,
+) -> tuple[Moments, Points, Any]:
+    """From a mean and a covariance: the moments and the points at the start and after each of the
+    `stages`, and what else each gave. `advance` gives the next moments, its own points and the rest."""
+
+    def step(moments: Moments, stage: Any) -> tuple[Moments, Any]:
+        following, (points, rest) = advance(moments, stage)
+        return following, ((moments, points), rest)
+
+    last, (earlier, rest) = jax.lax.scan(step, initial(*start, rule), stages)
+    end = last, rule(last)
+    return *jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, end), rest

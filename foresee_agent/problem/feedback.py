@@ -1,12 +1,11 @@
 """Output feedback, as an ordinary Problem over the estimate.
 
 A plan's feedback acts on the estimate, which moves by the filter's corrections. The true state is the
-estimate plus an error that is uncorrelated with it, so a constraint sees the sum of both spreads. Each
-stage's covariances follow the problem's own constants in the clock.
+estimate plus an error that is uncorrelated with it, so a constraint sees the sum of both spreads.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,30 +15,18 @@ from jaxtyping import Array
 
 from foresee_agent.backends.algebra import TINY, diagonal
 from foresee_agent.prediction.moments import Moments, safe_sqrt
-
-
-class Errors(NamedTuple):
-    """Of one stage, or of each, for the s estimated entries."""
-
-    correction: Any  # (s, s), the covariance by which the estimate moves in this stage
-    noise: Any  # (s,), the model's own variances that this was computed for
-    rest: Any  # (s,), what else adds to the variances before the correction
-    root: Any  # (s, s), of the covariance of the estimate's error as the stage begins
-
-    def columns(self) -> Array:
-        return jnp.concatenate([part.reshape(len(part), -1) for part in self], axis=1)
+from foresee_agent.problem.stage import Errors, Stage
 
 
 class Feedback(eqx.Module):
-    """Reads a stage's Errors from its clock."""
+    """Places a stage's Errors in the state."""
 
     places: tuple[int, ...] = eqx.field(static=True)  # of the estimated entries in the state
     n: int = eqx.field(static=True)
 
-    @property
-    def width(self) -> int:
-        """Of a row of `Errors.columns`."""
-        return 2 * len(self.places) * (len(self.places) + 1)
+    def no_errors(self, stages: int) -> Errors:
+        s = len(self.places)
+        return Errors._make(np.zeros((stages, *shape)) for shape in ((s, s), (s,), (s,), (s, s)))
 
     def moments(self, following: Moments, t: Any) -> Moments:
         """From the model's moments of the next state to those of the next estimate.
@@ -47,7 +34,7 @@ class Feedback(eqx.Module):
         Where the model has more noise than the corrections were computed for, all of the excess
         moves the estimate. Where it has less, they shrink in proportion.
         """
-        if (errors := self._read(t)) is None:
+        if (errors := Stage.of(t).errors) is None:
             return following
         correction = self._placed(self._placed(errors.correction).T)
         expected, rest, noise = *map(self._placed, errors[1:3]), diagonal(following.cov)
@@ -58,13 +45,8 @@ class Feedback(eqx.Module):
 
     def error_root(self, t: Any) -> Any:
         """(n, s)."""
-        errors = self._read(t)
+        errors = Stage.of(t).errors
         return np.zeros((self.n, 0)) if errors is None else self._placed(errors.root)
-
-    def roots(self, constants: np.ndarray) -> np.ndarray:
-        """Each stage's `Errors.root`, from its row of constants."""
-        s = len(self.places)
-        return constants[:, -s * s :].reshape(-1, s, s)
 
     def spread(self, function: Callable[[Array], Array], x: Array, t: Any) -> tuple[Array, Array]:
         """What the estimate's error adds to the mean and to the variance of `function`.
@@ -83,10 +65,3 @@ class Feedback(eqx.Module):
         index = np.full(self.n, len(self.places))
         index[list(self.places)] = np.arange(len(self.places))
         return jnp.concatenate([rows, jnp.zeros_like(rows[:1])])[index]
-
-    def _read(self, t: Any) -> Errors | None:
-        if not jnp.ndim(t) or len(t) <= self.width:
-            return None
-        s = len(self.places)
-        correction, noise, rest, root = jnp.split(t[-self.width :], np.cumsum([s * s, s, s]))
-        return Errors(correction.reshape(s, s), noise, rest, root.reshape(s, s))

@@ -20,7 +20,7 @@ from foresee_agent.problem.constraints import Constraint, Firm, Linear
 from foresee_agent.problem.costs import called
 from foresee_agent.problem.feedback import Feedback
 from foresee_agent.problem.problem import Dynamics, Problem
-from foresee_agent.problem.stage import Staged, call, whole
+from foresee_agent.problem.stage import Stage, Staged, call
 from foresee_agent.problem.tracing import needs_time, takes_constants
 
 Model = Callable[[Array, Array, Any], Moments]
@@ -45,12 +45,10 @@ class _Parts(eqx.Module):
     def size(self) -> int:
         return self.n + self.memory + self.changes + self.residuals + self.hidden
 
-    def clock(self, x: Array, t: Any) -> Any:
+    def stage(self, x: Array, t: Any) -> Any:
         """With the constants' errors added."""
-        if not self.hidden:
-            return t
         errors = x[self.size - self.hidden : self.size]
-        return whole(t, self.nominal)[: 1 + self.hidden] + jnp.pad(errors, (1, 0))
+        return Stage.of(t, self.nominal).offset(errors) if self.hidden else t
 
 
 class _Model(Staged):
@@ -60,14 +58,14 @@ class _Model(Staged):
     feedback: Feedback | None
 
     def __call__(self, x: Array, u: Array, t: Any = 0.0) -> Any:
-        n, clock, first = self.parts.n, self.parts.clock(x, t), self.parts.modelled
+        n, stage, first = self.parts.n, self.parts.stage(x, t), self.parts.modelled
         own = n if isinstance(self.model, Dynamics) else first  # a prior has no memory
-        (mean, cov, *shape), more = self.model(x[:own], u, clock), (0, len(x) - own)
+        (mean, cov, *shape), more = self.model(x[:own], u, stage), (0, len(x) - own)
         added = [jnp.zeros(first - own)]
         added += [u, u - x[first : first + len(u)]] if self.parts.changes else []
         if self.residual is not None:
             v, timed = jnp.concatenate([x[:n], u]), needs_time(self.residual)
-            added.append(call(self.residual, (v,), timed, clock, self.parts.nominal))
+            added.append(call(self.residual, (v,), timed, stage, self.parts.nominal))
         shape = [None if part is None else jnp.pad(part, more) for part in shape]
         following = jnp.concatenate([mean, *added, x[len(x) - self.parts.hidden :]])
         moments = Moments(following, jnp.pad(cov, more), *shape)
@@ -83,8 +81,8 @@ class _Narrowed(Staged):
 
     def __call__(self, v: Array, t: Any) -> Array:
         own = jnp.concatenate([v[: self.seen], v[self.parts.size :]])
-        timed, clock = needs_time(self.function), self.parts.clock(v, t)
-        return call(self.function, (own,), timed, clock, self.parts.nominal)
+        timed, stage = needs_time(self.function), self.parts.stage(v, t)
+        return call(self.function, (own,), timed, stage, self.parts.nominal)
 
 
 class _NarrowedCost(Staged):
@@ -93,7 +91,7 @@ class _NarrowedCost(Staged):
 
     def __call__(self, x: Array, *rest: Any) -> Array:
         parts, (*u, t) = self.parts, rest
-        return called(self.function, (x[: parts.n], *u), parts.clock(x, t), parts.nominal)
+        return called(self.function, (x[: parts.n], *u), parts.stage(x, t), parts.nominal)
 
 
 class Lift(eqx.Module):
@@ -177,13 +175,7 @@ class Lift(eqx.Module):
         Q[costed, costed] = 1.0
         if parts.hidden:
             spread[-parts.hidden :, -parts.hidden :] = own.constants_cov
-        constants = own.constants
-        if self.feedback:
-            spread, constants = (
-                0 * Q,
-                np.r_[constants if own.k else [], np.zeros(self.feedback.width)],
-            )
-        arena = [
+        state_bounds = [
             np.pad(side, more, constant_values=way * np.inf)
             for side, way in zip(own.state_bounds, (-1, 1), strict=True)
         ]
@@ -197,10 +189,9 @@ class Lift(eqx.Module):
             else own.residual and _Narrowed(own.residual, parts, own.n),
             stage_cost=own.stage_cost and _NarrowedCost(own.stage_cost, parts),
             final_cost=own.final_cost and _NarrowedCost(own.final_cost, parts),
-            state_bounds=arena,
-            observation_cov=spread,
+            state_bounds=state_bounds,
+            observation_cov=0 * Q if self.feedback else spread,
             process_cov=0.0,
-            constants=constants,
             constants_cov=None,
             measurement=None,
             initial_state=None,
@@ -224,6 +215,14 @@ class Lift(eqx.Module):
             function = _Narrowed(c.function, parts, 0 if on == "input" else n)
         on = "input_and_state" if on == "input" else on
         return type(c)(function, c.lower, c.upper, on, name=c.name, **c.terms)
+
+
+def nominal_stages(problem: Problem, count: int) -> Stage:
+    """From time 0, with no error in any estimate."""
+    constants, feedback = np.zeros((count, problem.k)), problem.declared.feedback
+    constants += 0.0 if problem.constants is None else problem.constants
+    errors = None if feedback is None else feedback.no_errors(count)
+    return Stage.ahead(0.0, problem.dt, constants, errors)
 
 
 def varies(problem: Problem, function: Any) -> bool:

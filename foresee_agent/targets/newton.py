@@ -33,7 +33,7 @@ class _Iterate(NamedTuple):
 
 
 class Newton(NamedTuple):
-    """A problem and its model at one clock, with what a full solve found near here."""
+    """A problem and its model at one Stage, with what a full solve found near here."""
 
     problem: Problem
     model: Model

@@ -7,7 +7,8 @@ import numpy as np
 
 from foresee_agent.problem.lifting import Model, varies
 from foresee_agent.problem.problem import Problem
-from foresee_agent.targets.riccati import doubled
+from foresee_agent.problem.scales import large_changes
+from foresee_agent.targets.riccati import cost_to_go
 from foresee_agent.targets.steady import SteadyStateSolver
 from foresee_agent.targets.table import compute_targets, reference_rows
 from foresee_agent.targets.terminal import Targets
@@ -82,14 +83,8 @@ class Regulator:
         """The Riccati solution P, and R + Bᵀ P B: what a departure from the LQR's input costs."""
         A, B, Q = self.at.A, self.at.B, self.problem.Q
         R = self.problem.R + np.diag(restraint / self.span**2)
-        # Doubling covers many horizons in a few steps and, unlike an algebraic Riccati solver,
-        # also gives an answer where the linearisation is not stabilisable.
-        P, G = Q, B @ np.linalg.solve(R, B.T)
-        for _ in range(int(np.ceil(np.log2(self.horizon))) + 4):
-            A, G, longer = doubled(A, G, P, np.linalg.inv)
-            if not np.abs(longer).max() < 1e12 * (np.abs(Q).max() + 1):
-                break
-            P = longer
+        doublings, most = np.ceil(np.log2(self.horizon)) + 4, 1e12 * (np.abs(Q).max() + 1)
+        P = cost_to_go(A, B @ np.linalg.solve(R, B.T), Q, doublings, most=most)[0]
         return P, R + B.T @ P @ B
 
     def gain(self, restraint: float | np.ndarray) -> np.ndarray:
@@ -102,22 +97,3 @@ class Regulator:
         from scipy.linalg import null_space  # slow to import, and only exploration needs it
 
         return null_space(self.at.A - np.eye(len(self.at.A)), rcond=1e-3)
-
-
-def large_changes(problem: Problem, F: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
-    """A large change of each input, and of each state.
-
-    An input's is its range, or without one, what moves some state by 1 within the horizon. A state's
-    is 1, or less if the inputs cannot move it so far.
-    """
-    n, (lower, upper) = problem.n, problem.input_bounds
-    F = np.broadcast_to(F, (n, n + problem.m))
-    response = reach = np.zeros((n, problem.m))
-    for _ in range(max(horizon, 10)):
-        response = F[:, :n] @ response + F[:, n:]
-        reach = np.fmin(np.fmax(reach, np.abs(response)), 1e100)
-    most = reach.max(axis=0)
-    free = np.divide(1.0, most, out=np.ones_like(most), where=(most > 0) & (most < 1))
-    span = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, free)
-    moved = reach @ (span * (upper > lower))
-    return span, np.where(moved > 1e-9 * moved.max(), np.minimum(moved, 1.0), 1.0)

@@ -1,11 +1,14 @@
-"""One step of the Riccati recursion, for NumPy or JAX arrays."""
+"""The Riccati recursion, by one step or by doubling, for NumPy or JAX arrays."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from foresee_agent.backends.algebra import dot, inverse
+from foresee_agent.backends import elimination
+from foresee_agent.backends.algebra import diagonal, dot, inverse
 
 DOUBLINGS = 14  # a cost to go that still grows after 2¹⁴ steps counts as unbounded
 
@@ -24,12 +27,41 @@ def riccati_step(
     return (P + P.T) / 2, K, Quu_inverse
 
 
-def doubled(A: Any, G: Any, P: Any, invert: Callable[[Any], Any]) -> tuple[Any, Any, Any]:
-    """From a horizon's transition A, Gramian G and cost to go P, those of twice that horizon (Anderson,
-    1978). One step has G = B R⁻¹ Bᵀ and P = Q. `invert` must take a matrix that is not symmetric.
+def cost_to_go(
+    A: Any, G: Any, Q: Any, doublings: Any, tolerance: float = 0.0, most: Any = np.inf, xp: Any = np
+) -> tuple[Any, Any]:
+    """P for G = B R⁻¹ Bᵀ, and whether it has converged, by doubling the horizon (Anderson, 1978).
 
-    Unlike an algebraic solver, this allows for an unstable mode that the cost never sees.
+    It stops after `doublings`, when P changes by less than `tolerance`, or before P exceeds `most`.
+    Unlike an algebraic solver, it has an answer where (A, B) is not stabilisable.
     """
-    solved = invert(np.eye(len(A)) + G @ P)
-    closed = A @ solved
-    return closed @ A, G + closed @ G @ A.T, P + A.T @ P @ solved @ A
+    eye = xp.eye(len(A))
+
+    def double(state: Any) -> Any:
+        A, G, before, _, count = state
+        solved = (
+            _inverse(eye + G @ before) if xp is np else elimination.solve(eye + G @ before, eye)
+        )
+        closed, P = A @ solved, before + A.T @ before @ solved @ A
+        sound, of = xp.abs(P).max() < most, np.diagonal if xp is np else diagonal
+        converged = sound & xp.all(xp.abs(of(P - before)) <= tolerance * of(P))
+        P, count = xp.where(sound, P, before), xp.where(sound, count + 1, np.inf)
+        return closed @ A, G + closed @ G @ A.T, P, converged, count
+
+    def going(state: Any) -> Any:
+        return ~state[3] & (state[4] < doublings)
+
+    state = A, G, Q, xp.array(False), xp.zeros(())
+    if xp is jnp:
+        return jax.lax.while_loop(going, double, state)[2:4]
+    with np.errstate(all="ignore"):
+        while going(state):
+            state = double(state)
+    return state[2:4]
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.nan * matrix

@@ -12,16 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends import elimination
-from foresee_agent.backends.algebra import choose, diagonal, inverse, when
+from foresee_agent.backends.algebra import choose, inverse, when
 from foresee_agent.backends.precision import tolerance
 from foresee_agent.problem.lifting import Model, user_function
 from foresee_agent.problem.problem import Dynamics, Problem
-from foresee_agent.problem.stage import clocks
+from foresee_agent.problem.stage import Stage
 from foresee_agent.problem.tracing import needs_time, takes_constants
 from foresee_agent.targets.expansion import SteadyState
 from foresee_agent.targets.newton import DRIFT_PENALTY, Newton
-from foresee_agent.targets.riccati import DOUBLINGS, doubled
+from foresee_agent.targets.riccati import DOUBLINGS, cost_to_go
 from foresee_agent.targets.scaling import Scaling
 from foresee_agent.targets.steady import SteadyStateSolver
 from foresee_agent.targets.table import unweighted
@@ -58,6 +57,8 @@ class TargetSchedule(eqx.Module):
     free: Any = None  # (n,), true for a goal's unweighted entries
     timed: bool = eqx.field(static=True, default=False)  # a constraint or the residual
     driven: bool = eqx.field(static=True, default=False)  # the dynamics take the constants
+    # Whether the step itself takes a goal's unweighted entries from an episode's first state.
+    follows_start: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(
@@ -73,9 +74,9 @@ class TargetSchedule(eqx.Module):
         scales = solver.scaling(at).scales
         return TargetSchedule(table, horizon, scales, 1.0 * unweighted(problem), timed, driven)
 
-    def blank(self, problem: Problem, k: int) -> Solved | None:
+    def blank(self, problem: Problem) -> Solved | None:
         stated, rows = problem.input_reference is not None, 2 * self.horizon + 1
-        keys = np.zeros((rows, problem.n + stated * problem.m + self.timed + k))
+        keys = np.zeros((rows, problem.n + stated * problem.m + self.timed + problem.k))
         solved = Solved(keys, np.zeros((rows, problem.n + problem.m)), np.zeros(()))
         return None if self.scales is None else solved
 
@@ -91,6 +92,7 @@ class TargetSchedule(eqx.Module):
         constants: Array,
         given: Any,
         moved: Any,
+        state: Array,
     ) -> tuple[Window, Any]:
         """`given` is a flag, and reference rows (2 horizon + 1, n) to use if it is true. `moved` says
         whether the model is no longer the table's."""
@@ -100,13 +102,14 @@ class TargetSchedule(eqx.Module):
         terminal = jax.tree.map(lambda part: _rows(part, step, H), table)
         if self.scales is None:
             return Window(goals[: H + 1], trims, centres, terminal), None
-        goals, moved = jnp.where(given[0], given[1], goals), moved | given[0] | self.timed
-        if k := constants.shape[1]:
-            moved |= jnp.any(constants != problem.constants[:k])  # type: ignore[index]
+        goals = jnp.where(given[0], given[1], goals)
+        moved |= given[0] | self.timed | self.follows_start
+        if problem.k:
+            moved |= jnp.any(constants != problem.constants)
         window = Window(goals[: H + 1], trims, centres, terminal)
 
         def again(old: tuple[Window, Solved]) -> tuple[Window, Solved]:
-            new = self._solved(problem, model, last, step, constants, goals)
+            new = self._solved(problem, model, last, step, constants, goals, state)
             return choose(jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(new)))), new, old)
 
         return when(moved, again, (window, last._replace(valid=jnp.zeros(()))))
@@ -119,6 +122,7 @@ class TargetSchedule(eqx.Module):
         step: Array,
         constants: Array,
         goals: Array,
+        state: Array,
     ) -> tuple[Window, Solved]:
         H, n, free, ahead = self.horizon, problem.n, self.free > 0, np.arange(len(goals))
         stated = None if problem.input_reference is None else _rows(self.table.trim, step, ahead)
@@ -127,13 +131,15 @@ class TargetSchedule(eqx.Module):
         # A row's trim is the input that leads to it, so it goes with the constants of the row before.
         constants = constants[np.where((ahead < H) & self.driven, np.maximum(ahead - 1, 0), H)]
         reached = jnp.where(moving, ahead, np.minimum(ahead, H))
-        times = clocks(step + reached - ahead, problem.dt, constants)
+        times = Stage.ahead(step + reached - ahead, problem.dt, constants)
         keys = jnp.column_stack([aims, *[step + reached] * self.timed, constants])
 
-        def newton(t: Array) -> Newton:
+        def newton(t: Stage) -> Newton:
             return Newton(problem, model, t, self.scales, self.table.dynamics[-1])
 
         nominal = jnp.concatenate([_rows(part, step, 2 * H) for part in self.table[1:3]])
+        if self.follows_start:
+            nominal = jnp.concatenate([state, nominal[n:]])
         guess = jnp.where(last.valid > 0, last.points[-1], nominal)
         points, end = self._steady_states(newton, last, keys, (goals, stated, times), guess)
         trims = points[:, n:] if stated is None else stated
@@ -156,7 +162,7 @@ class TargetSchedule(eqx.Module):
     ) -> tuple[Array, SteadyState]:
         """Every row's z, and the last row's whole solution.
 
-        Few rows are solved. One for the same goal and clock as the next copies it. One whose goal is as
+        Few rows are solved. One for the same goal and Stage as the next copies it. One whose goal is as
         it was a step ago, and whose constants have changed as the next one's have, moves as that did.
         """
         n, index = len(self.free), np.arange(len(keys))
@@ -198,20 +204,8 @@ def _terminal(newton: Newton, end: SteadyState, trim: Array) -> Row:
     """The LQR about a steady state. One that cannot be held or stabilised has no cost to go."""
     row = jax.tree.map(jnp.asarray, passing(newton.problem, end.at, trim, newton.scales))
     A, B = jnp.split(end.at.dynamics, [len(row.Q)], axis=1)
-
-    def double(state: Any) -> Any:
-        (A, G, before), _, count = state
-        A, G, P = doubled(A, G, before, lambda M: elimination.solve(M, jnp.eye(len(M))))
-        return (
-            (A, G, P),
-            jnp.all(jnp.abs(diagonal(P - before)) <= _SETTLED * diagonal(P)),
-            count + 1,
-        )
-
-    first = (A, B @ inverse(row.R) @ B.T, row.Q), jnp.array(False), jnp.zeros(())
-    (*_, P), bounded, _ = jax.lax.while_loop(
-        lambda state: end.held & ~state[1] & (state[2] < DOUBLINGS), double, first
-    )
+    G = B @ inverse(row.R) @ B.T
+    P, bounded = cost_to_go(A, G, row.Q, end.held * DOUBLINGS, _SETTLED, xp=jnp)
     scaling = Scaling.of(end.at.dynamics, newton.scales, jnp)
     compliance = scaling.compliance(inverse, tolerance(*DRIFT_PENALTY))
     return choose(bounded, settled(row, (P + P.T) / 2, end.costate, compliance, inverse), row)

@@ -13,6 +13,7 @@ from foresee_agent.backends.compiled import Compiled
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.stage import Stage
 from foresee_agent.targets.expansion import Expansion, SteadyState, limits, stacked
 from foresee_agent.targets.scaling import DRIFT_WEIGHT, Scaling
 
@@ -29,10 +30,10 @@ def _length(v: np.ndarray) -> float:
 
 def _expansion(tree: tuple[Model, Problem], given: Array) -> Array:
     model, problem = tree
-    z, clock = jnp.split(given, [problem.n + problem.m])
+    z, stage = given[:-1], Stage(given[-1], problem.constants)
 
     def values(z: Array) -> tuple[Array, Array]:
-        return (stacked(problem, model, z, clock if problem.k else clock[0]),) * 2
+        return (stacked(problem, model, z, stage),) * 2
 
     return jnp.column_stack(jax.jacfwd(values, has_aux=True)(z))
 
@@ -42,14 +43,13 @@ class SteadyStateSolver:
 
     def __init__(self, problem: Problem, model: Model) -> None:
         self.problem, size = problem, problem.n + problem.m
-        self._compiled = Compiled(_expansion, (model, problem), (size + 1 + problem.k,))
+        self._compiled = Compiled(_expansion, (model, problem), (size + 1,))
         self._limits = limits(problem)
         self._box, self._n = self._limits[:, :size], problem.n
-        self._nominal = np.zeros(0) if problem.constants is None else problem.constants
         self._scaling: tuple[bytes, Scaling] | None = None
 
     def _table(self, z: np.ndarray, time: float) -> np.ndarray:
-        return self._compiled(np.concatenate((z, time, self._nominal), axis=None))
+        return self._compiled(np.concatenate((z, time), axis=None))
 
     def expand(self, z: np.ndarray, time: float = 0.0, widen: bool = False) -> Expansion:
         """Where a derivative is missing, a secant stands in. With `widen`, one does too for an input

@@ -6,12 +6,13 @@ import numpy as np
 
 from foresee_agent.problem.problem import Problem
 from foresee_agent.targets.expansion import Expansion, SteadyState
-from foresee_agent.targets.riccati import DOUBLINGS, doubled
+from foresee_agent.targets.riccati import DOUBLINGS, cost_to_go
 from foresee_agent.targets.scaling import DRIFT_WEIGHT
 from foresee_agent.targets.steady import SteadyStateSolver
 from foresee_agent.targets.terminal import Row, Targets, passing, preceding, settled
 
 _SAME = 1e-6  # in scaled units; the steady-state solver is no more exact
+_CONVERGED = 1e-7  # the relative change of the cost to go in its last doubling
 
 
 def unweighted(problem: Problem) -> np.ndarray:
@@ -27,6 +28,14 @@ def reference_rows(problem: Problem) -> tuple[np.ndarray, Any]:
     rows = np.arange(count)
     inputs = None if stated is None else np.atleast_2d(stated).take(rows - 1, axis=0, mode="clip")
     return problem.reference.take(rows, axis=0, mode="clip"), inputs
+
+
+def _steady_state(solver: SteadyStateSolver, rows: Any, j: int, guess: np.ndarray) -> SteadyState:
+    """For row j of the `reference_rows`. The state in `guess` gives the goal's unweighted entries."""
+    problem, (goals, stated) = solver.problem, rows
+    goal = np.where(unweighted(problem), guess[: problem.n], goals[j])
+    given = None if stated is None else stated[j]
+    return solver.solve(goal, given, np.r_[goal, guess[problem.n :]], j * problem.dt)
 
 
 def compute_targets(solver: SteadyStateSolver, state: np.ndarray) -> Targets:
@@ -47,7 +56,7 @@ def compute_targets(solver: SteadyStateSolver, state: np.ndarray) -> Targets:
             goal, time = np.where(free, guess[:n], goals[j]), j * problem.dt
             given = None if stated is None else inputs[j]
             if not rows or moves[j]:
-                steady, at_rest = solver.solve(goal, given, np.r_[goal, guess[n:]], time), None
+                steady, at_rest = _steady_state(solver, (goals, stated), j, guess), None
                 guess = steady.at.z if steady.held else guess
             trim = steady.at.z[n:] if given is None else given
             if moves[j] and (j == 0 or moves[j - 1]):
@@ -64,13 +73,10 @@ def compute_targets(solver: SteadyStateSolver, state: np.ndarray) -> Targets:
 def depends_on(solver: SteadyStateSolver, table: Targets, state: np.ndarray, scales: Any) -> bool:
     """Whether `state` would give other targets than those of `table`. It only starts the search for
     the last row's steady state, from which the other rows follow."""
-    problem, (goals, stated) = solver.problem, reference_rows(solver.problem)
-    goal, given = np.where(unweighted(problem), state, goals[-1]), None
-    if stated is not None:
-        given = stated[-1]
-    guess = np.r_[goal, np.zeros(problem.m) if given is None else given]
+    goals, stated = rows = reference_rows(solver.problem)
+    guess = np.r_[state, np.zeros(solver.problem.m) if stated is None else stated[-1]]
     with np.errstate(all="ignore"):
-        steady = solver.solve(goal, given, guess, (len(goals) - 1) * problem.dt)
+        steady = _steady_state(solver, rows, len(goals) - 1, guess)
         apart = np.abs(steady.at.z - np.r_[table.centre[-1], table.input[-1]])
         same = np.where(scales > 0, apart * scales <= _SAME, apart == 0)
     return not (steady.held and same.all())
@@ -101,11 +107,14 @@ def _passing(solver: SteadyStateSolver, at: Expansion, trim: np.ndarray) -> tupl
 
 def _settled(solver: SteadyStateSolver, steady: SteadyState, trim: np.ndarray) -> tuple[Row, bool]:
     row, sound = _passing(solver, steady.at, trim)
-    P = _cost_to_go(row) if steady.held and sound else None
-    if P is None:
+    if not (steady.held and sound):
+        return row, False
+    A, B = np.split(row.targets.dynamics, [len(row.Q)], axis=1)
+    P, bounded = cost_to_go(A, B @ _inverse(row.R) @ B.T, row.Q, DOUBLINGS, _CONVERGED)
+    if not bounded:
         return row, False
     compliance = solver.scaling(steady.at).compliance(np.linalg.inv, DRIFT_WEIGHT)
-    return settled(row, P, steady.costate, compliance, _inverse), True
+    return settled(row, (P + P.T) / 2, steady.costate, compliance, _inverse), True
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
@@ -117,17 +126,3 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(np.where(np.isfinite(matrix), matrix / scale, 0.0))
     kept = np.abs(values) > 1e-15 * np.abs(values).max()
     return (vectors * (kept / np.where(kept, values, 1.0))).dot(vectors.T) / scale
-
-
-def _cost_to_go(row: Row) -> np.ndarray | None:
-    """The Riccati equation's solution, or None if the cost to go is unbounded."""
-    A, B = np.split(row.targets.dynamics, [len(row.Q)], axis=1)
-    G, P = B @ _inverse(row.R) @ B.T, row.Q
-    for _ in range(DOUBLINGS):
-        try:
-            before, (A, G, P) = P, doubled(A, G, P, np.linalg.inv)
-        except np.linalg.LinAlgError:
-            return None
-        if (np.abs((P - before).diagonal()) <= 1e-7 * P.diagonal()).all() and np.isfinite(P).all():
-            return (P + P.T) / 2
-    return None

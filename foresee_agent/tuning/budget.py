@@ -21,10 +21,8 @@ from foresee_agent.problem.problem import Problem
 from foresee_agent.tuning import chance
 
 _IDLE_SHARE = 0.02  # a bound that is not active gets this much, against one that is
-_ACTIVE = (
-    0.4  # of its part; a bound that uses so much counts as active, since plans keep a back-off
-)
-_RESERVE = 0.5  # of an even split, kept for each later step, since a plan sees only its horizon
+_ACTIVE = 0.4  # of its part; a bound that uses so much is active, since plans keep a back-off
+_KEPT_SHARE = 0.5  # of an even split, kept for each later step, since a plan sees only its horizon
 _LEAST_RISK = 1e-12
 
 
@@ -64,9 +62,6 @@ class Budget(eqx.Module):
         zero = np.zeros(())
         return Account(zero, zero, np.zeros(sides), np.zeros((horizon, sides)), zero)
 
-    def left(self, account: Account) -> float:
-        return max(float(self.total - account.spent), 0.0)
-
     def renewed(self, account: Account) -> Account:
         """An episode that goes on has a new budget for each `steps` more."""
         going = account.steps < self.steps
@@ -101,7 +96,7 @@ class Budget(eqx.Module):
 
     def _allowed(self, account: Account) -> Array:
         left, ahead = self.total - account.spent, self.steps - account.steps
-        spare = left - _RESERVE * self.total / self.steps * account.idle
+        spare = left - _KEPT_SHARE * self.total / self.steps * account.idle
         # A bound that becomes active stays so for some steps.
         active = jnp.maximum(ahead - account.idle, len(account.charges) / 2)
         each = jnp.maximum(left / ahead, spare / active)

@@ -1,19 +1,27 @@
 """A model and its chance constraints, as the planned tuner and the safety filter are given them."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.lanes import across
+from foresee_agent.backends.algebra import dot
 from foresee_agent.config.constraint_specs import Box
+from foresee_agent.policies.planned import Schedule
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.constraints import Firm, Linear
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.rows import capped, far, row_moments
+from foresee_agent.problem.stage import Stage
+from foresee_agent.tuning.grid import Grid
+
+C = TypeVar("C", bound="Constrained")
 
 
 class Constrained(eqx.Module):
@@ -29,6 +37,25 @@ class Constrained(eqx.Module):
     first_iterations: np.ndarray
     iterations: np.ndarray
     conic: bool = eqx.field(static=True)
+    grid: Grid = eqx.field(static=True)
+    unscented: bool = eqx.field(static=True, default=True, kw_only=True)  # else it is linearised
+    # (n, s), if all of the noise enters through the first s states. The model's covariance is then
+    # G Σ Gᵀ with Σ theirs, so only Σ is needed at each point.
+    noise_gain: Any = eqx.field(default=None, kw_only=True)
+
+    def noise(self, cov: Array) -> Array:
+        """Σ, from the model's covariance."""
+        if self.noise_gain is None:
+            return cov
+        return cov[: self.noise_gain.shape[1], : self.noise_gain.shape[1]]
+
+    def in_noise(self, gradients: Array) -> Array:
+        """Gradients in the next state, as gradients in the noise."""
+        return gradients if self.noise_gain is None else dot(gradients, self.noise_gain)
+
+    def posed(self: C, model: Model, beta: Any) -> C:
+        """For one control step, which may have a `beta` of its own."""
+        return dataclasses.replace(self, model=model, beta=self.beta if beta is None else beta)
 
     @property
     def n(self) -> int:
@@ -56,7 +83,7 @@ class Constrained(eqx.Module):
         rows = [value for value, c in pairs for _ in c.lower]
         return xp.tile(xp.array(rows or np.zeros(0, bool)), 2)
 
-    def state_rows(self, x: Array, t: Array) -> Array:
+    def state_rows(self, x: Array, t: Stage) -> Array:
         """The rows of the state, and zero for the others."""
         parts = [
             capped(c, c.values(x, t)) if c.on == "state" else jnp.zeros(len(c.lower))
@@ -64,26 +91,40 @@ class Constrained(eqx.Module):
         ]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
-    def stage_rows(self, x: Array, u: Array, t: Array) -> tuple[Array, Array]:
+    def stage_rows(self, x: Array, u: Array, t: Stage) -> tuple[Array, Array]:
         """The mean and variance of the other rows, and zero for those of the state."""
         if self.on_state.all():
             return jnp.zeros(len(self.lower)), jnp.zeros(len(self.lower))
         mean, variance = row_moments(self.problem, self.model, x, u, t)
         return jnp.where(self.on_state, 0.0, mean), jnp.where(self.on_state, 0.0, variance)
 
-    def with_estimate_error(
-        self, value: Array, variance: Array, states: Array, times: Array
-    ) -> tuple[Array, Array]:
-        """From the rows' means and variances (H, r) for the estimate, those for the true state."""
-        if not (estimate := self.problem.declared.feedback):
-            return value, variance
+    @property
+    def state_matrix(self) -> Array | None:
+        """(r, n), if `state_rows` is the product with it."""
+        blocks = [jnp.zeros((0, self.n))]
+        for c in self.problem.constraints:
+            if c.on != "state":
+                blocks.append(jnp.zeros((len(c.lower), self.n)))
+            elif isinstance(c.function, Linear):
+                blocks.append(jnp.asarray(c.function.matrix))
+            else:
+                return None
+        return jnp.concatenate(blocks)
 
-        def error(x: Array, t: Array) -> tuple[Array, Array]:
-            return estimate.spread(lambda x: self.state_rows(x, t), x, t)
+    @property
+    def priority(self) -> np.ndarray:
+        """(2r,), a factor on each row's largest penalty weight."""
+        weights = [c.WEIGHT if isinstance(c, Firm) else 1.0 for c in self.problem.constraints]
+        return self._sides(weights, np)
 
-        shift, more = across(error, states, times)
-        on = jnp.abs(shift) < far() / 100  # else it is switched off within the estimate's error
-        return value + jnp.where(on, shift, 0.0), variance + jnp.where(on, more, 0.0)
+    def first_input(self, plan: Schedule, x: Array, usable: Array, otherwise: Any) -> Array:
+        """The plan's first input with its feedback at x, if that is `usable` and finite."""
+        u = jax.tree.map(lambda a: a[0], plan).act(x, self.bounds, self.problem.angles)
+        return jnp.where(jnp.isfinite(u).all() & usable, u, otherwise)
+
+    def input_slack(self, inputs: Array) -> Array:
+        """(stages, 2m), to the lower and then the upper bounds."""
+        return jnp.concatenate([inputs - self.bounds[0], self.bounds[1] - inputs], axis=1)
 
     @property
     def seen(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The tuner's QP: linear dynamics, a quadratic cost and elastic rows, stage by stage.
+"""The tuners' QP: linear dynamics, a quadratic cost and elastic rows, stage by stage.
 
 A primal-dual interior-point method (Mehrotra, 1992) whose Newton steps are Riccati recursions (Rao,
 Wright and Rawlings, 1998). Its work is linear in the horizon, and since it only ever runs the closed
@@ -19,6 +19,8 @@ from foresee_agent.backends.algebra import apply, gram, when
 from foresee_agent.backends.precision import tolerance
 from foresee_agent.targets.riccati import riccati_step
 
+# For callers, to keep a scaled program well conditioned. The most weight makes a bound hard.
+LEAST_WEIGHT, MOST_WEIGHT = 1e-3, 1e9
 # These are numerical safeguards. They change the work, but not the solution.
 _ITERATIONS = 40
 _GUESSES = 4  # of the active rows
@@ -26,10 +28,7 @@ _START = 0.03  # each row's first multiplier
 # For float64, and for float32.
 _GAP = 1e-7, 1e-5
 _PINNED = 1e6, 1e3  # the stiffness of a row that is taken for active
-_COMPLIANCE = (
-    1e-9,
-    1e-4,
-)  # bounds a row's stiffness, which the recursion must be able to subtract again
+_COMPLIANCE = 1e-9, 1e-4  # bounds a row's stiffness, which the recursion must subtract again
 
 
 class Program(NamedTuple):

@@ -1,7 +1,12 @@
 """How a control step ended."""
 
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from foresee_agent.tuning.grid import Grid
 
 
 class Status(str, Enum):
@@ -19,3 +24,24 @@ class Status(str, Enum):
 def status_number(sound: Any, solved: Any, feasible: Any, xp: Any) -> Any:
     """The place among the members of Status, which is what compiled code returns."""
     return xp.where(sound, xp.where(solved, xp.where(feasible, 0, 1), 2), 3)
+
+
+class Findings(NamedTuple):
+    """What is expected of the plan that is acted on."""
+
+    feasible: Bool[Array, ""]  # first, where Python can read it without unpacking
+    solved: Bool[Array, ""]
+    iterations: Float[Array, ""]
+    cost: Float[Array, ""]  # NaN if the model failed
+    margins: Float[Array, "steps 2*r"]
+    mean: Float[Array, "steps+1 n"]
+    cov: Float[Array, "stages+1 n n"]  # as each stage begins
+    drift: Float[Array, " n"] | None = None  # of a safety filter, as in its Forecast
+
+    def status(self, xp: Any) -> Any:
+        return status_number(xp.isfinite(self.cost), self.solved, self.feasible, xp)
+
+    @staticmethod
+    def blank(grid: Grid, n: int, r: int) -> "Findings":
+        shapes = (), (), (grid.steps, 2 * r), (grid.steps + 1, n), (grid.stages + 1, n, n)
+        return Findings._make([*[np.zeros((), bool)] * 2, *map(np.zeros, shapes), None])

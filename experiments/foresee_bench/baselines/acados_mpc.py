@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from foresee_agent import Problem
-from foresee_agent.models.prior import PriorModel
-from foresee_agent.problem.casadi.from_jax import to_casadi
-from foresee_agent.targets.steady import SteadyStateSolver
-from foresee_agent.targets.table import compute_targets
-from foresee_agent.targets.terminal import Targets
+from foresee_agent.internal import (
+    PriorModel,
+    SteadyStateSolver,
+    Targets,
+    compute_targets,
+    to_casadi,
+)
 from foresee_bench.baselines.acados_install import build
 from foresee_bench.baselines.acados_problem import describe, free_first_state, require_plain
 from foresee_bench.baselines.acados_step import step_of

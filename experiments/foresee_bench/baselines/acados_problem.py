@@ -6,11 +6,7 @@ import casadi as ca
 import numpy as np
 
 from foresee_agent import ConfigError, Problem
-from foresee_agent.problem.constraints import Linear
-from foresee_agent.problem.costs import is_economic
-from foresee_agent.problem.lifting import Lift
-from foresee_agent.problem.rows import BACKOFF_SHARE
-from foresee_agent.targets.terminal import Targets
+from foresee_agent.internal import BACKOFF_SHARE, Lift, Linear, Targets, is_economic
 
 _FAR = 100.0  # acados has no one-sided rows, so the other side is this many extents away
 

@@ -7,8 +7,7 @@ import casadi as ca
 import numpy as np
 
 from foresee_agent import ConfigError, Problem
-from foresee_agent.backends.precision import float64
-from foresee_agent.targets.terminal import Targets
+from foresee_agent.internal import Targets, float64
 from foresee_bench.baselines.acados_install import zoro_description
 from foresee_bench.baselines.acados_mpc import AcadosMpc
 

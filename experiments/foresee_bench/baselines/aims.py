@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from foresee_agent.prediction.moments import square_root
-from foresee_agent.problem.rows import BACKOFF_SHARE
-from foresee_agent.targets.schedule import Window
-from foresee_agent.targets.terminal import trust
+from foresee_agent.internal import BACKOFF_SHARE, Window, square_root, trust
 from foresee_bench.baselines.stages import Stages, Units
 from foresee_bench.baselines.withdrawal import withdrawal
 

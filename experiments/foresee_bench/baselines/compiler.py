@@ -9,8 +9,7 @@ from pathlib import Path
 import casadi as ca
 
 from foresee_agent import ConfigError
-from foresee_agent.backends import toolchain
-from foresee_agent.config.storage import write_atomic
+from foresee_agent.internal import toolchain, write_atomic
 
 
 def trouble() -> str | None:

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from foresee_agent.prediction.moments import square_root
+from foresee_agent.internal import square_root
 from foresee_bench.baselines.stages import Plan, Situation, Solution, Stages
 from foresee_bench.baselines.tightening import closed_loop
 

@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from foresee_agent.problem.costs import is_economic
+from foresee_agent.internal import is_economic
 from foresee_bench.baselines.compiler import compiled
 from foresee_bench.baselines.guard import HUGE, guarded
 from foresee_bench.baselines.stages import (
@@ -38,7 +38,7 @@ def _program(stages: Stages) -> tuple[dict[str, Any], list[bool]]:
         (m, H),
         (stages.final_errors.nnz_in(1), 1),
     ]
-    shapes += [(1 + stages.problem.k, H + 1), (stages.numbers, 1), *[(rows, H + 1)] * 3]
+    shapes += [(stages.stage_size, H + 1), (stages.numbers, 1), *[(rows, H + 1)] * 3]
     given = [sym(f"p{i}", *shape) for i, shape in enumerate([*shapes, (n + m, 1), (1, 1)])]
     states, inputs, references, trims, end, times, w, needed, elastic, divisor, move, unit = given
     variables = sym("v", (H + 1) * (n + m + 1) - m)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from foresee_agent.targets.regulator import Regulator
+from foresee_agent.internal import Regulator
 
 _LEAST_RESTRAINT = 1e-6  # of an input's effect on the cost, so that R may be singular
 # Of an input's range, for one standard deviation of its feedback. Of 0.05, 0.1, 0.2 and 0.4, this was

@@ -7,13 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from foresee_agent import Problem
-from foresee_agent.core.episode import Runner
-from foresee_agent.core.report import Estimate, of_true_state
-from foresee_agent.core.setups.base import Setup
-from foresee_agent.learning.learner import Learner
-from foresee_agent.problem.rows import aimed
-from foresee_agent.problem.states import Observe
-from foresee_agent.tuning.chance import step_beta
+from foresee_agent.internal import (
+    APPLIED,
+    Episode,
+    Estimate,
+    Learner,
+    Observe,
+    Setup,
+    of_true_state,
+    to_solve,
+    updated_model,
+)
 from foresee_bench.baselines.aims import Aims
 from foresee_bench.baselines.optimiser import Optimiser, Outcome
 from foresee_bench.baselines.report import MpcReport, report_of
@@ -29,6 +33,7 @@ class NominalMpc:
     learns: ClassVar[bool] = False
     _optimiser: Optimiser | None
     _plan: Plan | None
+    _applied: np.ndarray | None = None  # the last action, which the step did not choose
     _found: tuple[Optimiser, Outcome] | None  # what `report` is made from
 
     def __init__(
@@ -43,65 +48,68 @@ class NominalMpc:
         s = self._settings = MpcSettings.parse(self._defaults() | settings)
         if not self.learns:
             s = s.model_copy(update={"online_learning": s.online_learning and model is not None})
-        learner = Learner(problem, s, model, seed, observe)
+        self._learner = Learner(problem, s, model, seed, observe)
         require_usable(s, self.cautious, problem)
-        self._runner = self._runner_for(learner)
+        self._episode = Episode.of(self._setup_for(self._learner))
 
     @property
     def problem(self) -> Problem:
-        return self._runner.setup.learner.problem
+        return self._learner.problem
 
     def learn(self, source: Any) -> None:
         """This one keeps to the prior, and does nothing."""
 
     def reset(self) -> None:
-        self._runner.restart()
-        self._plan = self._found = None
+        self._episode = Episode.of(self._episode.setup)
+        self._plan = self._found = self._applied = None
         self._built()
 
     def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
-        optimiser, runner = self._built(), self._runner
-        runner.act(obs, info)
-        now, stages = runner.findings, optimiser.stages
-        numbers = drifting_numbers(runner.model) if stages.numbers else np.zeros(0)
+        optimiser, info = self._built(), dict(info or {})
+        if info.get(APPLIED) is None:
+            info[APPLIED] = self._applied
+        self._episode = episode = self._episode.advanced(obs, info, None, self._learner.read)[0]
+        assert episode.last is not None
+        now, stages, numbers = episode.last.findings, optimiser.stages, np.zeros(0)
+        if stages.numbers:
+            numbers = drifting_numbers(updated_model(self._learner.model, episode.update))
         outcome = optimiser(self._plan, now, numbers)
         action = np.clip(outcome.plan.inputs[0], *stages.problem.input_bounds)
-        runner.amend(action := runner.setup.lift.allowed(action, now.last_action))
+        action = self._applied = episode.setup.lift.allowed(action, now.last_action)
         self._plan, self._found = outcome.plan, (optimiser, outcome)
         return action.copy()
 
     @property
     def report(self) -> MpcReport | None:
         """What the last `select_action` of this episode found."""
-        if self._found is None:
+        if self._found is None or self._episode.last is None:
             return None
         report = report_of(*self._found, self.problem.n)
-        return of_true_state(report, self._runner.setup.lift, self._runner.seen)
+        estimates = self._episode.last.state.estimates
+        return of_true_state(report, self.problem, estimates).named(report._names)
 
     @property
     def estimate(self) -> Estimate | None:
-        return self._runner.estimate
+        return self._episode.last and self._episode.last.estimate
 
     def _defaults(self) -> dict[str, Any]:
         return {} if self.learns else dict(WRONG_MODEL)
 
-    def _runner_for(self, learner: Learner) -> Runner:
+    def _setup_for(self, learner: Learner) -> Setup:
         """The agent's own step gives the state, the model and the targets."""
         s = self._settings
         self._optimiser = self._plan = self._found = None
-        runner = Runner(
-            Setup(learner, s, aimed(learner.problem, step_beta(learner.problem, s), s.backoff))
-        )
-        runner.warns = self.learns  # the others are meant to run on a wrong model
-        return runner
+        setup = Setup(learner.models, s, to_solve(learner.problem, s))
+        setup.warns = self.learns  # the others are meant to run on a wrong model
+        return setup
 
     def _built(self) -> Optimiser:
         if self._optimiser is None:
-            s, setup = self._settings, self._runner.setup
-            online, distances = setup.learner.online is not None, s.backoff is not None
+            s, setup = self._settings, self._episode.setup
+            online, distances = setup.models.online is not None, s.backoff is not None
             stages = Stages(
                 setup.lift,
-                setup.learner.model,
+                setup.models.model,
                 s.horizon,
                 distances,
                 online,
@@ -128,14 +136,13 @@ class CautiousMpc(NominalMpc):
 
     @property
     def gp(self) -> Any:
-        return self._runner.gp
+        return self._learner.gp_after(self._episode.update)
 
     @property
     def validation(self) -> Any:
-        return getattr(self._runner.setup.learner.gp, "validation", None)
+        return getattr(self._learner.gp, "validation", None)
 
     def learn(self, source: Any) -> None:
-        before, learner = self._runner, copy.copy(self._runner.setup.learner)
+        learner = copy.copy(self._learner)
         learner.learn(source)
-        self._runner = self._runner_for(learner)
-        self._runner.take_over(before)
+        self._learner, self._episode = learner, self._episode.under(self._setup_for(learner))

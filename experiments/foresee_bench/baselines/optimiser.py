@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from foresee_agent import Status
-from foresee_agent.core.controller import Now
-from foresee_agent.problem.stage import clocks
-from foresee_agent.tuning.chance import even_risk, row_betas, step_beta
+from foresee_agent.internal import Present, even_risk, row_betas, step_beta
 from foresee_bench.baselines.aims import Aims
 from foresee_bench.baselines.covariance import ThroughCovariance
 from foresee_bench.baselines.interior_point import InteriorPoint
@@ -49,9 +47,10 @@ class Optimiser:
         self._first_rounds = 10 if rti else 1 + cautious
         self._starts = settings.starts
 
-    def __call__(self, last: Plan | None, given: Now, numbers: np.ndarray) -> Outcome:
+    def __call__(self, last: Plan | None, given: Present, numbers: np.ndarray) -> Outcome:
         """`last` is the plan of the step before, if there was one."""
-        state, times = given.state, clocks(given.step, self.stages.problem.dt, given.constants, np)
+        assert given.targets is not None
+        state, times = np.asarray(given.state), given.stages.table()
         self.aims.move_to(given.targets)
         if last is not None:
             return self._improved(last.shifted(), state, times, numbers, 1)

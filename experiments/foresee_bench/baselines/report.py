@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foresee_agent import Status
-from foresee_agent.problem.worst import HasWorst, row_names
+from foresee_agent.internal import HasWorst, row_names
 from foresee_bench.baselines.optimiser import Optimiser, Outcome
 
 

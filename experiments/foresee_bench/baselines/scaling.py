@@ -9,9 +9,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from foresee_agent.prediction.moments import wrap
-from foresee_agent.problem.costs import is_economic
-from foresee_agent.targets.schedule import Window
+from foresee_agent.internal import Window, is_economic, wrap
 from foresee_bench.baselines.lqr import curvatures
 from foresee_bench.baselines.stages import Buffered, Plan, Stages, Units
 

@@ -3,10 +3,7 @@
 from typing import Literal
 
 from foresee_agent import ConfigError, Problem
-from foresee_agent.config.fields import Iterations
-from foresee_agent.config.settings import PredictiveSettings
-from foresee_agent.problem.costs import is_economic
-from foresee_agent.problem.problem import refuse_soft
+from foresee_agent.internal import Iterations, PredictiveSettings, is_economic, refuse_soft
 from foresee_bench.baselines.compiler import require_compiler
 
 WRONG_MODEL = {"terminal_cost": False}  # one from a model that was never corrected does harm

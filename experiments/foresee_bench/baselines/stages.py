@@ -8,18 +8,28 @@ import casadi as ca
 import jax.numpy as jnp
 import numpy as np
 
-from foresee_agent.backends.compiled import split
-from foresee_agent.estimation.online import MOVING
-from foresee_agent.models.learned import LearnedModel
-from foresee_agent.prediction.moments import Moments, square_root
-from foresee_agent.problem.casadi.from_jax import to_casadi
-from foresee_agent.problem.constraints import Firm
-from foresee_agent.problem.costs import final_cost, stage_cost
-from foresee_agent.problem.lifting import Lift, Model
-from foresee_agent.problem.rows import row_moments
-from foresee_agent.targets.regulator import Linearisation, Regulator
-from foresee_agent.tuning.parametric.assembly import rows_of
-from foresee_agent.tuning.parametric.forecast import ABSENT
+from foresee_agent import Moments
+from foresee_agent.internal import (
+    ABSENT,
+    MOVING,
+    Firm,
+    LearnedModel,
+    Lift,
+    Linearisation,
+    Model,
+    Regulator,
+    Stage,
+    final_cost,
+    nominal_stages,
+    pack,
+    row_moments,
+    rows_of,
+    split,
+    square_root,
+    stage_cost,
+    to_casadi,
+    unpack,
+)
 from foresee_bench.baselines import compiler
 from foresee_bench.baselines.lqr import ancillary_gain
 
@@ -67,6 +77,8 @@ class Stages:
         self.input_root = square_root(problem.R)
         self.first_numbers = drifting_numbers(model) if online else np.zeros(0)
         self.numbers = len(self.first_numbers)
+        self._nominal = nominal_stages(problem, 1)[0]
+        self.stage_size = len(pack(self._nominal))
 
         def current(w: Any) -> Model:
             if linear:
@@ -79,13 +91,10 @@ class Stages:
             )
             return lift.model(dataclasses.replace(model, posterior=posterior))
 
-        def clock(t: Any) -> Any:
-            return t if problem.k else t[0]
-
         def moments(x: Any, u: Any, t: Any, w: Any) -> Any:
-            return current(w)(x, u, clock(t))[:2]
+            return current(w)(x, u, self.stage(t))[:2]
 
-        sizes = n, m, 1 + problem.k, self.numbers
+        sizes = n, m, self.stage_size, self.numbers
         both = to_casadi(moments, *sizes)
         args = both.sx_in()
         mean, cov = both(*args)
@@ -103,7 +112,7 @@ class Stages:
         self.priority = np.where(firm, Firm.WEIGHT, 1.0)[index]
 
         def margins(x: Any, u: Any, t: Any, w: Any) -> Any:
-            values, variances = row_moments(problem, current(w), x, u, clock(t))
+            values, variances = row_moments(problem, current(w), x, u, self.stage(t))
             pick, units = np.eye(len(values))[index], rows.units[index]
             slack = (pick @ values * sign - bounds[finite]) / units
             return jnp.minimum(slack, ABSENT), pick @ variances / units**2
@@ -114,23 +123,28 @@ class Stages:
 
         def errors(x: Any, reference: Any, t: Any) -> Any:
             weighed = square_root(problem.Q) @ problem.error(x, reference)
-            return jnp.concatenate([weighed, problem.residuals(x, clock(t))])
+            return jnp.concatenate([weighed, problem.residuals(x, self.stage(t))])
 
         def final_errors(x: Any, end: Any) -> Any:
             end = end.reshape(n + 2, n)
             return end[2:] @ problem.error(x, end[0]) + end[1]
 
-        self.errors = to_casadi(errors, n, n, 1 + problem.k)
+        self.errors = to_casadi(errors, n, n, self.stage_size)
         self.final_errors = to_casadi(final_errors, n, (n + 2) * n)
-        self.stage_cost = to_casadi(lambda x, u, t: stage_cost(problem, x, u, clock(t)), *sizes[:3])
-        self.final_cost = to_casadi(lambda x, t: final_cost(problem, x, clock(t)), n, sizes[2])
+        self.stage_cost = to_casadi(
+            lambda x, u, t: stage_cost(problem, x, u, self.stage(t)), *sizes[:3]
+        )
+        self.final_cost = to_casadi(lambda x, t: final_cost(problem, x, self.stage(t)), n, sizes[2])
         self.mean_at, self.margins_at = self.buffered(self.mean), self.buffered(self.margins)
+
+    def stage(self, t: Any) -> Stage:
+        """From a row of `Situation.times`."""
+        return unpack(t, self._nominal)
 
     @functools.cached_property
     def gain(self) -> np.ndarray:
         """K of the fixed feedback under which a covariance is propagated."""
-        at, problem = self.regulator.at, self.problem
-        t = np.r_[0.0, problem.constants] if problem.k else 0.0
+        at, t = self.regulator.at, pack(self._nominal)
         noise = self.cov(at.state, at.input, t, self.first_numbers).full()
         return ancillary_gain(self.regulator, np.nan_to_num(noise))
 
@@ -172,7 +186,7 @@ class Situation(NamedTuple):
     references: np.ndarray  # (horizon + 1, n)
     trims: np.ndarray  # (horizon, m)
     end: np.ndarray  # (n + 2, n): the terminal cost is ½ |end[2:] (x - end[0]) + end[1]|²
-    times: np.ndarray  # (horizon + 1, ·), the clocks
+    times: np.ndarray  # (horizon + 1, ·), each Stage, packed
     numbers: np.ndarray
     spread: np.ndarray  # (horizon + 1, rows): what each margin needs for the noise
     needed: np.ndarray  # (horizon + 1, rows): what each margin must reach

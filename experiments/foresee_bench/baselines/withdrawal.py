@@ -6,15 +6,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from foresee_agent.problem.casadi.from_jax import to_casadi
-from foresee_agent.targets.terminal import Targets
-from foresee_agent.tuning.planned.system import Situation, System
-from foresee_agent.tuning.planned.terminal import tightened
+from foresee_agent.internal import System, Targets, tightened, to_casadi
 from foresee_bench.baselines.stages import Stages
 
 
 def withdrawal(stages: Stages, share: float) -> ca.Function:
-    """From the targets' centre and compliance, the clock, each margin's least slack and a typical move of
+    """From the targets' centre and compliance, the Stage, each margin's least slack and a typical move of
     the state, to the new centre.
 
     The tuner's own function is traced, given only the parts that it reads.
@@ -33,12 +30,8 @@ def withdrawal(stages: Stages, share: float) -> ca.Function:
     def centre(centre: Any, compliance: Any, t: Any, slack: Any, move: Any) -> Any:
         if not len(stages.sides):
             return centre
-        end = _blank(Targets)._replace(centre=centre, compliance=compliance.reshape(n, n))
-        now = _blank(Situation)._replace(end=end, later=[t if problem.k else t[0]])
-        return tightened(system, now, spread_out @ slack, move).end.centre
+        end = Targets._make([None] * len(Targets._fields))
+        end = end._replace(centre=centre, compliance=compliance.reshape(n, n))
+        return tightened(system, end, stages.stage(t), spread_out @ slack, move).centre
 
-    return to_casadi(centre, n, n * n, 1 + problem.k, len(stages.sides), n)
-
-
-def _blank(kind: Any) -> Any:
-    return kind(**dict.fromkeys(kind._fields))
+    return to_casadi(centre, n, n * n, stages.stage_size, len(stages.sides), n)

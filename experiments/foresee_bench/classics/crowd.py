@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent import Constraint, Problem
-from foresee_agent.config.schema import vector
+from foresee_agent.internal import vector
 from foresee_bench.classics.model_env import checked
 
 DT, GOAL, CLEARANCE = 0.2, np.array([6.0, 0.0]), 0.5

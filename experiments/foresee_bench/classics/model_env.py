@@ -9,9 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent import ConfigError, Problem
-from foresee_agent.backends.compiled import Compiled
-from foresee_agent.config import limits
-from foresee_agent.problem.costs import stage_cost
+from foresee_agent.internal import Compiled, limits, stage_cost
 
 
 def _step(problem: Problem, x: Array, u: Array, t: Array, wanted: Array) -> tuple[Array, Array]:

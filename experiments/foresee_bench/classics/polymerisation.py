@@ -10,7 +10,7 @@ from jaxtyping import Array
 from scipy.integrate import solve_ivp
 
 from foresee_agent import Constraint, Problem, discretise
-from foresee_agent.config.schema import vector
+from foresee_agent.internal import vector
 from foresee_bench.classics.model_env import checked
 
 DT, PRODUCT = 50 / 3600, 20_600.0

@@ -15,7 +15,7 @@ from rotorpy.sensors.external_mocap import MotionCapture
 from rotorpy.vehicles.multirotor import Multirotor
 
 from foresee_agent import ConfigError, Constraint, Problem, Transitions, discretise
-from foresee_agent.errors import unknown
+from foresee_agent.internal import unknown
 from foresee_bench.classics.model_env import checked
 from foresee_bench.outside.randomness import drawing_from
 from foresee_bench.outside.se3 import SE3

@@ -12,9 +12,8 @@ import gymnasium as gym
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent import ConfigError, Constraint, Problem, discretise
-from foresee_agent.errors import unknown
-from foresee_agent.problem.casadi.to_jax import from_casadi
+from foresee_agent import ConfigError, Constraint, Problem, discretise, from_casadi
+from foresee_agent.internal import unknown
 from foresee_bench.outside.quiet import imported
 from foresee_bench.outside.randomness import drawing_from
 from foresee_bench.outside.rosenbrock import advance

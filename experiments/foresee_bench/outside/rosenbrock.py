@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends import elimination
-from foresee_agent.backends.algebra import apply
+from foresee_agent.internal import apply, elimination
 
 _GAMMA = 1 + 1 / np.sqrt(2)
 

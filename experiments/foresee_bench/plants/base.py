@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 
 from foresee_agent import Problem, Transitions
-from foresee_agent.config.merging import merged
-from foresee_agent.errors import under
-from foresee_agent.host import faults
-from foresee_agent.host.events import without_events
+from foresee_agent.internal import faults, merged, under, without_events
 
 Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
 _KINDS: list[type["Plant"]] = []

@@ -6,13 +6,19 @@ from typing import Any
 import numpy as np
 
 from foresee_agent import ConfigError, Problem
-from foresee_agent.config import limits
-from foresee_agent.config.choices import as_the_host_reads
-from foresee_agent.config.constraint_specs import ConstraintSpec
-from foresee_agent.config.merging import merged
-from foresee_agent.config.schema import Number, Positive, Section
-from foresee_agent.errors import under, unknown
-from foresee_agent.host import faults, registry
+from foresee_agent.internal import (
+    ConstraintSpec,
+    Number,
+    Positive,
+    Section,
+    as_the_host_reads,
+    faults,
+    limits,
+    merged,
+    registry,
+    under,
+    unknown,
+)
 from foresee_bench.plants.base import RegisteredPlant, Step, labelled
 from foresee_envs import TASKS, PlanarQuadrotor
 

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 
 from foresee_agent import ConfigError, Problem, Transitions
-from foresee_agent.learning.transitions import as_transitions
-from foresee_agent.problem.gym_env import GymEnv
-from foresee_agent.problem.preview import Preview
-from foresee_agent.targets.regulator import Regulator
+from foresee_agent.internal import GymEnv, Preview, Regulator, as_transitions
 from foresee_bench import user_tasks
 from foresee_bench.plants.base import Plant, Step, labelled
 from foresee_bench.scoring import Scorer

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jinja2
 from PIL import Image
 
-from foresee_agent.config.yaml_text import dump_yaml
+from foresee_agent.internal import dump_yaml
 from foresee_bench.records import Record
 from foresee_bench.report.figures import CAPTIONS
 from foresee_bench.report.summary import Verdict

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rich.console import Console
 
-from foresee_agent.config.storage import write_atomic
+from foresee_agent.internal import write_atomic
 from foresee_bench import progress
 from foresee_bench.records import Record, slug
 from foresee_bench.report import leaderboard, page, summary, tables

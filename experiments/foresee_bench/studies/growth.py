@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from foresee_agent import Agent, Constraint, GaussianProcess, Problem, Transitions, collect
-from foresee_agent.config.schema import Integer, Section
+from foresee_agent.internal import Integer, Section
 from foresee_bench import progress
 from foresee_bench.studies.common import Table, median_seconds, table
 from foresee_envs import PlanarQuadrotor

@@ -11,12 +11,7 @@ from pydantic import Field
 from scipy.stats import chi2
 
 from foresee_agent import Agent, GaussianProcess, collect
-from foresee_agent.backends.compiled import call
-from foresee_agent.config import limits
-from foresee_agent.config.schema import Integer, Section
-from foresee_agent.config.storage import write_atomic
-from foresee_agent.host import registry
-from foresee_agent.learning.violations import violating
+from foresee_agent.internal import Integer, Section, call, limits, registry, violating, write_atomic
 from foresee_bench import config, drawing, episodes, progress, runner
 from foresee_bench.studies.common import Table, table
 from foresee_envs import PlanarQuadrotor, TurbulentQuadrotor

@@ -7,9 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from foresee_agent import Prediction, predict
-from foresee_agent.config.schema import Integer, Number, Section
-from foresee_agent.config.storage import write_atomic
-from foresee_agent.prediction.front import predictor
+from foresee_agent.internal import Integer, Number, Section, predictor, write_atomic
 from foresee_bench import progress
 from foresee_bench.studies import prediction_figures
 from foresee_bench.studies.common import Table, median_seconds, table

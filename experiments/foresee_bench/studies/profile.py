@@ -9,13 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from foresee_agent import Agent
-from foresee_agent.backends.packed import Packed, pack
-from foresee_agent.core import controller as control
-from foresee_agent.tuning.planned.backward import backward
-from foresee_agent.tuning.planned.direction import Request, direction
-from foresee_agent.tuning.planned.forecast import Forecast, forecast
-from foresee_agent.tuning.planned.step import begin
-from foresee_agent.tuning.planned.warm_start import Point
+from foresee_agent.internal import (
+    Controller,
+    Forecast,
+    Inputs,
+    Packed,
+    Planned,
+    Point,
+    Request,
+    State,
+    backward,
+    direction,
+    forecast,
+    pack,
+)
 
 _REPEATS = 30
 _PARTS = (
@@ -28,19 +35,13 @@ _PARTS = (
 )
 
 
-def _until(stages: int, c: control.Controller, state: control.State, inputs: control.Inputs) -> Any:
+def _until(stages: int, c: Controller, state: State, inputs: Inputs) -> Any:
     """A number that depends on the work so far, so that none of it is left out."""
     found: Any = inputs.step
-    memory, (system, present) = (
-        state.memory,
-        c.tuner.posed(c.lift, *control.begin(c, state, inputs)[1:]),
-    )
-    now, last = begin(system, memory, present)
-    at, no, yes = (
-        forecast(system, now, last.schedule, Forecast.blank(system, last.schedule)),
-        jnp.array(False),
-        jnp.array(True),
-    )
+    present, no, yes = c.estimate(state, inputs).present, jnp.array(False), jnp.array(True)
+    assert isinstance(c.tuner, Planned) and present is not None
+    system, now, last = c.tuner.posed(c.lift, c.model, present, state.warm_start)
+    at = forecast(system, now, last.schedule, Forecast.blank(system, last.schedule))
     point = Point(at, last.duals, last.widths, last.move)
     if stages == 1:
         found = at
@@ -50,7 +51,7 @@ def _until(stages: int, c: control.Controller, state: control.State, inputs: con
         ask = Request(no, yes, last.damping, jnp.array(jnp.inf), jnp.zeros(()))
         found = at, direction(system, now, last, point, ask)
     elif stages == 4:
-        found = control.step(c, state, inputs)
+        found = c.step(state, inputs)
     return sum(jnp.ravel(leaf)[0] for leaf in jax.tree.leaves(found) if leaf.size)
 
 
@@ -62,7 +63,7 @@ def _seconds(call: Any) -> float:
 
 def profile(agent: Agent, states: np.ndarray) -> list[dict[str, Any]]:
     """The median over an episode's later steps of each one's least time, with warm caches."""
-    runner, setup = agent._runner, agent._runner.setup
+    setup = agent._setup
     programs = [
         Packed(
             functools.partial(_until, k), setup.controller, setup.blank, [np.zeros(())], "native"
@@ -73,7 +74,7 @@ def profile(agent: Agent, states: np.ndarray) -> list[dict[str, Any]]:
     for times in seconds:
         agent.reset()
         for k, x in enumerate(states):
-            given = pack((runner.state, setup.blank[1]._replace(observation=x)))
+            given = pack((agent._episode.state, setup.blank[1]._replace(observation=x)))
             calls = [functools.partial(program, given) for program in programs]
             times[k] = [*map(_seconds, [*calls, functools.partial(agent.select_action, x)])]
     totals = np.median(seconds.min(axis=0)[1:], axis=0)

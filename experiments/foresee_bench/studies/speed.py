@@ -18,8 +18,7 @@ import daqp
 import numpy as np
 from pydantic import Field
 
-from foresee_agent.config.schema import Integer, Section
-from foresee_agent.host import registry
+from foresee_agent.internal import Integer, Section, registry
 from foresee_bench import config, episodes, progress, runner
 from foresee_bench.baselines import acados_install, compiler
 from foresee_bench.baselines.stages import Buffered

@@ -8,8 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from foresee_agent import Plan, Planner
-from foresee_agent.config.schema import Integer, Section
-from foresee_agent.config.storage import write_atomic
+from foresee_agent.internal import Integer, Section, write_atomic
 from foresee_bench import drawing, progress
 from foresee_bench.scenes import scene
 from foresee_bench.studies.common import Table, median_seconds, table

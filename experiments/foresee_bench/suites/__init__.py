@@ -8,12 +8,17 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import BeforeValidator, Field
 
 from foresee_agent import ConfigError
-from foresee_agent.config import limits
-from foresee_agent.config.schema import Integer, Positive, Section
-from foresee_agent.config.storage import check_version
-from foresee_agent.config.yaml_text import read_yaml
-from foresee_agent.errors import under, unknown
-from foresee_agent.host import registry
+from foresee_agent.internal import (
+    Integer,
+    Positive,
+    Section,
+    check_version,
+    limits,
+    read_yaml,
+    registry,
+    under,
+    unknown,
+)
 from foresee_bench import config, user_tasks
 from foresee_bench.runner import Job, label_of
 

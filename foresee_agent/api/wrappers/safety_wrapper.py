@@ -8,6 +8,7 @@ import numpy as np
 
 from foresee_agent.api.safety_filter import SafetyFilter
 from foresee_agent.api.wrappers import physical, wrapped_observations
+from foresee_agent.core.episode import Episode
 from foresee_agent.core.observations import APPLIED, read_action, warn_of_near_misses
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.gym_env import GymEnv
@@ -39,7 +40,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         )
         gym.Wrapper.__init__(self, env)
         self.safety_filter = safety_filter
-        self._runner = safety_filter._runner.fork()
+        self._episode = Episode.of(safety_filter._setup)
         self._seen: tuple[Any, dict[str, Any]] | None = None
         layers, problem = physical.layers(env), safety_filter.problem
         converts, space = physical.examine(layers, problem)
@@ -54,7 +55,8 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         obs, info = self.env.reset(seed=seed, options=options)
-        self._own_episode().reset()
+        self.safety_filter.reset()
+        self._episode = self.safety_filter._episode
         self._note(obs, info, None)
         return obs, info
 
@@ -62,8 +64,10 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if self._seen is None:
             raise gym.error.ResetNeeded("call reset before step")
         asked = self._to_physical(read_action(action, self.safety_filter.problem.m)[0])
-        state, told = self._seen
-        safe, certified = self._own_episode().certify_action(state, asked, told)
+        (state, told), safety_filter = self._seen, self.safety_filter
+        safety_filter._episode = self._episode.under(safety_filter._setup)
+        safe, certified = safety_filter.certify_action(state, asked, told)
+        self._episode = safety_filter._episode
         applied = action
         if not np.array_equal(safe, asked):
             space: Any = self.action_space
@@ -79,15 +83,6 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         )
         added = {"applied_action": np.array(applied), "correction": correction}
         return obs, reward, terminated, truncated, {**info, **added, "certified": certified}
-
-    def _own_episode(self) -> SafetyFilter:
-        """The filter, set to this env's episode and still with its own latest model."""
-        safety_filter, mine = self.safety_filter, self._runner
-        if mine.setup is not safety_filter._runner.setup:
-            self._runner = safety_filter._runner.fork()
-            self._runner.take_over(mine)
-        safety_filter._runner = self._runner
-        return safety_filter
 
     def _note(self, obs: Any, info: Any, applied: Any) -> None:
         safety_filter, told = self.safety_filter, {APPLIED: applied}

@@ -11,7 +11,7 @@ import numpy as np
 from foresee_agent.api.safety_filter import SafetyFilter
 from foresee_agent.api.wrappers import vector_actions
 from foresee_agent.config.masks import unmasked
-from foresee_agent.core.batch import BatchRunner
+from foresee_agent.core.batch import Episodes
 from foresee_agent.core.observations import read_actions, warn_of_near_misses
 from foresee_agent.core.report import Report
 from foresee_agent.errors import ConfigError
@@ -39,7 +39,7 @@ class VectorFilter:
         self._filter, self._observation_space = safety_filter, spaces[0]
         self._space = _continuous(spaces[1], problem.m)
         self._actions = vector_actions.of_envs(layers, problem, safety_filter._learner.read is None)
-        self._runner = BatchRunner(safety_filter._runner, count, int(threads))
+        self._episodes = Episodes(safety_filter._setup, count, int(threads))
         self.running = np.zeros(count, bool)  # the envs that are in an episode
         self._obs: Any = None
         self._told: list[tuple[np.ndarray, Any]] = []  # envs, and the constants in their infos
@@ -47,7 +47,7 @@ class VectorFilter:
 
     def begin(self, rows: np.ndarray, obs: Any, infos: Any, keep_report: bool = False) -> None:
         """The envs where `rows` is true have been reset. `obs` is of all."""
-        self._runner.restart(rows, keep_report)
+        self._episodes.restart(rows, keep_report)
         self._applied[rows], self.running[rows] = np.nan, True
         self._obs = copy.deepcopy(obs)
         self._told = [(told & ~rows, values) for told, values in self._told if (told & ~rows).any()]
@@ -57,14 +57,15 @@ class VectorFilter:
         """The actions to apply, and what the infos gain. Those of envs that are not running pass."""
         space, running, rows = self._space, self.running, np.flatnonzero(self.running)
         given = read_actions(actions, running, space.shape)
-        runner, states = self._latest(), self._states()
+        episodes = self._episodes = self._episodes.under(self._filter._setup)
+        states = self._states()
         for told, values in self._told:
             if len(some := np.flatnonzero(told & running)):
                 numbers = values[some] if values.dtype != object else values[some].tolist()
-                runner.constants.tell(some, numbers, runner.steps[some])
+                episodes.constants.tell(some, numbers, episodes.steps[some])
         asked = np.zeros_like(self._applied)
         asked[rows] = self._converted("to_physical", rows, given[rows])
-        safe, certified = runner.act(running, states, self._applied, asked)
+        safe, certified = episodes.act(running, states, self._applied, asked)
 
         applied = given.astype(np.result_type(given, space.dtype))
         if len(changed := np.flatnonzero(running & (safe != asked).any(axis=1))):
@@ -80,7 +81,7 @@ class VectorFilter:
 
     def advance(self, obs: Any, infos: Any, ended: np.ndarray) -> None:
         """The running envs have taken the certified actions, and some have `ended` their episodes."""
-        self._runner.advance(self.running)
+        self._episodes.advance(self.running)
         self.running = self.running & ~ended
         self._applied, self._obs, self._told = self._sent, copy.deepcopy(obs), []
         self._note_constants(self.running, infos)
@@ -89,12 +90,7 @@ class VectorFilter:
         count = len(self.running)
         if not -count <= operator.index(index) < count:
             raise IndexError(f"index: there are {count} envs, got {index}")
-        return self._runner.report(index)
-
-    def _latest(self) -> BatchRunner:
-        if self._runner.setup is not self._filter._runner.setup:
-            self._runner = self._runner.handed_to(self._filter._runner)
-        return self._runner
+        return self._episodes.report(index)
 
     def _converted(self, way: str, rows: np.ndarray, actions: np.ndarray) -> np.ndarray:
         m = self._applied.shape[1]

@@ -80,9 +80,9 @@ class Accesses:
             choices.append(Choice(cost, axis, within))
         return min(choices, key=lambda choice: choice.cost)
 
-    def to_transpose(self, target: Place) -> dict[Node, int]:
+    def to_transpose(self, axis: int | None) -> dict[Node, int]:
         """The views that a sum would gather again and again, each with its axis in the lanes."""
-        axis, found = self.best(target).axis, {}
+        found: dict[Node, int] = {}
         if axis is None:
             return {}
         for nest in self._inner.values():

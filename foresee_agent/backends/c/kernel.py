@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from foresee_agent.backends.c import forms
-from foresee_agent.backends.c.access import Accesses, fits
+from foresee_agent.backends.c.access import Accesses, Choice, fits
 from foresee_agent.backends.c.arithmetic import NEUTRAL
 from foresee_agent.backends.c.graph import Node
 from foresee_agent.backends.c.memory import Place
@@ -37,12 +37,13 @@ class Kernel:
         target: Place,
         node: Node,
         accesses: Accesses,
+        choice: Choice,
         stored: Callable[[Node], Place | None],
         scalar: Callable[[Node], Term],
         dialect: Dialect,
     ) -> None:
         self._stored, self._scalar, self._dialect = stored, scalar, dialect
-        self._accesses, self._choice = accesses, accesses.best(target)
+        self._accesses, self._choice = accesses, choice
         self._lanes = self._valid = dialect.lanes
         self._lines: list[list[str]] = [[]]
         self._known: list[dict[Any, Term]] = [{}]

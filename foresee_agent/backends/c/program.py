@@ -15,7 +15,7 @@ from foresee_agent.backends.c.reading import read
 from foresee_agent.backends.c.storage import Storage
 from foresee_agent.backends.c.terms import Dialect
 from foresee_agent.backends.c.writer import Writer
-from foresee_agent.backends.lanes import tracing_for_c
+from foresee_agent.backends.lanes import tracing_for
 from foresee_agent.backends.precision import aiming_at, float64
 
 _VECTOR_ISA = {2: "b", 4: "d", 8: "e"}  # in the names of x86's vector functions
@@ -53,7 +53,7 @@ def translate(
     given = [g.given((a,), False) if isinstance(a, int) else arrays.const(g, a) for a in arguments]
     for k, node in enumerate(node for node in given if node.op == "given"):
         storage.places[node] = Place(Buffer(f"a{k}"), 0, (1,))
-    with float64(), tracing_for_c(), aiming_at(single):
+    with float64(), tracing_for("c"), aiming_at(single):
         examples = [jax.ShapeDtypeStruct(x.shape, float) for x in given]
         traced = jax.jit(lambda *args: function(*args)).trace(*examples)
         # Newer JAX keeps some functions whole until it is asked for their plain form.

@@ -90,12 +90,15 @@ class Storage:
                 self._put(place, place.address(index), node.args[0])
         else:
             accesses = self._accesses(node)
-            if copies := {
-                v: self._transposed(v, a) for v, a in accesses.to_transpose(place).items()
-            }:
+            choice = accesses.best(place)
+            views = accesses.to_transpose(choice.axis)
+            if copies := {view: self._transposed(view, axis) for view, axis in views.items()}:
                 self.places.update(copies)
                 accesses = Accesses(node, self.stored, self.dialect.lanes)
-            self._call(Kernel(place, node, accesses, self.stored, self.scalar, self.dialect))
+                choice = accesses.best(place)
+            self._call(
+                Kernel(place, node, accesses, choice, self.stored, self.scalar, self.dialect)
+            )
             for view in copies:
                 del self.places[view]
 

@@ -2,50 +2,84 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+import warnings
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from foresee_agent.backends.precision import float64
-from foresee_agent.core import controller as step
-from foresee_agent.core.controller import Controller, Inputs, Seen, State, Tuner
-from foresee_agent.core.report import Report
+from foresee_agent.backends.packed import example_of
+from foresee_agent.core.controller import Controller, Estimates, Inputs, State
+from foresee_agent.core.report import Summary, of_true_state
 from foresee_agent.core.stepper import Stepper
+from foresee_agent.estimation import mismatch
 from foresee_agent.estimation.building import estimator_for, filters, is_needed
-from foresee_agent.estimation.mismatch import Monitor
+from foresee_agent.estimation.calibration import Calibrator
+from foresee_agent.estimation.estimator import Estimator
+from foresee_agent.estimation.online import OnlineLearning
 from foresee_agent.estimation.unscented import Gaussian
-from foresee_agent.learning.learner import Learner
+from foresee_agent.models.learned import hidden_states
 from foresee_agent.prediction.rules import RULES, Rule
 from foresee_agent.problem.costs import has_goal
-from foresee_agent.problem.lifting import Lift
+from foresee_agent.problem.lifting import Lift, Model
+from foresee_agent.problem.preview import Preview
 from foresee_agent.problem.problem import Problem, without_soft
+from foresee_agent.problem.rows import aimed
+from foresee_agent.problem.states import unbiased
 from foresee_agent.targets.schedule import TargetSchedule
 from foresee_agent.targets.steady import SteadyStateSolver
 from foresee_agent.targets.table import compute_targets, depends_on, unweighted, without_goal
 from foresee_agent.tuning.budget import Budget
+from foresee_agent.tuning.chance import step_beta
+from foresee_agent.tuning.tuner import Tuner
+
+
+class Models(NamedTuple):
+    """What a controller is built on, whether it was fitted or not."""
+
+    problem: Problem
+    model: Model  # as each episode begins
+    prior: Model
+    online: OnlineLearning | None
+    logged: np.ndarray | None  # (N, n + m), what it was fitted to; one array for each fit
+
+
+def to_solve(problem: Problem, settings: Any) -> Problem:
+    """With the input bounds that keep noisy inputs within their limits."""
+    return aimed(problem, step_beta(problem, settings), settings.backoff)
 
 
 class Setup:
-    """Building one checks its settings, and compiles little. This one has no tuner: its findings are
-    what a tuner is given, for a solver outside the step."""
+    """Building one checks its settings, and compiles little. This one has no tuner."""
 
-    keys: ClassVar[dict[str, str]] = {}  # under which its memory is stored
     parameter_names: tuple[str, ...] = ()
+    margin_names: list[str]
+    warns = True  # until it has said once that the model is wrong
     _placed: tuple[bytes, Controller, Stepper] | None = None
 
     def __init__(
         self,
-        learner: Learner,
+        models: Models,
         settings: Any,
         problem: Problem,
         rule: Rule = RULES["ut"],
         change_weight: Any = 0.0,
     ) -> None:
-        """`problem` is the learner's, as it is to be solved."""
-        self.learner, self.settings, self.rule = learner, settings, rule
-        self.lift = Lift(
-            problem, change_weight, learner.memory, is_needed(problem, settings.estimator)
+        """`problem` is that of the `models`, as it is to be solved."""
+        self.models, self.settings, self.rule = models, settings, rule
+        needed = is_needed(problem, settings.estimator)
+        self.lift = Lift(problem, change_weight, hidden_states(models.model), needed)
+        self.deadline = getattr(settings, "deadline", None) or np.inf
+        # Read once, since an Equinox module's attributes are slow.
+        self.sizes, self.gaps = (
+            (problem.p, problem.k, problem.delay),
+            problem.measurement is not None,
+        )
+        self.info_keys = ("current_step", "reference", *["constants"] * bool(problem.k))
+        cov = problem.constants_cov
+        estimated = filters(problem, settings.estimator) and cov is not None and np.diag(cov) > 0
+        self.previews = (
+            Preview.nominal(problem.constants, estimated),
+            Preview(np.zeros((0, problem.n))),
         )
 
     @property
@@ -53,8 +87,8 @@ class Setup:
         return self.settings.horizon
 
     @property
-    def tuner(self) -> Tuner:
-        return Tuner()
+    def tuner(self) -> Tuner[Any, Any, Any] | None:
+        return None
 
     @property
     def budget(self) -> Budget | None:
@@ -62,40 +96,35 @@ class Setup:
         return None
 
     @property
-    def memory(self) -> Any:
-        """The tuner's, before an episode."""
+    def calibrator(self) -> Calibrator | None:
         return None
 
-    @functools.cached_property
-    def findings(self) -> Any:
-        """An example of the tuner's."""
-        with float64():
-            found = jax.eval_shape(
-                lambda *given: step.begin(self.controller, *given)[2], *self.blank
-            )
-        return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), found)
+    def plan_summary(self, state: State, xp: Any) -> Summary:
+        """Of the tuner's findings."""
+        raise NotImplementedError
 
-    @functools.cached_property
-    def seen(self) -> Seen:
-        """An example of the estimator's findings."""
-        if (estimator := self.controller.estimator) is None:
-            return Seen(None, None)
-        steps, s = self.lift.user_problem.delay + 1, estimator.size
-        path = Gaussian(np.zeros((steps, s)), np.zeros((steps, s, s)))
-        return Seen(path, np.zeros((self.horizon + 1, self.lift.problem.k)))
+    def summary(self, state: State, xp: Any = np) -> Summary:
+        """Of the step that led to `state`."""
+        s, budget, left = self.settings, self.controller.budget, None
+        if budget is not None and state.account is not None:
+            left = xp.maximum(budget.total - state.account.spent, 0.0)
+        elif s.episode_risk is not None:
+            left = s.episode_risk * (-state.step % s.episode_steps) / s.episode_steps
+        summary = of_true_state(
+            self.plan_summary(state, xp), self.lift.user_problem, state.estimates, xp
+        )
+        return summary._replace(model_mismatch=state.belief.mismatch.raised > 0, risk_left=left)
 
-    def report(self, findings: Any, memory: Any) -> Report | None:
-        return None
-
-    def required(self) -> dict[str, tuple[int, ...]]:
-        """The shapes that a checkpoint's memory must have."""
-        return {}
+    def warn_of_mismatch(self) -> None:
+        if self.warns:
+            self.warns = False
+            warnings.warn(mismatch.WARNING, stacklevel=4)
 
     def targets(self, origin: np.ndarray) -> TargetSchedule:
         """`origin` stands in for the goal's unweighted entries."""
         if not has_goal(self.lift.user_problem):
             return TargetSchedule(without_goal(self._solver, origin), self.horizon)
-        table, model = compute_targets(self._solver, origin), self.lift.model(self.learner.model)
+        table, model = compute_targets(self._solver, origin), self.lift.model(self.models.model)
         return TargetSchedule.of(self._solver.problem, model, self._solver, table, self.horizon)
 
     @functools.cached_property
@@ -103,56 +132,81 @@ class Setup:
         return self._controller(self.lift.problem.reference[0])
 
     def _controller(self, origin: np.ndarray) -> Controller:
-        targets, learner = self.targets(origin), self.learner
-        own, size, table = self.lift.user_problem, self.lift.problem.n, targets.table
+        targets, model, choice = self.targets(origin), self.models.model, self.settings.estimator
+        problem, size, table = self.lift.user_problem, self.lift.problem.n, targets.table
         z = np.r_[table.centre[0, : self.lift.parts.modelled], table.input[0]]
-        F = table.dynamics[0, : own.n][:, np.r_[: own.n, size : size + own.m]]
-        estimator = estimator_for(own, learner.model, self.settings.estimator, self.rule, z, F)
-        raw = not filters(own, self.settings.estimator)
-        monitor = Monitor.of(own, sensor=own.measurement is None and not (raw and learner.memory))
-        parts = estimator, learner.online, monitor, targets, self.budget, self.tuner
-        return Controller(self.lift, learner.model, *parts)
+        F = table.dynamics[0, : problem.n][:, np.r_[: problem.n, size : size + problem.m]]
+        # Hidden states that are driven by raw observations have the sensor's noise in their own.
+        sensor = not self.gaps and (filters(problem, choice) or not hidden_states(model))
+        estimator = Estimator(
+            estimator_for(problem, model, choice, self.rule, z, F),
+            self.models.online,
+            mismatch.Monitor.of(problem, sensor),
+            self.calibrator,
+        )
+        return Controller(self.lift, model, estimator, targets, self.budget, self.tuner)
 
     @functools.cached_property
     def blank(self) -> tuple[State, Inputs]:
-        return self.controller.blank(self.memory)
+        return self.controller.init(), self.controller.no_inputs()
+
+    @functools.cached_property
+    def outcome(self) -> tuple[Any, Estimates | None]:
+        """Examples of a step's findings and estimates."""
+        c = self.controller
+        if c.tuner is None:
+            state = example_of(c.estimate, *self.blank)
+            return state.present, state.estimates
+        if c.estimator.state is None:
+            return c.tuner.blank()[1], None
+        steps, s = self.lift.user_problem.delay + 1, c.estimator.state.size
+        path = Gaussian(np.zeros((steps, s)), np.zeros((steps, s, s)))
+        return c.tuner.blank()[1], Estimates._make([path, np.zeros((self.horizon + 1, s, s))])
 
     @functools.cached_property
     def program(self) -> Stepper:
-        s, results = (
-            self.settings,
-            (self.blank[0], np.zeros(self.lift.user_problem.m), (self.findings, self.seen)),
+        backend: Any = getattr(self.settings, "backend", "auto")
+        results = self.blank[0], self.blank[0].action, self.outcome
+        return Stepper(
+            self.controller, results, backend, self.tuner is not None, self.deadline < np.inf
         )
-        timed = getattr(s, "deadline", None) is not None and self.tuner.code is not None
-        return Stepper(self.controller, self.blank, results, getattr(s, "backend", "auto"), timed)
+
+    def origin(self, observation: np.ndarray) -> np.ndarray:
+        """The lifted state at which an episode is taken to begin."""
+        problem = self.lift.user_problem
+        x = problem.first_state if self.gaps else unbiased(problem, observation)
+        return np.pad(x, (0, self.lift.problem.n - problem.n))
 
     def placed(self, origin: np.ndarray) -> tuple[Controller, Stepper]:
-        """The controller and its program for an episode that begins at the lifted state `origin`."""
-        key = origin[self._free].tobytes()
-        if key == self.lift.problem.reference[0, self._free].tobytes():
-            return self.controller, self.program
+        """The controller and its program for an episode that begins at `origin`."""
+        key = origin[self.unweighted].tobytes()
         if self._placed is None or self._placed[0] != key:
-            controller = self._controller_from(origin)
-            same = controller is self.controller
-            self._placed = key, controller, self.program if same else self.program.on(controller)
+            c = self.controller_from(origin)
+            self._placed = key, c, self.program if c is self.controller else self.program.on(c)
         return self._placed[1:]
 
-    def _controller_from(self, origin: np.ndarray) -> Controller:
+    def controller_from(self, origin: np.ndarray) -> Controller:
+        if (origin == self.lift.problem.reference[0])[self.unweighted].all():
+            return self.controller
         if not has_goal(self.lift.user_problem):  # the estimator too is sized at the origin
             return self._controller(origin)
-        old = self.controller.targets
         # A long reference takes a second to solve, which would fall in an episode's first step.
-        if old.scales is not None and not depends_on(self._solver, old.table, origin, old.scales):
+        if self.suits(self.controller.targets, origin):
             return self.controller
         return dataclasses.replace(self.controller, targets=self.targets(origin))
 
+    def suits(self, targets: TargetSchedule, origin: np.ndarray) -> bool:
+        """Whether the steady state that is found from `origin` is that of `targets`."""
+        scales = targets.scales
+        return scales is not None and not depends_on(self._solver, targets.table, origin, scales)
+
     @functools.cached_property
-    def _free(self) -> np.ndarray:
+    def unweighted(self) -> np.ndarray:
         """The entries of an origin that the targets depend on."""
         return np.flatnonzero(unweighted(self.lift.problem))
 
     @functools.cached_property
     def _solver(self) -> SteadyStateSolver:
         return SteadyStateSolver(
-            without_soft(self.lift.problem), self.lift.model(self.learner.model)
+            without_soft(self.lift.problem), self.lift.model(self.models.model)
         )

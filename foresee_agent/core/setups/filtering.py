@@ -1,77 +1,59 @@
 """Setting up the tuner of the safety filter."""
 
-import dataclasses
 import functools
 import warnings
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.api import stored
 from foresee_agent.backends.compiled import Compiled
 from foresee_agent.config.schema import vector
 from foresee_agent.config.settings import FilterSettings
-from foresee_agent.core.controller import Now, Tuner
-from foresee_agent.core.report import Report
+from foresee_agent.core.controller import State
+from foresee_agent.core.report import Summary
 from foresee_agent.core.setups import plans
-from foresee_agent.core.setups.base import Setup
-from foresee_agent.learning.learner import Learner
-from foresee_agent.policies import planned
+from foresee_agent.core.setups.base import Models, Setup, to_solve
+from foresee_agent.estimation.calibration import Calibrator
+from foresee_agent.models.learned import LearnedModel, hidden_states
 from foresee_agent.prediction.rules import Rule
-from foresee_agent.problem.lifting import Lift, Model
+from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem, without_soft
-from foresee_agent.problem.rows import aimed
 from foresee_agent.problem.worst import row_names
 from foresee_agent.targets.schedule import TargetSchedule
 from foresee_agent.targets.terminal import Targets
 from foresee_agent.tuning.budget import Budget
-from foresee_agent.tuning.chance import even_risk, step_beta
-from foresee_agent.tuning.filtering import step
 from foresee_agent.tuning.filtering.between import between
-from foresee_agent.tuning.filtering.length import Grid, grid
+from foresee_agent.tuning.filtering.length import grid_for
 from foresee_agent.tuning.filtering.model_error import WithError
 from foresee_agent.tuning.filtering.operating_point import (
     OperatingPoint,
     inverse_squares,
     operating_point,
 )
+from foresee_agent.tuning.filtering.options import OPTIONS
 from foresee_agent.tuning.filtering.system import FilterSystem
 from foresee_agent.tuning.filtering.terminal import terminal
 from foresee_agent.tuning.filtering.tightening import Tightening, has_equality
-from foresee_agent.tuning.result import Status
-
-
-class Filtering(Tuner):
-    code: ClassVar[Any] = step
-
-    def posed(self, lift: Lift, model: Model, now: Now) -> tuple[FilterSystem, step.Request]:
-        uncertain = WithError(
-            model, self.data.tightening.model_error, None, lift.user_problem.angles
-        )
-        system = dataclasses.replace(
-            self.data, model=lift.model(uncertain), beta=now.beta_or(self.data)
-        )
-        return system, step.Request(
-            now.state, now.step, now.constants, now.request, now.last_action
-        )
+from foresee_agent.tuning.filtering.tuner import Filtering
+from foresee_agent.tuning.grid import Grid
 
 
 class FilterSetup(Setup):
-    keys = stored.FILTER
-
-    def __init__(self, learner: Learner, settings: FilterSettings, rule: Rule) -> None:
-        s, problem = settings, learner.problem
+    def __init__(self, models: Models, settings: FilterSettings, rule: Rule) -> None:
+        s, problem = settings, models.problem
         self._scale = s.correction_scale and vector(
             s.correction_scale, problem.m, "correction_scale"
         )
         problem = without_soft(problem).replace(
             input_change_weight=None, residual=None, stage_cost=None, final_cost=None
         )
-        super().__init__(learner, s, aimed(problem, step_beta(problem, s), s.backoff), rule)
-        self._free = np.zeros(0, int)
+        super().__init__(models, s, to_solve(problem, s), rule)
+        self.unweighted, lifted = np.zeros(0, int), self.lift.problem
+        rests = [f"rest of state {i}" for i in range(lifted.n)]
+        self.margin_names = row_names(lifted.constraints) + rests
 
     @property
     def horizon(self) -> int:
@@ -84,42 +66,30 @@ class FilterSetup(Setup):
         return Budget.of(problem, self.settings, between(problem, self._point)[1])
 
     @property
-    def memory(self) -> step.WarmStart:
-        return step.WarmStart.blank(self.tuner.data)
+    def calibrator(self) -> Calibrator | None:
+        if not isinstance(self.models.model, LearnedModel):
+            return None
+        problem = self.lift.problem
+        return Calibrator(OPTIONS.near * self._point.span, problem.n, problem.angles)
 
-    @functools.cached_property
-    def findings(self) -> step.Findings:
-        return step.Findings.blank(self.tuner.data)
-
-    def report(self, findings: step.Findings, memory: step.WarmStart) -> Report:
+    def plan_summary(self, state: State, xp: Any) -> Summary:
         """With a row for each step. Inside a block, the covariance is that at its end."""
-        system, n, found = (
-            self.tuner.data,
-            self.lift.user_problem.n,
-            jax.tree.map(np.asarray, findings),
-        )
-        names, lengths = row_names(self.lift.problem.constraints), system.grid.lengths
-        lengths[system.grid.singles] -= int(memory.plan.phase)
-        lengths[-1] += int(memory.plan.phase)
-        stage = np.repeat(np.arange(len(lengths)), lengths)
-        rows = plans.margins(system, found.margins)[:, system.promised]
+        system, plan, drift = self.tuner.system, state.warm_start.plan, xp.abs(state.findings.drift)
+        grid, r = system.grid, system.promised.sum()
+        stage = xp.repeat(np.arange(grid.stages), grid.lengths)[grid.live_steps(plan.phase, xp)]
+        schedule = jax.tree.map(lambda a: a[stage], plan.schedule._replace(gains=plan.feedback))
+        summary = plans.summary(system, state.findings, schedule, self.lift.user_problem.n, xp)
+        margins, of_inputs = summary.margins[:, :r], summary.margins[:, -system.m :]
         # The terminal set is listed only where it alone is missed.
-        rest = np.full((len(rows), system.n + system.m), np.inf)
-        missed = (np.abs(found.drift) > 1) & ~(rows < 0).any()
-        rest[-1, : system.n] = np.where(missed, 1 - np.abs(found.drift), np.inf)
-        schedule = memory.plan.schedule._replace(gains=memory.plan.feedback)
-        return Report(
-            list(Status)[found.status(np)],
-            int(found.iterations),
-            planned.parameters(jax.tree.map(lambda a: a[stage], schedule), n),
-            np.hstack([rows, rest]),
-            found.mean[:, :n],
-            found.cov[np.r_[0, stage + 1], :n, :n],
-            float(found.cost),
-            np.inf,
-        ).named(names + [f"rest of state {i}" for i in range(system.n)])
+        missed = (
+            (drift > 1) & ~(margins < 0).any() & (np.arange(grid.steps + 1) == grid.steps)[:, None]
+        )
+        margins = xp.hstack([margins, xp.where(missed, 1 - drift, np.inf), of_inputs])
+        return summary._replace(
+            margins=margins, cov=xp.vstack([summary.cov[:1], summary.cov[stage + 1]])
+        )
 
-    def swing(self, step: int) -> np.ndarray:
+    def trial_action(self, step: int) -> np.ndarray:
         """An action for a trial: a push on all inputs together, which turns round every 20 steps."""
         found = self._point
         return found.at.z[-len(found.span) :] + found.span / 4 * np.cos(np.pi * step / 20)
@@ -134,15 +104,15 @@ class FilterSetup(Setup):
 
     @functools.cached_property
     def _point(self) -> OperatingPoint:
-        lift, learner = self.lift, self.learner
-        prior = lift.problem.dynamics if learner.memory else lift.model(learner.prior_model)
-        return operating_point(lift.problem, prior, lift.model(learner.model))
+        lift, models = self.lift, self.models
+        prior = lift.problem.dynamics if hidden_states(models.model) else lift.model(models.prior)
+        return operating_point(lift.problem, prior, lift.model(models.model))
 
     @functools.cached_property
     def _grid(self) -> Grid:
         s, problem, found = self.settings, self.lift.problem, self._point
         least, fixed = max(s.horizon, s.braking_steps or 0), s.braking_steps is not None
-        chosen = grid(problem, found, least, fixed, has_equality(problem, found))
+        chosen = grid_for(problem, found, least, fixed, has_equality(problem, found))
         if not found.stops:
             warnings.warn(
                 "found no state that the model can hold inside the constraints, so the safety "
@@ -154,15 +124,13 @@ class FilterSetup(Setup):
     @functools.cached_property
     def tuner(self) -> Filtering:
         s, found, problem = self.settings, self._point, self.lift.problem
-        (added, parents), even = between(problem, found), even_risk(problem, s)
+        added, parents = between(problem, found)
         rows, span = np.r_[np.arange(len(found.sparsity)), parents], found.span
-        gp = self.learner.gp
-        tried = gp.inputs[:, -problem.m :] if gp is not None and len(gp.inputs) else None
+        tried = None if self.models.logged is None else self.models.logged[:, -problem.m :]
         tightening = Tightening.of(problem, found, rows, s.backoff, tried)
-        noise = Compiled(_noise, (self.lift.model(self.learner.model), problem), found.at.z.shape)
+        noise = Compiled(_noise, (self.lift.model(self.models.model), problem), found.at.z.shape)
         movable = np.subtract(*problem.input_bounds) < 0
-        problem = problem.replace(constraints=[*problem.constraints, *added])
-        model = WithError(self.learner.model, tightening.model_error, None, problem.angles)
+        model = WithError(self.models.model, tightening.model_error, None, problem.angles)
         system = FilterSystem(
             model=self.lift.model(model),
             rule=self.rule,
@@ -174,10 +142,9 @@ class FilterSetup(Setup):
             if self._scale is None
             else self._scale * np.max(span / self._scale),
             dead_band=np.array(1.0 * found.dead_band),
-            calibrates=gp is not None,
             between=len(parents),
             grid=self._grid,
-            **plans.fields(problem, s, even),
+            **plans.fields(problem, s, added),
         )
         return Filtering(system)
 

@@ -15,16 +15,15 @@ from jaxtyping import Array
 from foresee_agent.backends.algebra import TINY, apply, choose, dot, finite, gram, when
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.problem.rows import far
+from foresee_agent.problem.stage import Stage
 from foresee_agent.targets.riccati import riccati_step
-from foresee_agent.tuning import qp
-from foresee_agent.tuning.filtering.forecast import Forecast, by_block, gradients
+from foresee_agent.tuning import margins, qp
+from foresee_agent.tuning.filtering.forecast import Forecast
 from foresee_agent.tuning.filtering.options import OPTIONS
 from foresee_agent.tuning.filtering.plan import Plan
-from foresee_agent.tuning.filtering.rollout import dynamics, live, step_clocks
 from foresee_agent.tuning.filtering.system import FilterSystem, Situation
 
-# These keep the scaled QP well conditioned. The most weight makes an input's bound hard.
-_ROW_UNIT, _LEAST_WEIGHT, _MOST_WEIGHT = 0.1, 1e-3, 1e9
+_ROW_UNIT = 0.1  # of a constrained value's size; it keeps the scaled QP well conditioned
 
 
 class Direction(NamedTuple):
@@ -53,16 +52,16 @@ class Request(NamedTuple):
 def direction(system: FilterSystem, now: Situation, at: Forecast, ask: Request) -> Direction:
     multipliers, wide, damping, retune = ask
     grid, n, m, o = system.grid, system.n, system.m, OPTIONS
-    clocks = step_clocks(system, now, at.plan.phase)
-    linear = _linearised(system, at, clocks, wide)
+    times = now.stages[grid.elapsed(at.plan.phase)]
+    linear = _linearised(system, at, times, wide)
     F = linear.after[np.cumsum(grid.lengths) - 1]
     drift = (linear.after[-1] - linear.before[-1]) * system.terminal.drift_scale[:, None]
     hessian, gradient = _cost_model(system, now, at, linear, drift, damping)
 
-    rows, slack, picks = _rows(system, at, linear, clocks)
+    rows, slack, picks = _rows(system, at, linear, times)
     size, priority = (apply(picks, jnp.tile(a, 2)) for a in (at.size, system.priority))
     inputs, (lower, upper) = at.plan.schedule.inputs, system.bounds
-    free = jnp.concatenate([inputs - lower, upper - inputs], axis=1) - at.reserve.reshape(-1, 2 * m)
+    free = system.input_slack(inputs) - at.input_backoff.reshape(-1, 2 * m)
     pick = jnp.broadcast_to(_basis(system)[n:], (grid.stages, m, n + m))
     bounded = jnp.concatenate(
         [slack < far() / 2, jnp.isfinite(free) & jnp.tile(upper > lower, 2)], 1
@@ -73,8 +72,8 @@ def direction(system: FilterSystem, now: Situation, at: Forecast, ask: Request) 
     unit = jnp.where(bounded, jnp.concatenate([_ROW_UNIT * size, spans], 1) + jnp.abs(slack), 1.0)
     count = picks.shape[1]
     weight = o.most_weight * priority * unit[:, :count] / (size + TINY)
-    weight = jnp.pad(weight, ((0, 0), (0, 2 * m)), constant_values=_MOST_WEIGHT)
-    weight = jnp.clip(jnp.where(bounded, weight, 1.0), _LEAST_WEIGHT, _MOST_WEIGHT)
+    weight = jnp.pad(weight, ((0, 0), (0, 2 * m)), constant_values=qp.MOST_WEIGHT)
+    weight = jnp.clip(jnp.where(bounded, weight, 1.0), qp.LEAST_WEIGHT, qp.MOST_WEIGHT)
     start = jnp.concatenate([apply(picks, multipliers[:, : -2 * m]), multipliers[:, -2 * m :]], 1)
     program = qp.Program(F, hessian, gradient, rows / unit[..., None], slack / unit, weight)
     found = qp.solve(program, finite(start * unit))
@@ -82,7 +81,7 @@ def direction(system: FilterSystem, now: Situation, at: Forecast, ask: Request) 
     of_rows, of_inputs = jnp.split(found.multipliers / unit * bounded, [count], axis=1)
     of_rows = apply(picks.mT, of_rows)
     most = jnp.add(*jnp.split(of_rows, 2, axis=1)).max(axis=0)
-    weights = o.multiplier_factor * most + o.least_weight / at.size
+    weights = margins.MULTIPLIER_FACTOR * most + o.least_weight / at.size
     weights = jnp.minimum(weights, o.most_weight * system.priority / at.size)
     left = jnp.minimum(*jnp.split(slack[:, count:] + apply(rows[:, count:], found.z), 2, axis=1))
     steering = _steering(system, F, drift, left < o.near * system.span)
@@ -116,10 +115,10 @@ def _weighted(system: FilterSystem, weights: Any) -> Array:
     return of_states + jnp.pad(of_inputs, (*none, (n, 0), (n, 0)))
 
 
-def _linearised(system: FilterSystem, at: Forecast, clocks: Array, wide: Array) -> _Linear:
+def _linearised(system: FilterSystem, at: Forecast, times: Stage, wide: Array) -> _Linear:
     n, (singles, blocks, length) = system.n, system.grid
-    sites = at.mean[:singles], at.plan.schedule.inputs[:singles], clocks[:singles]
-    first = jax.lax.map(lambda site: dynamics(system, site[0], site[1], site[2], wide), sites)
+    sites = at.mean[:singles], at.plan.schedule.inputs[:singles], times[:singles]
+    first = jax.lax.map(lambda site: system.dynamics(site[0], site[1], site[2], wide), sites)
     one_step = jnp.concatenate([first, at.dynamics])
     one_step *= jnp.concatenate([np.ones(n), system.bounds[1] > system.bounds[0]])
     one_step = _in_directions(system, one_step)
@@ -134,7 +133,7 @@ def _linearised(system: FilterSystem, at: Forecast, clocks: Array, wide: Array) 
 
         return jax.lax.scan(advance, jnp.asarray(same), going)[1]
 
-    going = by_block(system, live(system, at.plan.phase))
+    going = system.grid.by_block(system.grid.live(at.plan.phase))
     before, after = (
         a.reshape(blocks * length, *same.shape)
         for a in jax.lax.map(block, (one_step[singles:], going))
@@ -174,13 +173,13 @@ def _cost_model(
     return hessian, gradient + last * apply(drift.T, huber * at.drift)
 
 
-def _rows(system: FilterSystem, at: Forecast, linear: _Linear, clocks: Array) -> tuple[Array, ...]:
+def _rows(system: FilterSystem, at: Forecast, linear: _Linear, times: Stage) -> tuple[Array, ...]:
     """The q bounds of each stage that are nearest: their gradients (S, q, z), their surplus (S, q),
     and which of the 4r each one is (S, q, 4r)."""
     grid, r, n = system.grid, len(system.lower), system.n
     ends = np.cumsum(grid.lengths) - 1
     inner = jnp.where(
-        np.arange(grid.length)[:, None] < grid.length - 1, by_block(system, at.surplus), far()
+        np.arange(grid.length)[:, None] < grid.length - 1, system.grid.by_block(at.surplus), far()
     )
     worst = _first_least(inner, 1) + (ends[grid.singles :, None] + 1 - grid.length)
     singles = (grid.singles, 0), (0, 0)
@@ -188,7 +187,7 @@ def _rows(system: FilterSystem, at: Forecast, linear: _Linear, clocks: Array) ->
     inner = jnp.pad(inner.min(axis=1), singles, constant_values=far())
     surplus = jnp.concatenate([at.surplus[ends], inner], axis=1)
 
-    own, ahead = gradients(system, at.mean, at.plan.schedule.inputs, clocks)
+    own, ahead = map(finite, margins.jacobians(system, at.mean, at.plan.schedule.inputs, times))
     count, every = OPTIONS.rows + 2 * system.m, np.arange(4 * r)
 
     def take(keys: Array, _: None) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
-"""How a plan's steps are grouped into stages."""
+"""How long the safety filter's plan is, and how its steps are grouped into stages."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,29 +8,14 @@ from foresee_agent.problem.constraints import Firm
 from foresee_agent.problem.problem import Problem
 from foresee_agent.tuning.filtering.operating_point import OperatingPoint
 from foresee_agent.tuning.filtering.options import OPTIONS
+from foresee_agent.tuning.grid import Grid
 
 _LASTING = 0.9  # a mode that decays faster than this in a step needs no control
 
 
-class Grid(NamedTuple):
-    singles: int
-    blocks: int
-    length: int  # of a block
-
-    @property
-    def stages(self) -> int:
-        return self.singles + self.blocks
-
-    @property
-    def steps(self) -> int:
-        return self.singles + self.blocks * self.length
-
-    @property
-    def lengths(self) -> np.ndarray:
-        return np.r_[np.ones(self.singles, int), np.full(self.blocks, self.length)]
-
-
-def grid(problem: Problem, found: OperatingPoint, least: int, fixed: bool, equality: bool) -> Grid:
+def grid_for(
+    problem: Problem, found: OperatingPoint, least: int, fixed: bool, equality: bool
+) -> Grid:
     """For a plan of `least` steps, or unless that is `fixed`, of as many more as are of use."""
     o = OPTIONS
     # A held input can keep neither an equality, nor a limit on its change without loss.

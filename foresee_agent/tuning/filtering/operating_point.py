@@ -10,6 +10,7 @@ import numpy as np
 
 from foresee_agent.problem.lifting import Model, varies
 from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.scales import input_span, largest, step_responses
 from foresee_agent.targets.expansion import Expansion, limits
 from foresee_agent.targets.steady import SteadyStateSolver
 from foresee_agent.tuning.filtering.options import OPTIONS
@@ -126,20 +127,17 @@ class _Sizes:
     def _span(self) -> np.ndarray:
         """An input without a range gets what takes some row to its bound in a few steps."""
         problem, at = self._solver.problem, self.at
-        (lower, upper), n = problem.input_bounds, problem.n
+        n = problem.n
         low, high = limits(problem)[:, len(at.z) :]
         two_sided = np.isfinite(high - low)
         slack = np.where(
             two_sided, (high - low) / 2, np.abs(np.fmin(at.rows - low, high - at.rows))
         )
-        response, effect = np.zeros((n, problem.m)), np.zeros(problem.m)
-        for _ in range(OPTIONS.push):
-            response = at.dynamics[:, :n] @ response + at.dynamics[:, n:]
-            rows = np.abs(at.row_jacobian[:, :n] @ response + at.row_jacobian[:, n:])
-            shares = np.nan_to_num(rows / slack[:, None], posinf=0.0)
-            effect = np.fmax(effect, shares.max(axis=0, initial=0.0))
-        free = np.divide(4.0, effect, out=np.ones(problem.m), where=effect > 0)
-        return np.where(np.isfinite(upper - lower) & self._movable, upper - lower, free)
+        responses = step_responses(at.dynamics, OPTIONS.push)
+        rows = largest(at.row_jacobian[:, :n] @ responses + at.row_jacobian[:, n:])
+        effect = largest(np.nan_to_num(rows / slack[:, None], posinf=0.0))
+        unbounded = np.divide(4.0, effect, out=np.ones(problem.m), where=effect > 0)
+        return input_span(problem.input_bounds, unbounded)
 
     def _limit(self, i: int, size: float) -> float:
         """How far state i alone can go before a constraint fails: the mean of both ways, or one."""

@@ -26,7 +26,6 @@ class FilterOptions(NamedTuple):
     most_changes: float = 5.0  # the most that this effect can be, in steps at full pace
     band: float = 0.75  # the most that a row's scale can be, of the distance between its bounds
     model_error: float = 0.02  # of each state's drift, as a standard deviation
-    sd_backoff: float = 0.15  # standard deviations, so that the next noise seldom breaks a margin
     tried: float = 2.0  # standard deviations of an input in the data; uniform data reach 1.7
     least_untried: float = 0.1  # of an input's range; a smaller gap may be by chance
     most_untried: float = 0.3  # of an input's range, that a plan leaves unused for that reason
@@ -34,25 +33,18 @@ class FilterOptions(NamedTuple):
     most_feedback: float = 0.35  # of an input's range, kept free at each of its bounds
     passing: float = 0.8  # of the back-off; with less, passes and corrections alternate
     settled: float = 0.5  # of the back-off, which the error of a linearisation may use up
-    # The noise that is added where a learned model errs by more than it says.
-    tolerated: float = 1.5  # mean square error, in variances, so that a right model gets none
-    calibration_rate: float = 0.03
-    outlier: float = 4.0  # standard deviations; a larger error counts as this
-    most_widening: float = 4.0  # of the tightening, which grows as the standard deviations do
-    most_excess: float = 100.0
+    most_widening: float = 4.0  # of the tightening, which grows with a learned model's excess noise
     # The merit, in which a correction of an input's whole range costs one half.
     plan_weight: float = 0.01  # of a whole plan at full pace
     most_weight: float = 1e4  # of a shortfall, for each row scale; above that of the drift
     least_weight: float = 0.3
-    multiplier_factor: float = 2.0  # an exact penalty needs more than 1
     # Of an input's range; a smaller correction may be due to the plan's own cost. It is more than
     # the tightening, so that an action at its bound is tried.
     near: float = 0.015
     # The search.
     rows: int = 6  # a stage gives the QP its nearest bounds: so many, and two for each input
     saturated: float = 1e3  # the factor on the weight of an input at its bound, in the steering
-    backtracking: float = 3.0
-    shortest_step: float = 0.05
+    shortest_step: float = 0.15  # after which no shorter one is tried
     least_damping: float = 1.0  # in plan weights; a plan that changes less is better predicted
     most_damping: float = 1e3
     slight_shortfall: float = 0.05  # of the rows' sizes

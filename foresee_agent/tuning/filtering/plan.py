@@ -1,6 +1,6 @@
 """A plan, how it moves on by a step, and plans to start from."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.policies.planned import Schedule
-from foresee_agent.tuning.filtering.length import Grid
 from foresee_agent.tuning.filtering.system import FilterSystem, Situation
 
 
@@ -23,9 +22,8 @@ class Plan(NamedTuple):
 
     @staticmethod
     def blank(stages: int, n: int, m: int) -> "Plan":
-        zeros: Any = np.zeros
-        schedule = Schedule(zeros((stages, m)), zeros((stages, m, n)), zeros((stages, n)))
-        return Plan(schedule, zeros((stages, m, n)), zeros(n), zeros(()))
+        schedule = Schedule.blank(stages, n, m)
+        return Plan._make([schedule, schedule.gains, np.zeros(n), np.zeros(())])
 
     def with_first(self, state: Array, action: Array) -> "Plan":
         first, schedule = (np.arange(len(self.feedback)) == 0)[:, None], self.schedule
@@ -34,25 +32,17 @@ class Plan(NamedTuple):
         return self._replace(schedule=Schedule(inputs, schedule.gains, centres))
 
 
-def moved_on(grid: Grid, phase: Array, stages: Array, last: Any = None) -> Array:
-    """One step on. The first block gives a step to the single stages. When it has none left the
-    others move up, and `last` follows them."""
-    moved = jnp.concatenate([stages[1:], stages[-1:] if last is None else last[None]])
-    single = np.arange(grid.stages).reshape(-1, *[1] * (stages.ndim - 1)) < grid.singles
-    return jnp.where(single | (phase >= grid.length - 1), moved, stages)
-
-
 def shifted(system: FilterSystem, now: Situation, plan: Plan) -> Plan:
     """The same inputs from the next step on, with the last one held."""
     grid, (inputs, gains, centres) = system.grid, plan.schedule
     first, left = grid.singles, grid.length - plan.phase
     way = system.error(jnp.concatenate([centres, plan.final[None]])[first + 1], centres[first])
-    step = system.model(centres[first], inputs[first], now.clocks[first - 1]).mean - centres[first]
+    step = system.model(centres[first], inputs[first], now.stages[first - 1]).mean - centres[first]
     step = jnp.where(jnp.isfinite(step.sum()), step, way / left)  # for a model that has failed
-    centres = moved_on(grid, plan.phase, centres, plan.final)
+    centres = grid.moved_on(plan.phase, centres, plan.final)
     centres += (np.arange(grid.stages) == first)[:, None] * jnp.where(left > 1, step, 0.0)
-    gains = moved_on(grid, plan.phase, gains, system.terminal.gains[1])
-    inputs, feedback = (moved_on(grid, plan.phase, a) for a in (inputs, plan.feedback))
+    gains = grid.moved_on(plan.phase, gains, system.terminal.gains[1])
+    inputs, feedback = (grid.moved_on(plan.phase, a) for a in (inputs, plan.feedback))
     phase = jnp.where(left > 1, plan.phase + 1, 0.0)
     return Plan(Schedule(inputs, gains, centres), feedback, plan.final, phase)
 

@@ -1,8 +1,4 @@
-"""The search for the nearest safe action: SQP iterations from the last plan, or from guesses.
-
-It is a flat loop. Each turn forecasts one proposal and decides what to propose next, so that the
-forecast and the direction are each compiled once.
-"""
+"""The search for the nearest safe action: SQP iterations from the last plan, or from guesses."""
 
 from typing import NamedTuple
 
@@ -11,11 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import choose, when
+from foresee_agent.backends.packed import example_of
 from foresee_agent.tuning.filtering.direction import Direction, Request, direction, stepped
 from foresee_agent.tuning.filtering.forecast import SETTLED, UNSAFE, Forecast, forecast
 from foresee_agent.tuning.filtering.options import OPTIONS
 from foresee_agent.tuning.filtering.plan import Plan, guess
 from foresee_agent.tuning.filtering.system import FilterSystem, Situation
+from foresee_agent.tuning.line_search import LineSearch
 
 # What a turn proposes: the action asked for before the last plan, that plan moved on, a guess, a
 # second guess to compare it with, a step, or the action asked for before the best plan.
@@ -24,13 +22,8 @@ _ASKED, _SHIFTED, _GUESS, _OTHER_GUESS, _STEP, _CONFIRM, _DONE = range(7)
 
 class Progress(NamedTuple):
     proposal: Array
-    step_length: Array  # 1 asks for a new direction
-    failures: Array  # of line searches from this start
-    damping: Array
-    iterations: Array
-    followed: Array  # iterations from this start
+    line: LineSearch
     rounds: Array  # pairs of guesses so far
-    solved: Array  # whether no QP has failed
 
 
 class _Verdict(NamedTuple):
@@ -44,7 +37,7 @@ class _Verdict(NamedTuple):
     good: Array
 
 
-class Search(NamedTuple):
+class Iterate(NamedTuple):
     at: Forecast
     best: Forecast
     direction: Direction
@@ -61,29 +54,28 @@ class Start(NamedTuple):
     passed: Array  # then one forecast first tries whether this action is safe as it is too
 
 
-def search(system: FilterSystem, now: Situation, last: Start) -> Search:
+def opening(system: FilterSystem, now: Situation, last: Start) -> Iterate:
     zero, gains = jnp.zeros(()), jnp.zeros_like(last.plan.feedback)
-    shapes = jax.eval_shape(lambda: forecast(system, now, last.plan, zero > 0))
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    blank = jax.tree.map(
+        jnp.asarray, example_of(lambda: forecast(system, now, last.plan, zero > 0))
+    )
     blank = blank._replace(cost=zero * jnp.nan, rank=zero + UNSAFE)
     step = jnp.zeros((len(gains), system.n + system.m))
     still = Direction(step, gains, gains, last.multipliers, jnp.zeros_like(blank.size))
     first = jnp.where(now.age == 0, _GUESS, jnp.where(last.passed, _ASKED, _SHIFTED))
-    progress = Progress(1.0 * first, zero, zero, last.damping, zero, zero, zero, jnp.array(True))
-    return jax.lax.while_loop(
-        lambda s: s.progress.proposal < _DONE,
-        lambda s: _turn(system, now, last, s),
-        Search(blank, blank, still, progress),
-    )
+    progress = Progress(1.0 * first, LineSearch.first(last.damping), zero)
+    return Iterate(blank, blank, still, progress)
 
 
-def _turn(system: FilterSystem, now: Situation, last: Start, s: Search) -> Search:
-    stepping, wide = (
-        s.progress.proposal == _STEP,
-        (s.progress.failures > 0) | (system.dead_band > 0),
-    )
+def going(s: Iterate) -> Array:
+    return s.progress.proposal < _DONE
+
+
+def turn(system: FilterSystem, now: Situation, last: Start, s: Iterate) -> Iterate:
+    stepping = s.progress.proposal == _STEP
+    wide = (s.progress.line.failures > 0) | (system.dead_band > 0)
     s = when(
-        stepping & (s.progress.step_length == 1), lambda s: _linearised(system, now, s, wide), s
+        stepping & (s.progress.line.length == 1), lambda s: _linearised(system, now, s, wide), s
     )
     trial = forecast(system, now, _proposal(system, now, last, s), wide)
     verdict = _judged(system, now, s, trial)
@@ -92,24 +84,24 @@ def _turn(system: FilterSystem, now: Situation, last: Start, s: Search) -> Searc
     return s._replace(progress=_following(system, now, s, verdict))
 
 
-def _judged(system: FilterSystem, now: Situation, s: Search, trial: Forecast) -> _Verdict:
+def _judged(system: FilterSystem, now: Situation, s: Iterate, trial: Forecast) -> _Verdict:
     p, at, o = s.progress, s.at, OPTIONS
     stepping, confirming = p.proposal == _STEP, p.proposal == _CONFIRM
-    full, settled = stepping & (p.step_length == 1), trial.rank == SETTLED
+    full, settled = stepping & (p.line.length == 1), trial.rank == SETTLED
     before, after = (f.cost + jnp.sum(s.direction.weights * f.shortfall) for f in (at, trial))
     missed, first = jnp.sum(trial.shortfall / trial.size), trial.plan.schedule.inputs[0]
     change = jnp.sum(((first - at.plan.schedule.inputs[0]) / system.span) ** 2)
 
     # A full step's error of second order often raises the merit, and the next step removes it (the
     # Maratos effect). So while the best plan is safe, a few are accepted even so.
-    free = (s.best.rank < UNSAFE) & (p.followed <= o.free_steps) & (missed < o.free_shortfall)
+    free = (s.best.rank < UNSAFE) & (p.line.followed <= o.free_steps) & (missed < o.free_shortfall)
     descends = (after < before) | full & jnp.isfinite(trial.cost) & (settled | free)
     fresh = (p.proposal != _OTHER_GUESS) | _better(system, trial, at)
     accepted = jnp.where(stepping, descends, fresh & ~confirming)
     passed = jnp.all(first == now.asked) & jnp.where(stepping | confirming, settled, trial.passes)
 
     # The back-off far along a plan can wait for later steps, once the action no longer changes.
-    again, slight = p.followed > 1, missed < o.slight_shortfall
+    again, slight = p.line.followed > 1, missed < o.slight_shortfall
     steady = (
         full & accepted & again & slight & (change <= system.tolerance**2) & (trial.rank < UNSAFE)
     )
@@ -123,20 +115,21 @@ def _judged(system: FilterSystem, now: Situation, s: Search, trial: Forecast) ->
 def _damping(p: Progress, verdict: _Verdict) -> Array:
     """It falls after a good step, and rises faster after a poor one. A pass ends the need for it."""
     o = OPTIONS
-    damping = p.damping * o.damping_factor ** (verdict.poor - 0.5 * verdict.good)
+    damping = p.line.damping * o.damping_factor ** (verdict.poor - 0.5 * verdict.good)
     return jnp.clip(damping * ~verdict.passed, o.least_damping, o.most_damping)
 
 
-def _linearised(system: FilterSystem, now: Situation, s: Search, wide: Array) -> Search:
+def _linearised(system: FilterSystem, now: Situation, s: Iterate, wide: Array) -> Iterate:
     p, old = s.progress, s.direction
-    d = direction(system, now, s.at, Request(old.multipliers, wide, p.damping, p.followed == 0))
+    d = direction(
+        system, now, s.at, Request(old.multipliers, wide, p.line.damping, p.line.followed == 0)
+    )
     solved = jnp.isfinite(d.step.sum())  # else the step is never accepted
     d = choose(solved, d, old._replace(step=d.step))
-    p = p._replace(iterations=p.iterations + 1, followed=p.followed + 1, solved=p.solved & solved)
-    return s._replace(direction=d, progress=p)
+    return s._replace(direction=d, progress=p._replace(line=p.line.with_direction(solved)))
 
 
-def _proposal(system: FilterSystem, now: Situation, last: Start, s: Search) -> Plan:
+def _proposal(system: FilterSystem, now: Situation, last: Start, s: Iterate) -> Plan:
     p = s.progress
     # A later step has time for few starts, so each takes other ones.
     pair = jnp.where(now.age == 0, p.rounds, (p.rounds + now.step) % (system.m + 1))
@@ -146,7 +139,7 @@ def _proposal(system: FilterSystem, now: Situation, last: Start, s: Search) -> P
             lambda: last.plan.with_first(now.state, now.asked),  # its braking is put off by a step
             lambda: last.shifted,
             lambda: guess(system, now, 2 * pair + (p.proposal == _OTHER_GUESS)),
-            lambda: stepped(s.at.plan, s.direction, p.step_length),
+            lambda: stepped(s.at.plan, s.direction, p.line.length),
             lambda: s.best.plan.with_first(now.state, now.asked),
         ],
     )
@@ -160,19 +153,20 @@ def _better(system: FilterSystem, new: Forecast, old: Forecast) -> Array:
     return jnp.isfinite(new.cost) & ((new.rank < old.rank) | cheaper)
 
 
-def _following(system: FilterSystem, now: Situation, s: Search, verdict: _Verdict) -> Progress:
+def _following(system: FilterSystem, now: Situation, s: Iterate, verdict: _Verdict) -> Progress:
     """The line search, and when to leave a start for another."""
     p, o, first, accepted = s.progress, OPTIONS, now.age == 0, verdict.accepted
-    stepping = p.proposal == _STEP
-    backtrack = stepping & ~accepted & (p.step_length / o.backtracking > o.shortest_step)
-    failures = stepping * (p.failures + (~accepted & ~backtrack))
+    line, backtrack = p.line.after(p.proposal == _STEP, accepted, o.shortest_step)
 
     most = jnp.where(first, system.first_iterations, system.iterations)
-    spent = p.iterations >= most
+    spent = p.line.iterations >= most
     unsafe = s.best.rank == UNSAFE
-    long = unsafe & (p.followed >= most / o.starts)
+    long = unsafe & (p.line.followed >= most / o.starts)
     ended = (
-        verdict.converged | (failures > 1) | ~jnp.isfinite(s.at.cost) | (spent | long) & ~backtrack
+        verdict.converged
+        | (line.failures > 1)
+        | ~jnp.isfinite(s.at.cost)
+        | (spent | long) & ~backtrack
     )
     rounds = p.rounds + (p.proposal == _OTHER_GUESS)
     restart = unsafe & ~spent & (rounds <= system.m)
@@ -183,15 +177,4 @@ def _following(system: FilterSystem, now: Situation, s: Search, verdict: _Verdic
     proposal = jnp.where((p.proposal == _ASKED) & (s.at.rank == UNSAFE), _SHIFTED, proposal)
     proposal = jnp.where(p.proposal == _GUESS, _OTHER_GUESS, proposal)
     proposal = jnp.where(verdict.passed | (p.proposal == _CONFIRM), _DONE, proposal)
-    length = jnp.where(backtrack, p.step_length / o.backtracking, 1.0)
-    followed = stepping * p.followed
-    return Progress(
-        1.0 * proposal,
-        length,
-        failures,
-        _damping(p, verdict),
-        p.iterations,
-        followed,
-        rounds,
-        p.solved,
-    )
+    return Progress(1.0 * proposal, line._replace(damping=_damping(p, verdict)), rounds)

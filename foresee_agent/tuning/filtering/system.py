@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.problem.constraints import Firm
+from foresee_agent.backends.algebra import finite, jacobian, when
+from foresee_agent.backends.lanes import across
+from foresee_agent.problem.stage import Stage
 from foresee_agent.tuning.constrained import Constrained
-from foresee_agent.tuning.filtering.length import Grid
+from foresee_agent.tuning.filtering.options import OPTIONS
 from foresee_agent.tuning.filtering.terminal import Terminal
 from foresee_agent.tuning.filtering.tightening import Tightening
 
@@ -21,9 +23,7 @@ class FilterSystem(Constrained):
     span: np.ndarray  # (m,), the inputs' ranges
     correction_scale: np.ndarray  # (m,), corrections of these sizes count alike
     dead_band: np.ndarray  # 1 if an input has no derivative at rest, so that secants are needed
-    calibrates: bool = eqx.field(static=True)  # whether the model was learned
     between: int = eqx.field(static=True)  # how many of the rows, the last, are only aims
-    grid: Grid = eqx.field(static=True)
 
     @property
     def promised(self) -> np.ndarray:
@@ -31,16 +31,29 @@ class FilterSystem(Constrained):
         return np.arange(len(self.lower)) < len(self.lower) - self.between
 
     @property
-    def priority(self) -> np.ndarray:
-        """(2r,), a factor on each row's largest penalty weight."""
-        return self._sides(
-            [c.WEIGHT if isinstance(c, Firm) else 1.0 for c in self.problem.constraints], np
-        )
-
-    @property
     def feedback_beta(self) -> Array:
         """Feedback that a margin counts on must still be there at that margin's quantile."""
         return jnp.max(self.beta * self.bounded, initial=0.0)
+
+    def dynamics(self, x: Array, u: Array, t: Stage, wide: Array) -> Array:
+        """(n, z), the Jacobian of a step. Secants stand in where it is missing, or if they are `wide`."""
+        n, z = self.n, jnp.concatenate([x, u])
+
+        def following(z: Array) -> Array:
+            return self.model(z[:n], z[n:], t).mean
+
+        def secants(F: Array) -> Array:
+            across_band = self.dead_band * (np.arange(len(z)) >= n)
+            widths = jnp.maximum(OPTIONS.secant, across_band) * self.tightening.move
+            ends = z + jnp.concatenate([widths * np.eye(len(z)), -widths * np.eye(len(z))])
+            ends = jnp.concatenate([ends[:, :n], jnp.clip(ends[:, n:], *self.bounds)], axis=1)
+            rises = self.error(*jnp.split(across(following, ends), 2))
+            secant = rises.T / jnp.subtract(*jnp.split(ends, 2)).sum(axis=1)
+            F = jnp.where(jnp.isfinite(F), F, np.eye(n, len(z)))
+            return jnp.where(jnp.isfinite(secant), secant, F)
+
+        F = jacobian(following, z)
+        return finite(when(wide | ~jnp.isfinite(F.sum()), secants, F))
 
 
 class Situation(NamedTuple):
@@ -48,7 +61,7 @@ class Situation(NamedTuple):
 
     state: Array
     step: Array
-    clocks: Array  # (N + 1, ·)
+    stages: Stage  # (N + 1,)
     asked: Array  # (m,), inside the bounds
     clearance: Array  # (2r,), the most slack that the state has had
     age: Array  # the steps that have had a plan

@@ -9,22 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foresee_agent.targets.riccati import doubled, riccati_step
-from foresee_agent.tuning.filtering.length import Grid
+from foresee_agent.targets.riccati import cost_to_go, riccati_step
 from foresee_agent.tuning.filtering.operating_point import OperatingPoint, inverse_squares
 from foresee_agent.tuning.filtering.options import OPTIONS
+from foresee_agent.tuning.grid import Grid
 
 _PLANS = 4  # the LQR is followed for the length of so many plans
 
 
 class Terminal(NamedTuple):
     drift_scale: np.ndarray  # (n,), 1 / the largest drift, or 0 where there is no such bound
-    reserve: np.ndarray  # (z,), how far the LQR may then move each state and input
+    backoff: np.ndarray  # (z,), how far the LQR may then move each state and input
     weights: np.ndarray  # (z,), of the LQR
     cost_to_go: np.ndarray  # (n, n)
     gains: np.ndarray  # (2, m, n), for a single step and for a block
     directions: np.ndarray  # (m, m), of the inputs, along which a block has unit curvature
-    steady: np.ndarray  # (z,), the steady state of the survey
+    steady: np.ndarray  # (z,), the steady state of the operating point
 
 
 def terminal(found: OperatingPoint, grid: Grid, movable: np.ndarray, noise: np.ndarray) -> Terminal:
@@ -51,8 +51,8 @@ def terminal(found: OperatingPoint, grid: Grid, movable: np.ndarray, noise: np.n
     drift /= max((shares @ drift).max(), 1.0)
     drift = np.maximum(drift, np.maximum(o.hidden_drift * noise, 2 * np.abs(found.at.drift)))
     drift = np.where(found.held & found.stops, drift, 0.0)
-    reserve = np.fmin(shares @ drift, o.most_backoff) * allowed
-    return Terminal(np.sqrt(inverse_squares(drift)), reserve, weights, P, *gains, found.at.z)
+    backoff = np.fmin(shares @ drift, o.most_backoff) * allowed
+    return Terminal(np.sqrt(inverse_squares(drift)), backoff, weights, P, *gains, found.at.z)
 
 
 def _lqr(F: np.ndarray, weights: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -60,12 +60,7 @@ def _lqr(F: np.ndarray, weights: np.ndarray, steps: int) -> tuple[np.ndarray, np
     n = len(F)
     scale = np.sqrt(np.where(weights > 0, weights, 1.0))  # for the conditioning of the inverses
     F, unit = F * scale[:n, None] / scale, np.diag(1.0 * (weights > 0))
-    A, G, P = F[:, :n], F[:, n:] @ F[:, n:].T, unit[:n, :n]
-    with np.errstate(all="ignore"):
-        for _ in range(int(np.log2(_PLANS * steps))):
-            A, G, longer = doubled(A, G, P, np.linalg.inv)
-            if not np.abs(longer).max() < 1e12:
-                break
-            P = longer
+    A, B = np.split(F, [n], axis=1)
+    P = cost_to_go(A, B @ B.T, unit[:n, :n], int(np.log2(_PLANS * steps)), most=1e12)[0]
     K = riccati_step(F, unit, P, np.linalg.inv)[1]
     return P * scale[:n] * scale[:n, None], K * scale[:n] / scale[n:, None]

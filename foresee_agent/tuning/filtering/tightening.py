@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.learning.exploration import EDGE
 from foresee_agent.problem.constraints import Linear
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.rows import BACKOFF_SHARE
+from foresee_agent.problem.scales import EDGE, largest, step_responses
 from foresee_agent.tuning.filtering.operating_point import OperatingPoint
 from foresee_agent.tuning.filtering.options import OPTIONS
 
@@ -94,12 +94,8 @@ def _inputs(problem: Problem, found: OperatingPoint, tried: np.ndarray | None) -
 
 
 def _typical_move(found: OperatingPoint) -> np.ndarray:
-    n, push, change_per_step = len(found.change_per_step), found.span / 2, found.change_per_step
-    A, B = np.split(found.at.dynamics, [n], axis=1)
-    response = furthest = np.zeros_like(B)
-    for _ in range(OPTIONS.push):
-        response = A @ response + B
-        furthest = np.fmax(furthest, np.abs(response))
+    push, change_per_step = found.span / 2, found.change_per_step
+    furthest = largest(step_responses(found.at.dynamics, OPTIONS.push))
     # The linearisation may hide a motion, or let one grow without limit. The pace does neither.
     return np.r_[
         np.minimum(

@@ -16,9 +16,7 @@ from foresee_agent.targets.regulator import Regulator
 from foresee_agent.tuning import chance
 from foresee_agent.tuning.parametric.forecast import Loop, Rows, plans_inputs
 
-_SATURATION = (
-    0.05  # a heuristic: the cost of asking beyond an input's bound, against an input error
-)
+_SATURATION = 0.05  # the cost of asking beyond an input's bound, against that of an input error
 
 
 def check_policy(policy: Policy, problem: Problem) -> int:

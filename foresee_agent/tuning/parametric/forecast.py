@@ -20,6 +20,8 @@ from foresee_agent.problem.costs import final_cost, is_economic, stage_cost
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.rows import BAND_BACKOFF, has_checked_rows, row_moments, without_far
+from foresee_agent.problem.stage import Stage
+from foresee_agent.tuning.tuner import Present
 
 ABSENT = 1e6  # the margin of a row that does not apply
 
@@ -66,20 +68,6 @@ class Loop(eqx.Module):
     horizon: int = eqx.field(static=True)
     conic: bool = eqx.field(static=True)
     exact: bool = eqx.field(static=True)  # differentiate through the sigma points
-
-
-class Present(NamedTuple):
-    state: Any
-    last_input: Any
-    step: Any
-    has_last: Any  # 0 at an episode's first step, else 1
-    constants: Any  # (H + 1, k)
-
-    @staticmethod
-    def blank(loop: Loop) -> "Present":
-        problem = loop.problem
-        shapes: Any = problem.n, problem.m, (), (), (loop.horizon + 1, problem.k)
-        return Present(*(np.zeros(shape) for shape in shapes))
 
 
 class Forecast(NamedTuple):
@@ -136,11 +124,9 @@ def contexts(loop: Loop, step: Array) -> Context:
     return Context(reference[index], times, jnp.minimum(ahead, loop.horizon - 1))
 
 
-def clock(loop: Loop, present: Present, at: Context) -> Array:
-    if not loop.problem.k:
-        return at.time
-    ahead = jnp.round(at.time / loop.problem.dt - present.step).astype(int)
-    return jnp.concatenate([at.time[None], present.constants[ahead]])
+def stage_at(loop: Loop, present: Present, at: Context) -> Stage:
+    stage = present.stages[jnp.round(at.time / loop.problem.dt - present.step).astype(int)]
+    return Stage(at.time, stage.constants, stage.errors)
 
 
 def act(loop: Loop, theta: Array, present: Present, x: Array, at: Context) -> Array:
@@ -160,18 +146,16 @@ def roll_out(loop: Loop, theta: Array, present: Present) -> Path:
     def advance(moments: Moments, at: Context) -> tuple[Moments, Any]:
         def closed_loop(x: Array) -> tuple[Array, Moments]:
             u = act(loop, theta, present, x, at)
-            return u, loop.model(x, applied(loop, u), clock(loop, present, at))
+            return u, loop.model(x, applied(loop, u), stage_at(loop, present, at))
 
         points = loop.rule(moments)
         u, parts = across(closed_loop, points.x)
         following = ecut.advance(parts, points.weights, loop.rule, loop.problem.angles)
-        return following, ((moments.mean, moments.cov, points), u)
+        return following, (points, u)
 
-    start = ecut.initial(present.state, jnp.asarray(loop.problem.observation_cov), loop.rule)
+    start = present.state, jnp.asarray(loop.problem.observation_cov)
     ahead = jax.tree.map(lambda a: a[:-1], contexts(loop, present.step))
-    last, (steps, asked) = jax.lax.scan(advance, start, ahead)
-    end = last.mean, last.cov, loop.rule(last)
-    mean, cov, points = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), steps, end)
+    (mean, cov, *_), points, asked = ecut.along(advance, start, ahead, loop.rule)
     return Path(mean, cov, points, jnp.concatenate([asked, asked[-1:]]))
 
 
@@ -199,13 +183,13 @@ def summarise(
     def constrained(x: Array, asked: Array, at: Context) -> tuple[Array, Array]:
         """The rows' means and variances, given the state."""
         u = applied(loop, asked)
-        values, variance = row_moments(problem, loop.model, x, u, clock(loop, present, at))
+        values, variance = row_moments(problem, loop.model, x, u, stage_at(loop, present, at))
         own = [policy.margins(theta, x, at)] if hasattr(policy, "margins") else []
         values = jnp.concatenate([values, *own, u[: loop.rows.input_rows]])
         return values, jnp.pad(variance, (0, count - len(variance)))
 
     def watched(x: Array, asked: Array, at: Context) -> Array:
-        u, extra = applied(loop, asked), problem.residuals(x, clock(loop, present, at))
+        u, extra = applied(loop, asked), problem.residuals(x, stage_at(loop, present, at))
         values, variance = constrained(x, asked, at)
         return jnp.concatenate([values, asked, u, loop.input_root @ u, variance[:varying], extra])
 
@@ -217,8 +201,8 @@ def summarise(
     errors = problem.error(mean, context.reference)
     ahead = jnp.asarray(present.step - loop.start).astype(int) + np.arange(1, loop.horizon + 1)
     ahead = jnp.clip(ahead, 0, len(loop.trims) - 1)
-    changes = jnp.diff(u, axis=0, prepend=present.last_input[None])
-    counted = jnp.where(np.arange(loop.horizon)[:, None] > 0, 1.0, present.has_last)
+    changes = jnp.diff(u, axis=0, prepend=present.last_action[None])
+    counted = jnp.where(np.arange(loop.horizon)[:, None] > 0, 1.0, present.begun)
     residuals = [
         errors[1:] @ loop.state_root.T,
         loop.final_root
@@ -237,7 +221,7 @@ def summarise(
     if is_economic(problem):
 
         def own_cost(x: Array, asked: Array, at: Context) -> Array:
-            t = clock(loop, present, at)
+            t = stage_at(loop, present, at)
             return jnp.stack(
                 [stage_cost(problem, x, applied(loop, asked), t), final_cost(problem, x, t)]
             )

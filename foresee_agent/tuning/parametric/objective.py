@@ -73,9 +73,8 @@ class Objective(NamedTuple):
     @staticmethod
     def near(system: System, at: Outcome, derivatives: Derivatives) -> "Objective":
         cost = jnp.maximum(at.cost, 0.0) + 1e-12
-        if is_economic(
-            system.loop.problem
-        ):  # it has no zero, so its size is what a unit step changes
+        # An economic cost has no zero, so its size is what a unit step changes.
+        if is_economic(system.loop.problem):
             cost = (at.residual @ at.residual / 2 + jnp.abs(derivatives.noise).sum()) + 1e-12
         unit = cost + system.options.least_unit * jnp.mean(jnp.sum(derivatives.residual**2, axis=0))
         # Violated rows share a slack per step (Case 2). Rows that hold have a higher weight, and

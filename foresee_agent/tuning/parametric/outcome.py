@@ -9,15 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.problem.worst import row_names
-from foresee_agent.tuning.parametric.forecast import (
-    ABSENT,
-    Forecast,
-    Loop,
-    Present,
-    forecast,
-    residual_size,
-)
+from foresee_agent.tuning.parametric.forecast import ABSENT, Forecast, Loop, forecast, residual_size
 from foresee_agent.tuning.parametric.sensitivity import linearised_forecast
+from foresee_agent.tuning.tuner import Present
 
 
 class Outcome(NamedTuple):
@@ -118,8 +112,8 @@ def margin_names(loop: Loop) -> list[str]:
     return [*row_names(loop.problem.constraints), *own, *inputs]
 
 
-def margin_table(loop: Loop, at: Outcome) -> np.ndarray:
+def margin_table(loop: Loop, at: Outcome, xp: Any = np) -> Any:
     """Each constrained value's margin at each step, in its own units; inf where it has none."""
     units = loop.rows.units
     nearest = at.margins.reshape(loop.horizon + 1, 2, len(units)).min(axis=1)
-    return np.where(nearest > ABSENT / 2, np.inf, nearest * units)
+    return xp.where(nearest > ABSENT / 2, np.inf, nearest * units)

@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from foresee_agent.tuning.parametric.forecast import Present
 from foresee_agent.tuning.parametric.outcome import Derivatives, Outcome
 from foresee_agent.tuning.parametric.programs import Programs
 from foresee_agent.tuning.parametric.sqp import Findings
+from foresee_agent.tuning.tuner import Present
 
 
 class PaperRule:
@@ -67,7 +67,7 @@ class PaperRule:
             at = programs.evaluate(np.clip(at.z + d, *programs.box), present)
             if at.finite and _rank(at) < _rank(best):
                 best = at
-            if not present.has_last and best.feasible:  # the long first search is for that alone
+            if not present.begun and best.feasible:  # the long first search is for that alone
                 break
         return Findings(best, True, True, done)
 

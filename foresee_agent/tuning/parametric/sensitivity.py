@@ -16,14 +16,14 @@ from foresee_agent.policies.base import Context
 from foresee_agent.tuning.parametric.forecast import (
     Forecast,
     Loop,
-    Present,
     act,
     applied,
-    clock,
     contexts,
     gain_count,
+    stage_at,
     summarise,
 )
+from foresee_agent.tuning.tuner import Present
 
 
 def linearised_forecast(
@@ -44,7 +44,7 @@ def linearised_forecast(
 
         by_gain, K = jax.jacfwd(feedback, has_aux=True)(z[:gains])
         xu = jnp.concatenate([x, control(z, x, at)])
-        model = jax.jacfwd(lambda v: loop.model(v[:n], v[n:], clock(loop, present, at)).mean)(xu)
+        model = jax.jacfwd(lambda v: loop.model(v[:n], v[n:], stage_at(loop, present, at)).mean)(xu)
         B = model[:, n:]
         closed = model[:, :n] + B @ K
         half = jnp.einsum("im,mjg,jk->gik", B, by_gain, cov @ closed.T)

@@ -1,9 +1,7 @@
-"""One control step of a policy with parameters of its own, as a pure function of fixed-size arrays.
+"""The tuner of a policy with parameters of its own: from a warm start to the next, and to an action."""
 
-It is a flat loop whose every turn makes at most one forecast, so that the forecast, its derivatives and the
-QP are each compiled once, and a caller can stop between turns.
-"""
-
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +10,18 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import choose, finite, when
+from foresee_agent.backends.packed import if_alike
 from foresee_agent.backends.precision import tolerance
+from foresee_agent.policies.linear import retargeted
+from foresee_agent.problem.lifting import Lift, Model
 from foresee_agent.tuning.parametric import descent
 from foresee_agent.tuning.parametric.dense_qp import whitening
 from foresee_agent.tuning.parametric.descent import Descent, Proposal
-from foresee_agent.tuning.parametric.forecast import Present, plans_inputs
+from foresee_agent.tuning.parametric.forecast import plans_inputs
 from foresee_agent.tuning.parametric.objective import Objective, System
 from foresee_agent.tuning.parametric.outcome import Derivatives, Outcome, differentiate, evaluate
 from foresee_agent.tuning.result import status_number
+from foresee_agent.tuning.tuner import Present, Result, Search, Tuner
 
 # What the next turn is to do. The first three forecast a start: the warm start, the nominal
 # parameters, and some just out of saturation.
@@ -33,12 +35,6 @@ class WarmStart(NamedTuple):
     kept: Any  # whether there are derivatives that may serve again
     derivatives: Derivatives | None
 
-    @staticmethod
-    def blank(system: System) -> "WarmStart":
-        at = Outcome.blank(system.loop)
-        derivatives = Derivatives.blank(at) if system.keeps else None
-        return WarmStart(at.z, np.zeros((), bool), derivatives)
-
 
 class Findings(NamedTuple):
     outcome: Outcome
@@ -49,13 +45,8 @@ class Findings(NamedTuple):
     def status(self, xp: Any) -> Any:
         return status_number(self.sound, self.solved, self.outcome.feasible, xp)
 
-    @staticmethod
-    def blank(system: System) -> "Findings":
-        truth = np.zeros((), bool)
-        return Findings(Outcome.blank(system.loop), truth, truth, np.zeros(()))
 
-
-class Search(NamedTuple):
+class Iterate(NamedTuple):
     phase: Array
     z: Array  # the start to forecast
     descent: Descent
@@ -66,42 +57,54 @@ class Search(NamedTuple):
     rival: tuple[Findings, Objective, Array] | None  # the first descent, and whether it is over
 
 
-def step(system: System, warm: WarmStart, present: Present) -> tuple[WarmStart, Array, Findings]:
-    """The new memory, the action, and what is expected of it."""
-    search = jax.lax.while_loop(
-        lambda s: s.phase != _DONE,
-        lambda s: _turn(system, warm, present, s),
-        opening(system, warm),
-    )
-    return _finish(system, warm, present, search)
+class Parametric(Tuner[System, WarmStart, Findings]):
+    def blank(self) -> tuple[WarmStart, Findings]:
+        at, no = Outcome.blank(self.system.loop), np.zeros((), bool)
+        derivatives = Derivatives.blank(at) if self.system.keeps else None
+        return WarmStart(at.z, no, derivatives), Findings(at, no, no, np.zeros(()))
+
+    def posed(self, lift: Lift, model: Model, now: Present) -> System:
+        assert now.targets is not None
+        loop, (references, trims, centres, terminal) = self.system.loop, now.targets
+        loop = dataclasses.replace(
+            loop,
+            model=lift.model(model),
+            policy=retargeted(loop.policy, now.step, references, trims, centres),
+            references=references,
+            trims=trims,
+            centres=terminal.centre[None],
+            start=now.step,
+        )
+        return dataclasses.replace(self.system, loop=loop)
+
+    def search(
+        self, lift: Lift, model: Model, now: Present, warm: WarmStart
+    ) -> Search[Iterate, WarmStart, Findings]:
+        return search(self.posed(lift, model, now), warm, now)
+
+    def continuing(self, old: WarmStart) -> WarmStart:
+        blank = self.blank()[0]
+        return if_alike(blank._replace(z=old.z), blank)
 
 
-def one_turn(
-    system: System, warm: WarmStart, present: Present, search: Search
-) -> tuple[WarmStart, Array, Findings, Search, Array]:
-    """`step` for a caller with a deadline: its results if it stopped after one more turn, the search
-    to pass to the next, and whether there is a next. A search of zeros starts the step."""
-    search = choose(search.phase == _WARM, opening(system, warm), search)
-    search = _turn(system, warm, present, search)
-    return *_finish(system, warm, present, search), search, search.phase != _DONE
+def search(system: System, warm: WarmStart, now: Present) -> Search[Iterate, WarmStart, Findings]:
+    each, last = (functools.partial(f, system, warm, now) for f in (_turn, _finish))
+    return Search(_opening(system, warm), each, lambda s: s.phase != _DONE, last)  # type: ignore[arg-type]
 
 
-def opening(system: System, warm: WarmStart) -> Search:
-    at, zero, yes = (
-        jax.tree.map(jnp.asarray, Outcome.blank(system.loop)),
-        jnp.zeros(()),
-        jnp.array(True),
-    )
+def _opening(system: System, warm: WarmStart) -> Iterate:
+    at = jax.tree.map(jnp.asarray, Outcome.blank(system.loop))
+    zero, yes = jnp.zeros(()), jnp.array(True)
     derivatives = jax.tree.map(jnp.asarray, warm.derivatives or Derivatives.blank(at))
     none = descent.begin(system, at, derivatives, zero, ~yes)
     saturates = system.tunes and not plans_inputs(system.loop.policy)
     rival = (Findings(at, yes, yes, zero), none.objective, ~yes) if saturates else None
     z = system.shift @ warm.z
-    return Search(zero + _WARM, z, none, derivatives, yes, zero, zero, rival)
+    return Iterate(zero + _WARM, z, none, derivatives, yes, zero, zero, rival)
 
 
-def _turn(system: System, warm: WarmStart, present: Present, s: Search) -> Search:
-    first, zero = present.has_last == 0, jnp.zeros(())
+def _turn(system: System, warm: WarmStart, present: Present, s: Iterate) -> Iterate:
+    first, zero = present.begun == 0, jnp.zeros(())
     proposal = Proposal(jnp.zeros_like(s.z), zero, zero, zero)
     if system.tunes:
         s = when(s.phase == _LINEARISE, lambda s: _linearised(system, present, s), s)
@@ -129,12 +132,12 @@ def _turn(system: System, warm: WarmStart, present: Present, s: Search) -> Searc
     return when(s.phase == _ENDED, lambda s: _ended(system, s), s)
 
 
-def _started(system: System, warm: WarmStart, present: Present, s: Search, at: Outcome) -> Search:
+def _started(system: System, warm: WarmStart, present: Present, s: Iterate, at: Outcome) -> Iterate:
     """`at` is the forecast of a start."""
     # Parameters that have diverged give way to the nominal ones, unless those fail too.
     retry = (s.phase == _WARM) & ~at.finite & jnp.any(at.z != 0)
     at = choose((s.phase == _NOMINAL) & ~at.finite, s.descent.at, at)
-    due = (present.has_last == 0) | (present.step % system.tune_every == 0) | ~at.feasible
+    due = (present.begun == 0) | (present.step % system.tune_every == 0) | ~at.feasible
     due = (s.phase == _INSIDE) | (due & at.finite & system.tunes)
     # Old derivatives are tried first, on the knots alone: what an offset does to the path changes slowly,
     # and what a gain does changes fast.
@@ -149,7 +152,7 @@ def _started(system: System, warm: WarmStart, present: Present, s: Search, at: O
     )
 
 
-def _linearised(system: System, present: Present, s: Search) -> Search:
+def _linearised(system: System, present: Present, s: Iterate) -> Iterate:
     at, last = s.descent.best, s.descent
     derivatives = differentiate(system.loop, at, present)
     sound, radius = (
@@ -166,7 +169,7 @@ def _linearised(system: System, present: Present, s: Search) -> Search:
     )
 
 
-def _ended(system: System, s: Search) -> Search:
+def _ended(system: System, s: Iterate) -> Iterate:
     """A saturated input has no gradient, so a second descent starts from just inside its bounds."""
     if s.rival is None:
         return s._replace(phase=jnp.zeros(()) + _DONE)
@@ -174,7 +177,7 @@ def _ended(system: System, s: Search) -> Search:
     excess, gradient = best.residual[rows], s.derivatives.residual[rows]
     again = ~s.rival[2] & jnp.any(excess != 0)
 
-    def inside(s: Search) -> Search:
+    def inside(s: Iterate) -> Iterate:
         normal = gradient.T @ gradient
         T = whitening(normal + tolerance(1e-11, 1e-5) * jnp.sum(gradient**2) * np.eye(len(normal)))
         z = jnp.clip(best.z - 1.05 * finite(T @ (excess @ gradient) @ T), *system.box)
@@ -184,14 +187,14 @@ def _ended(system: System, s: Search) -> Search:
     return when(again, inside, s._replace(phase=jnp.zeros(()) + _DONE))
 
 
-def _findings(s: Search) -> Findings:
+def _findings(s: Iterate) -> Findings:
     best = s.descent.best
     return Findings(best, s.sound & best.finite, s.descent.solved, s.iterations)
 
 
 def _finish(
-    system: System, warm: WarmStart, present: Present, s: Search
-) -> tuple[WarmStart, Array, Findings]:
+    system: System, warm: WarmStart, present: Present, s: Iterate
+) -> Result[WarmStart, Findings]:
     found = _findings(s)
     if s.rival is not None:
         other, objective, exists = s.rival
@@ -200,8 +203,8 @@ def _finish(
     warm = warm._replace(z=found.outcome.z)
     if system.keeps:
         # Derivatives from a step with no past do not last.
-        kept = jnp.where(s.iterations > 0, s.sound & (present.has_last != 0), warm.kept)
+        kept = jnp.where(s.iterations > 0, s.sound & (present.begun != 0), warm.kept)
         warm = WarmStart(warm.z, kept, s.derivatives)
     action = found.outcome.inputs[0]
-    action = jnp.where(jnp.isfinite(action).all(), action, present.last_input)
-    return warm, jnp.clip(action, *system.loop.problem.input_bounds), found
+    action = jnp.where(jnp.isfinite(action).all(), action, present.last_action)
+    return Result(warm, jnp.clip(action, *system.loop.problem.input_bounds), found)

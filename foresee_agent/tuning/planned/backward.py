@@ -21,10 +21,10 @@ from jaxtyping import Array
 from foresee_agent.backends.algebra import TINY, apply, diagonal, dot, finite, gram, inverse, when
 from foresee_agent.tuning.planned import economic
 from foresee_agent.tuning.planned.derivatives import Derivatives, Sample, Site, derivatives
-from foresee_agent.tuning.planned.forecast import feedback
 from foresee_agent.tuning.planned.saturation import Limits, limits, restrained, spread, tightening
 from foresee_agent.tuning.planned.system import Situation, System
 from foresee_agent.tuning.planned.warm_start import Point
+from foresee_agent.tuning.rollout import feedback
 
 
 class Quadratic(NamedTuple):
@@ -37,7 +37,7 @@ class Quadratic(NamedTuple):
     row_noise: Array  # (H, r, z), the gradient of the variance that a stage adds to a row
     Quu_inverse: Array  # (H, m, m)
     tightening: Array  # (H, 2m), the slack that the feedback needs inside the input bounds
-    saturated: Array  # (H, 2r), as in a Feedback
+    saturated: Array  # (H, 2r), as in a Restrained
     saving: Array  # (H,), what the new gains save in the expected cost, to first order
     variation: Array  # (H,), of an economic cost with the inputs
 

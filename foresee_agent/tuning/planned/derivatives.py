@@ -18,6 +18,7 @@ from foresee_agent.backends.algebra import diagonal, dot, finite, gram, jacobian
 from foresee_agent.backends.lanes import across
 from foresee_agent.problem.costs import stage_cost
 from foresee_agent.problem.rows import far
+from foresee_agent.problem.stage import Stage
 from foresee_agent.tuning.planned import economic
 from foresee_agent.tuning.planned.stencil import Stencil, spanning
 from foresee_agent.tuning.planned.system import System
@@ -31,8 +32,8 @@ class Site(NamedTuple):
     gain: Array  # (m, n)
     widths: Array  # (z,), of wide secants
     following: Array  # (n,), the next mean
-    time: Array
-    later: Array
+    time: Stage
+    later: Stage
     k: Array  # the stage's number
 
 

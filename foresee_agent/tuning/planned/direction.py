@@ -10,26 +10,24 @@ from jaxtyping import Array
 from foresee_agent.backends.algebra import TINY, apply, diagonal, dot, finite, running
 from foresee_agent.backends.precision import tolerance
 from foresee_agent.policies.planned import Schedule
+from foresee_agent.tuning import margins as constraints
 from foresee_agent.tuning import qp
 from foresee_agent.tuning.planned.backward import Quadratic, backward
 from foresee_agent.tuning.planned.forecast import (
     Forecast,
-    feedback,
+    Scales,
     hard_margins,
     margins,
     soft_cost,
 )
-from foresee_agent.tuning.planned.merit import backoff, most_weights, penalty, row_sizes
+from foresee_agent.tuning.planned.merit import backoff, most_weights, penalty
 from foresee_agent.tuning.planned.system import Situation, System
 from foresee_agent.tuning.planned.warm_start import Duals, Point, WarmStart
+from foresee_agent.tuning.rollout import feedback
 
-# These keep the scaled QP well conditioned. The most weight makes an input's bound hard.
-_LEAST_WEIGHT, _MOST_WEIGHT = 1e-3, 1e9
 _ROUNDING = 1e-6  # of a row's size
 _RESOLVED = 1e-11, 1e-4  # of an economic cost, so that rounding passes for convergence
-_MOVE_FLOOR = (
-    100  # negligible costs, so that a back-off at the goal still covers float32's rounding
-)
+_MOVE_FLOOR = 100  # negligible costs, so that a back-off at the goal covers float32's rounding
 
 
 class Direction(NamedTuple):
@@ -37,8 +35,7 @@ class Direction(NamedTuple):
     duals: Duals
     widths: Array  # as in a Point
     move: Array
-    scale: Array  # (H, 2r), the constraint scales
-    saturated: Array  # as in a Forecast
+    scales: Scales
     unit: Array  # of the cost
     least_unit: Array  # in this control step, so that a poor start inflates no weight
     weights: Array  # (2, H, 2r), of the merit's penalty
@@ -76,8 +73,8 @@ def direction(
     scale = jnp.tile(apply(model.sensitivity, move), 2)
     # The back-off for saturation relieves that saturation, so the two would alternate if not averaged.
     rate = 2 / (ask.followed + 2)
-    saturated = (1 - rate) * at.saturated + rate * running(jnp.add, model.saturated)
-    at = at._replace(scale=scale, saturated=saturated)
+    saturated = (1 - rate) * at.scales.saturated + rate * running(jnp.add, model.saturated)
+    at = at._replace(scales=Scales(scale, saturated))
 
     # The margins under the new gains, less their back-off, and their Jacobians.
     sd = jnp.sqrt(jnp.maximum(at.sd**2 + added, o.least_variance * at.sd**2))
@@ -85,7 +82,7 @@ def direction(
     slack = margins(system, at._replace(sd=sd)) - aim
     widening = jnp.tile(finite(model.row_noise / (2 * sd[..., None])), (1, 2, 1))
     rows = jnp.concatenate([model.rows, -model.rows], axis=1) - system.beta[..., None] * widening
-    sizes = row_sizes(at)
+    sizes = constraints.sizes(at.slack, at.sd, scale)
     most = least_unit * most_weights(system, sizes, at.sd)
     most = jnp.where(system.soft, system.penalties, most)
     response = jnp.concatenate([jnp.tile(row_response, 2), jnp.tile(z_response[:, n:], 2)], axis=1)
@@ -98,7 +95,7 @@ def direction(
     least = jnp.array([o.backoff_weight, o.violation_weight])[:, None, None] * unit / sizes
     if system.economic:
         least *= o.economic_weight
-    weights = jnp.minimum(o.multiplier_factor * duals.rows.max(axis=0) + least, most)
+    weights = jnp.minimum(constraints.MULTIPLIER_FACTOR * duals.rows.max(axis=0) + least, most)
     weights = jnp.where(system.soft, most, weights) * system.bounded
     change -= model.saving.sum()
     # The saving counts the margins' spread at the old multipliers, and the rows count it again.
@@ -108,19 +105,8 @@ def direction(
     step = Schedule(z[:, n:], model.gains - at.schedule.gains, z[:, :n])
     widths = finite(jnp.sqrt(z_response * unit / (system.horizon * system.m)))
     infeasible = jnp.any((left > aim + _ROUNDING * sizes) & ~system.soft)
-    return Direction(
-        step,
-        duals,
-        widths,
-        move,
-        scale,
-        saturated,
-        unit,
-        least_unit,
-        weights,
-        predicted,
-        infeasible,
-    )
+    units = unit, least_unit
+    return Direction(step, duals, widths, move, at.scales, *units, weights, predicted, infeasible)
 
 
 def _responses(system: System, at: Forecast, model: Quadratic, cost: Array) -> Any:
@@ -174,17 +160,17 @@ def _solve(
     (rows, slack, sizes, most), (lower, upper) = elastic, system.bounds
     n, m, H, count = system.n, system.m, system.horizon, len(sizes)
     u, pick = point.forecast.schedule.inputs, np.broadcast_to(np.eye(m, n + m, n), (H, m, n + m))
-    free = jnp.concatenate([u - lower, upper - u], axis=1) - model.tightening
+    free = system.input_slack(u) - model.tightening
     live = jnp.concatenate([system.bounded, jnp.isfinite(free[0]) & jnp.tile(upper > lower, 2)])
     slack = jnp.where(live, jnp.concatenate([slack, free], axis=1), 1.0)
     rows = jnp.where(live[:, None], jnp.concatenate([rows, pick, -pick], axis=1), 0.0)
     scale = jnp.sqrt(unit * response * live) + jnp.abs(slack)
     scale += _ROUNDING * jnp.concatenate([sizes, scale[:, count:].max(axis=0)]) + TINY
     weight = jnp.pad(
-        most * scale[:, :count] / unit, ((0, 0), (0, 2 * m)), constant_values=_MOST_WEIGHT
+        most * scale[:, :count] / unit, ((0, 0), (0, 2 * m)), constant_values=qp.MOST_WEIGHT
     )
-    least = _LEAST_WEIGHT ** np.pad(1 + system.soft, (0, 2 * m), constant_values=1)
-    weight = jnp.clip(jnp.where(live, weight, 1.0), least, _MOST_WEIGHT)
+    least = qp.LEAST_WEIGHT ** np.pad(1 + system.soft, (0, 2 * m), constant_values=1)
+    weight = jnp.clip(jnp.where(live, weight, 1.0), least, qp.MOST_WEIGHT)
     damping = damping * finite(1 / diagonal(model.Quu_inverse))
     hessian = model.hessian + jnp.pad(damping, ((0, 0), (n, 0)))[:, None] * np.eye(n + m)
     cost = hessian / unit, model.gradient / unit

@@ -13,6 +13,8 @@ from foresee_agent.backends.algebra import TINY, finite
 from foresee_agent.prediction import ecut
 from foresee_agent.prediction.moments import Moments, Points
 from foresee_agent.problem.costs import final_cost, stage_cost
+from foresee_agent.problem.scales import input_span
+from foresee_agent.problem.stage import Stage
 from foresee_agent.tuning.planned.system import Situation, System
 
 
@@ -29,7 +31,7 @@ def expected(
     problem, (x, weights) = system.problem, before
     end, last = after.weights[-1] @ after.x[-1], weights[-1] @ inputs[-1]
 
-    def stage(x: Array, u: Array, t: Array) -> tuple[Array, Array]:
+    def stage(x: Array, u: Array, t: Stage) -> tuple[Array, Array]:
         values = jax.vmap(stage_cost, (None, 0, 0, None))(problem, x, u, t)
         return values, stage_cost(problem, end, last, t)
 
@@ -42,7 +44,7 @@ def expected(
     return jnp.sum(weights * values) + jnp.sum(after.weights[-1] * finals), finite(distance)
 
 
-def final(system: System, step: Moments, t: Array) -> Array:
+def final(system: System, step: Moments, t: Stage) -> Array:
     """The final cost, in expectation over the noise of the last step."""
     if system.problem.final_cost is None:
         return jnp.zeros(())
@@ -52,8 +54,7 @@ def final(system: System, step: Moments, t: Array) -> Array:
 
 def span(system: System, u: Array) -> Array:
     """A large change of each input."""
-    width = system.bounds[1] - system.bounds[0]
-    return jnp.where(jnp.isfinite(width) & (width > 0), width, 1 + jnp.abs(u))
+    return input_span(system.bounds, 1 + jnp.abs(u), jnp)
 
 
 def proximal(system: System, u: Array, gradient: Array, size: Array) -> Array:

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import TINY
-from foresee_agent.problem.rows import BAND_BACKOFF, EQUALITY_SHARE
+from foresee_agent.tuning.margins import SD_BACKOFF, sizes, within_band
 from foresee_agent.tuning.planned.forecast import Forecast, hard_margins
 from foresee_agent.tuning.planned.system import System
 
@@ -17,20 +16,18 @@ def repeated_risk(system: System, at: Forecast) -> Array:
     whose sum over N is bounded. The Gaussian tail falls as exp(-β²/2).
     """
     beta = jnp.maximum(system.beta, 0.0)
-    return jnp.sqrt(beta**2 + 4 * jnp.log(1 + at.saturated)) - beta
+    return jnp.sqrt(beta**2 + 4 * jnp.log(1 + at.scales.saturated)) - beta
 
 
 def backoff(system: System, at: Forecast) -> Array:
     """(H, 2r), the margin to aim for. The slack that the noise needs counts toward it."""
-    sd, tolerance = jnp.tile(at.sd, 2), EQUALITY_SHARE * at.scale
+    sd, whole = jnp.tile(at.sd, 2), at.scales.constraint
     # A band's width limits its scale, but not below what the tuner's own error needs.
-    scale = jnp.clip(2 * system.half_width, at.scale / 10, at.scale)
+    scale = jnp.clip(2 * system.half_width, whole / 10, whole)
     automatic = system.backoff_share * scale - jnp.maximum(system.beta, 0) * sd
     least = jnp.maximum(jnp.tile(system.backoff, 2), automatic)
-    least = jnp.maximum(least, (system.options.sd_backoff + repeated_risk(system, at)) * sd)
-    most = BAND_BACKOFF * jnp.maximum(system.half_width, tolerance)
-    least = jnp.where(system.half_width < tolerance, most, jnp.minimum(least, most))
-    return jnp.where(system.bounded & ~system.soft, least, 0.0)
+    least = jnp.maximum(least, (SD_BACKOFF + repeated_risk(system, at)) * sd)
+    return jnp.where(system.bounded & ~system.soft, within_band(system, least, whole), 0.0)
 
 
 def penalty(weights: Array, shortfall: Array, backoff: Array) -> Array:
@@ -47,12 +44,6 @@ def penalty_of(system: System, at: Forecast, weights: Array) -> Array:
 
 def merit(system: System, at: Forecast, weights: Array) -> Array:
     return at.cost + penalty_of(system, at, weights)
-
-
-def row_sizes(at: Forecast) -> Array:
-    """(2r,), the size of each row at the stage where it has the least slack."""
-    size = jnp.abs(at.slack) + jnp.tile(at.sd, 2) + at.scale
-    return jnp.where(at.slack <= at.slack.min(axis=0), size, 0.0).max(axis=0) + TINY
 
 
 def most_weights(system: System, sizes: Array, sd: Array) -> Array:
@@ -72,9 +63,9 @@ def preferred(
 ) -> Array:
     """Whether `new` is the better plan to act on, by `lead` units of cost: safety first, then cost."""
     unit = jnp.where(jnp.isfinite(unit), unit, jnp.minimum(new.size, old.size))
-    old = old._replace(scale=new.scale, saturated=new.saturated)
-    sizes = jnp.minimum(row_sizes(new), row_sizes(old))
-    most = unit * most_weights(system, sizes, jnp.minimum(new.sd, old.sd))
+    old = old._replace(scales=new.scales)
+    least = jnp.minimum(*(sizes(at.slack, at.sd, at.scales.constraint) for at in (new, old)))
+    most = unit * most_weights(system, least, jnp.minimum(new.sd, old.sd))
 
     def rank(at: Forecast) -> Array:
         missed = jnp.sum(most * jnp.maximum(-hard_margins(system, at), 0.0))

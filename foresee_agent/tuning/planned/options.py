@@ -1,14 +1,13 @@
-"""The planned tuner's constants. All are heuristics, and docs/method.md says which ones matter."""
+"""The planned tuner's constants. All are heuristics."""
 
 from typing import NamedTuple
 
 
 class Options(NamedTuple):
-    """Floats are folded into the compiled code. Arrays are data, so a study can vary them."""
+    """They are folded into the compiled code."""
 
     # The line search, and the Levenberg-Marquardt damping.
-    backtracking: float = 3.0  # divides the length of a rejected step
-    shortest_step: float = 0.02
+    shortest_step: float = 0.02  # after which no shorter one is tried
     poor_ratio: float = 0.25  # of the actual to the predicted reduction
     damping_factor: float = 4.0
     least_damping: float = 0.03
@@ -30,13 +29,9 @@ class Options(NamedTuple):
     squareness: float = 3.0  # the amplitude of its cosine, which is clipped at 1
     amplitude_range: float = 30.0  # from the strongest guess to the weakest
     # The merit. Its weights are in units of the cost, for each constraint scale.
-    sd_backoff: float = 0.15  # standard deviations, so that the next noise seldom breaks a margin
     most_weight: float = 1e4
-    most_weight_per_sd: float = (
-        3.0  # of a row's largest; more buys little safety with violent inputs
-    )
+    most_weight_per_sd: float = 3.0  # of a row's largest; more makes inputs violent, not safer
     certain: float = 1e-3  # of that largest standard deviation; a row with less has no spread
-    multiplier_factor: float = 2.0  # an exact penalty needs more than 1
     backoff_weight: float = 0.1  # small, so that a good step may use some of the back-off
     violation_weight: float = 10.0
     economic_weight: float = 0.003  # of both, where no gain draws a curved path back to its bound

@@ -27,7 +27,7 @@ class Limits(NamedTuple):
     quantile: Array  # (2r,), of the active margins from here on, in standard deviations
 
 
-class Feedback(NamedTuple):
+class Restrained(NamedTuple):
     gain: Array  # (m, n)
     Quu_inverse: Array  # (m, m)
     clearance: Array  # (2m,), that each input needs from its bounds, in standard deviations
@@ -35,8 +35,8 @@ class Feedback(NamedTuple):
 
 
 def limits(system: System, point: Point) -> Limits:
-    at, (lower, upper) = point.forecast, system.bounds
-    slack = jnp.concatenate([at.schedule.inputs - lower, upper - at.schedule.inputs], 1)
+    at = point.forecast
+    slack = system.input_slack(at.schedule.inputs)
     sd, more = jnp.tile(at.sd, 2) + TINY, repeated_risk(system, at)
     beyond = margins(system, at) / sd - more
     activity = system.bounded * jnp.clip(system.options.wide_margin - beyond, 0.0, 1.0)
@@ -62,7 +62,7 @@ def _sides(values: Array) -> Array:
     return jnp.maximum(jnp.concatenate([-values, values], axis=1), 0.0)
 
 
-def restrained(system: System, Q: Array, cov: Array, at: Limits, effects: Array) -> Feedback:
+def restrained(system: System, Q: Array, cov: Array, at: Limits, effects: Array) -> Restrained:
     """The gain that fits within the bounds, for the cost to go's Hessian Q (z, z). `effects` (2r, m)
     is the gradient in the inputs of each bound's active margins, from this stage on."""
     n, o = system.n, system.options
@@ -91,4 +91,4 @@ def restrained(system: System, Q: Array, cov: Array, at: Limits, effects: Array)
     authority = apply(_sides(effects), jnp.minimum(at.slack, far()))
     lacking = 1 - (authority + TINY) / (spread(dot(effects, free), cov) + TINY)
     saturated = jnp.minimum(at.quantile, 1.0) * jnp.clip(lacking, 0.0, 1.0)
-    return Feedback(gain, Quu_inverse, clearance, saturated)
+    return Restrained(gain, Quu_inverse, clearance, saturated)

@@ -1,8 +1,5 @@
 """The search for a better plan: SQP iterations from the warm start, and restarts if that is stuck.
 
-It is a flat loop. Each turn makes one proposal, forecasts it and decides what to propose next, so
-that the forecast and the direction are each compiled once, and a caller can stop between turns.
-
 Where feedback cannot hold the outer sigma points of an unstable plant, the forecast diverges: one
 Gaussian then spreads their fall over the whole distribution, and its cost says nothing of the plan. So
 a start whose cost has jumped is forecast again, linearised. If that costs far less, the step uses it.
@@ -16,6 +13,7 @@ from jaxtyping import Array
 
 from foresee_agent.backends.algebra import TINY, choose, finite, when
 from foresee_agent.policies.planned import Schedule
+from foresee_agent.tuning.line_search import LineSearch
 from foresee_agent.tuning.planned.direction import Direction, Request, direction
 from foresee_agent.tuning.planned.forecast import Forecast, feasible, forecast, hard_margins
 from foresee_agent.tuning.planned.guesses import guess, reach
@@ -33,76 +31,69 @@ _DRAWS_PER_STEP = 7  # so that each control step tries other waves
 class Progress(NamedTuple):
     """What the next turn is to do, and the counts so far."""
 
-    step_length: Array  # 1 asks for a new direction, and 0 for a new start
+    line: LineSearch  # a length of 0 asks for a new start, and `failures` says how to linearise
     start: Array  # which start is being followed
-    fallback: Array  # how to linearise
-    damping: Array
-    iterations: Array
-    followed: Array  # iterations from this start
     won: Array  # the start that gave the best plan
     check: Array  # what is known of divergence
     credible: Array  # false if a forecast that diverged, and was set aside, broke a margin
-    solved: Array  # whether no QP has failed
     going: Array
 
 
-class Search(NamedTuple):
+class Iterate(NamedTuple):
     at: Point
     best: Point
     direction: Direction
     progress: Progress
 
 
-def opening(system: System, warm: WarmStart) -> Search:
+def opening(system: System, warm: WarmStart) -> Iterate:
     """The search before its first turn."""
     zero, yes, rows = jnp.zeros(()), jnp.array(True), jnp.zeros_like(warm.duals.rows)
     point = Point(Forecast.blank(system, warm.schedule), warm.duals, warm.widths, warm.move)
     weights = jnp.stack([rows, rows])
     units = zero, zero + jnp.inf
-    still = Direction(warm.schedule, *point[1:], rows, rows, *units, weights, zero, ~yes)
+    still = Direction(warm.schedule, *point[1:], point.forecast.scales, *units, weights, zero, ~yes)
     start = jnp.where(warm.begun == 0, PLAIN, WARM).astype(float)
-    progress = Progress(zero, start, zero, warm.damping, zero, zero, start, zero, yes, yes, yes)
-    return Search(point, point, still, progress)
+    progress = Progress(LineSearch.first(warm.damping), start, start, zero, yes, yes)
+    return Iterate(point, point, still, progress)
 
 
-def turn(system: System, now: Situation, warm: WarmStart, s: Search) -> Search:
+def turn(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Iterate:
     """Forecast one proposal, accept it if its merit is lower, and decide what to propose next."""
     linear = (s.progress.check == _CHECKING) | (s.progress.check == _DIVERGED)
     now = now._replace(probe=jnp.where(linear, system.options.linear_probe, 1.0))
-    s = when(s.progress.step_length == 1, lambda s: _linearised(system, now, warm, s), s)
+    s = when(s.progress.line.length == 1, lambda s: _linearised(system, now, warm, s), s)
     trial = forecast(system, now, _proposal(system, now, warm, s), s.at.forecast)
     s, trial = when(s.progress.check == _CHECKING, lambda both: _checked(system, *both), (s, trial))
     before = merit(system, s.at.forecast, s.direction.weights)
     reduction = before - merit(system, trial, s.direction.weights)
-    fresh, penalty = s.progress.step_length == 0, before - s.at.forecast.cost
+    fresh, penalty = s.progress.line.length == 0, before - s.at.forecast.cost
     accepted = fresh | (reduction >= 0)
     s = when(accepted, lambda s: _accept(system, warm, s, trial), s)
 
     p, options = s.progress, system.options
     risen = (p.check == _UNCHECKED) & (trial.size > options.suspect_rise * warm.last_cost)
     again = p._replace(check=p.check + _CHECKING)
-    backtrack, fallback = _line_search(options, s, accepted)
+    line, backtrack = p.line.after(
+        ~fresh, accepted, options.shortest_step, s.direction.predicted > 0
+    )
     converged = _converged(system, s, accepted, reduction, penalty)
     spent = _spent(system, now, warm, s)
-    ended = converged | _outdone(system, warm, s) | (fallback > _INPUTS_ONLY)
+    ended = converged | _outdone(system, warm, s) | (line.failures > _INPUTS_ONLY)
     ended = jnp.where(fresh, ~jnp.isfinite(s.at.forecast.cost), ended) | (spent & ~backtrack)
     damping = _damping(options, s, accepted, reduction, converged)
-    easy = converged & (p.start == PLAIN) & (damping == 0) & (fallback == _LOCAL)
+    easy = converged & (p.start == PLAIN) & (damping == 0) & (line.failures == _LOCAL)
     restart = ended & ~spent & (p.start < _last_start(system, warm, s.best.forecast, easy))
-    length = jnp.where(backtrack, p.step_length / options.backtracking, 1.0)
     p = p._replace(
-        step_length=jnp.where(ended, 0.0, length),
+        line=line._replace(length=jnp.where(ended, 0.0, line.length), damping=damping),
         start=p.start + restart,
-        fallback=fallback,
-        damping=damping,
-        followed=jnp.where(fresh, 0, p.followed),
         check=jnp.maximum(p.check, _SOUND),
         going=~ended | restart,
     )
     return s._replace(progress=choose(risen & system.unscented, again, p))
 
 
-def _checked(system: System, s: Search, linear: Forecast) -> tuple[Search, Forecast]:
+def _checked(system: System, s: Iterate, linear: Forecast) -> tuple[Iterate, Forecast]:
     """The search, and the forecast of its first start to go on from."""
     whole = s.at.forecast
     diverged = whole.size > system.options.divergence * linear.size
@@ -114,21 +105,25 @@ def _checked(system: System, s: Search, linear: Forecast) -> tuple[Search, Forec
     return s._replace(best=unset, progress=p), choose(diverged, linear, whole)
 
 
-def _linearised(system: System, now: Situation, warm: WarmStart, s: Search) -> Search:
+def _linearised(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Iterate:
     p, old = s.progress, s.direction
-    how = p.fallback == WIDE, p.fallback < _INPUTS_ONLY, p.damping, old.least_unit, p.followed
+    how = (
+        p.line.failures == WIDE,
+        p.line.failures < _INPUTS_ONLY,
+        p.line.damping,
+        old.least_unit,
+        p.line.followed,
+    )
     d = direction(system, now, warm, s.at, Request(*how))
     solved = jnp.isfinite(d.predicted)
     # A failed direction keeps the old weights, and its step of NaN is never accepted.
     d = choose(solved, d, d._replace(unit=old.unit, least_unit=old.least_unit, weights=old.weights))
-    p = p._replace(iterations=p.iterations + 1, followed=p.followed + 1, solved=p.solved & solved)
-    scaled = s.at.forecast._replace(scale=d.scale, saturated=d.saturated)
-    at = Point(scaled, s.at.duals, d.widths, d.move)
-    return Search(at, s.best, d, p)
+    at = Point(s.at.forecast._replace(scales=d.scales), s.at.duals, d.widths, d.move)
+    return Iterate(at, s.best, d, p._replace(line=p.line.with_direction(solved)))
 
 
-def _proposal(system: System, now: Situation, warm: WarmStart, s: Search) -> Schedule:
-    start, length, size = s.progress.start, s.progress.step_length, s.best.forecast.size
+def _proposal(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Schedule:
+    start, length, size = s.progress.start, s.progress.line.length, s.best.forecast.size
     stepped = jax.tree.map(lambda a, b: a + length * b, s.at.forecast.schedule, s.direction.step)
     draw, swerve = start + _DRAWS_PER_STEP * now.step, None
     if system.obstacles.any():
@@ -141,7 +136,7 @@ def _proposal(system: System, now: Situation, warm: WarmStart, s: Search) -> Sch
     )
 
 
-def _accept(system: System, warm: WarmStart, s: Search, trial: Forecast) -> Search:
+def _accept(system: System, warm: WarmStart, s: Iterate, trial: Forecast) -> Iterate:
     """Move to `trial`, and keep it as the best if it is."""
     p, d, lag = s.progress, s.direction, system.options.multiplier_lag
     # The cap forgets at once the large multipliers of margins that could not be kept.
@@ -150,7 +145,7 @@ def _accept(system: System, warm: WarmStart, s: Search, trial: Forecast) -> Sear
     widths = jnp.concatenate([jnp.zeros(system.n), finite(reach(system, trial.size))])
     cold = jax.tree.map(jnp.zeros_like, d.duals), jnp.broadcast_to(widths, d.widths.shape)
     initial = choose(p.start == WARM, (warm.duals, warm.widths), cold)
-    at = Point(trial, *choose(p.step_length == 0, initial, (duals, d.widths)), d.move)
+    at = Point(trial, *choose(p.line.length == 0, initial, (duals, d.widths)), d.move)
     lead = jnp.where(p.start == p.won, 0.0, system.tolerance)
     new, old = (_continued(system, warm, p, f) for f in (trial, s.best.forecast))
     return when(
@@ -169,49 +164,53 @@ def _continued(system: System, warm: WarmStart, p: Progress, at: Forecast) -> Fo
     return at._replace(cost=at.cost + steps * at.stage_costs[-1])
 
 
-def _line_search(options: Options, s: Search, accepted: Array) -> tuple[Array, Array]:
-    """Whether to try a shorter step, and how to linearise next."""
-    p = s.progress
-    backtrack = ~accepted & (p.step_length > options.shortest_step) & (s.direction.predicted > 0)
-    return backtrack, jnp.where(p.step_length == 0, _LOCAL, p.fallback + (~accepted & ~backtrack))
-
-
-def _damping(o: Options, s: Search, accepted: Array, reduction: Array, converged: Array) -> Array:
+def _damping(o: Options, s: Iterate, accepted: Array, reduction: Array, converged: Array) -> Array:
     """It falls after a full step that was well predicted, and rises after a poor one."""
     p = s.progress
-    ratio = reduction / (s.direction.predicted * p.step_length + TINY)
-    lower = jnp.where(accepted & (p.step_length == 1), p.damping / o.damping_factor, p.damping)
-    higher = jnp.clip(o.damping_factor * p.damping, o.least_damping, o.most_damping)
+    ratio = reduction / (s.direction.predicted * p.line.length + TINY)
+    lower = jnp.where(
+        accepted & (p.line.length == 1), p.line.damping / o.damping_factor, p.line.damping
+    )
+    higher = jnp.clip(o.damping_factor * p.line.damping, o.least_damping, o.most_damping)
     damping = jnp.where(converged | (ratio > o.poor_ratio), lower, higher)
-    return jnp.where(p.step_length == 0, (p.start == WARM) * p.damping, damping)
+    return jnp.where(p.line.length == 0, (p.start == WARM) * p.line.damping, damping)
 
 
 def _converged(
-    system: System, s: Search, accepted: Array, reduction: Array, penalty: Array
+    system: System, s: Iterate, accepted: Array, reduction: Array, penalty: Array
 ) -> Array:
     """The predicted reduction is small, or a full step from the warm start reduced the merit as
     predicted. Also the plan is feasible, unless the QP is not. `penalty` is from before the step."""
     p, d, warm = s.progress, s.direction, s.progress.start == WARM
     small = system.tolerance * (d.unit + jnp.where(d.infeasible, penalty, 0.0))
-    exact = accepted & (p.step_length == 1) & warm & (jnp.abs(reduction - d.predicted) <= small)
-    settled = (jnp.abs(d.predicted * p.step_length) <= small) | exact
-    return settled & (warm | (p.followed > 1)) & (feasible(system, s.at.forecast) | d.infeasible)
+    exact = accepted & (p.line.length == 1) & warm & (jnp.abs(reduction - d.predicted) <= small)
+    settled = (jnp.abs(d.predicted * p.line.length) <= small) | exact
+    return (
+        settled & (warm | (p.line.followed > 1)) & (feasible(system, s.at.forecast) | d.infeasible)
+    )
 
 
-def _outdone(system: System, warm: WarmStart, s: Search) -> Array:
+def _outdone(system: System, warm: WarmStart, s: Iterate) -> Array:
     """Whether this start is too far behind a feasible plan from another."""
     p = s.progress
     at, best = (_continued(system, warm, p, point.forecast) for point in (s.at, s.best))
-    hope = at.cost - system.options.catch_up * jnp.abs(s.direction.predicted)
-    return (p.start != p.won) & (p.followed > 1) & (hope > best.cost) & feasible(system, best)
+    least_cost = at.cost - system.options.catch_up * jnp.abs(s.direction.predicted)
+    return (
+        (p.start != p.won)
+        & (p.line.followed > 1)
+        & (least_cost > best.cost)
+        & feasible(system, best)
+    )
 
 
-def _spent(system: System, now: Situation, warm: WarmStart, s: Search) -> Array:
+def _spent(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Array:
     """Whether this control step may make no more iterations."""
     p, first = s.progress, warm.begun == 0
-    still_safe = (p.step_length == 0) & (p.start == WARM) & feasible(system, s.best.forecast)
+    still_safe = (p.line.length == 0) & (p.start == WARM) & feasible(system, s.best.forecast)
     resting = ~first & still_safe & (now.step % system.tune_every != 0)
-    return resting | (p.iterations >= jnp.where(first, system.first_iterations, system.iterations))
+    return resting | (
+        p.line.iterations >= jnp.where(first, system.first_iterations, system.iterations)
+    )
 
 
 def _nears_obstacle(system: System, warm: WarmStart) -> Any:

@@ -1,15 +1,16 @@
 """What one iteration leaves to the next, and one control step to the next as its warm start."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.backends.packed import zeros
 from foresee_agent.policies.planned import Schedule
+from foresee_agent.tuning.grid import Grid
 from foresee_agent.tuning.planned.forecast import Forecast
-from foresee_agent.tuning.planned.system import Situation, System
+from foresee_agent.tuning.planned.system import System
 
 
 class Duals(NamedTuple):
@@ -43,26 +44,15 @@ class WarmStart(NamedTuple):
     begun: Array
 
     @staticmethod
-    def blank(horizon: int, n: int, m: int, rows: int) -> "WarmStart":
-        zeros: Any = np.zeros
-        schedule = Schedule(zeros((horizon, m)), zeros((horizon, m, n)), zeros((horizon, n)))
-        duals = Duals(zeros((horizon, 2 * rows)), zeros((horizon, 2 * m)))
-        widths, scalars = zeros((horizon, n + m)), [zeros(())] * 6
-        return WarmStart(schedule, zeros(n), duals, widths, zeros(n + m), zeros(rows), *scalars)
+    def blank(system: System) -> "WarmStart":
+        H, n, m, r = system.horizon, system.n, system.m, len(system.lower)
+        duals = Duals._make(zeros((H, 2 * r), (H, 2 * m)))
+        rest = zeros((H, n + m), n + m, r, *[()] * 6)
+        return WarmStart._make([Schedule.blank(H, n, m), np.zeros(n), duals, *rest])
 
-    def shifted(self) -> "WarmStart":
+    def shifted(self, grid: Grid) -> "WarmStart":
         """One step on. The last input is held, about the state that it led to."""
-        schedule, duals, widths = jax.tree.map(
-            lambda a: jnp.concatenate([a[1:], a[-1:]]), (self.schedule, self.duals, self.widths)
-        )
-        centres = jnp.concatenate([self.schedule.centres[1:], self.final[None]])
-        return self._replace(
-            schedule=schedule._replace(centres=centres), duals=duals, widths=widths
-        )
-
-    def action(self, system: System, now: Situation) -> Array:
-        """The plan's first input with its feedback, or the trim if there is no plan."""
-        first = jax.tree.map(lambda a: a[0], self.schedule)
-        action = first.act(now.state, system.bounds, system.problem.angles)
-        usable = jnp.isfinite(action).all() & (self.begun > 0)
-        return jnp.where(usable, action, jnp.clip(now.trims[0], *system.bounds))
+        parts = self.schedule, self.duals, self.widths
+        schedule, duals, widths = jax.tree.map(lambda a: grid.moved_on(0, a), parts)
+        schedule = schedule._replace(centres=grid.moved_on(0, self.schedule.centres, self.final))
+        return self._replace(schedule=schedule, duals=duals, widths=widths)

@@ -251,9 +251,10 @@ def test_c_learns_online_and_follows_a_reference(tmp_path):
 
 def test_float32_goes_on_counting_beyond_two_to_the_24(tmp_path):
     late = Constraint(lambda x, t: jnp.where(t < 0.1 * (2**24 + 40), 0.5, 2.0) - x[0])
-    Agent(cart(constraints=[late], process_cov=0)).export(tmp_path, "float32")
+    agent = Agent(cart(constraints=[late], process_cov=0))
+    agent.export(tmp_path, "float32")
     c = Exported(tmp_path, np.float32, 1)
     c.reset()
-    c.skip(2**24 - 10)
+    c.skip(2**24 - 10, agent)
     positions = drive(c, [0.4, 0], 100)[0][:, 0]
     assert positions[:40].max() <= 0.5 and positions[-1] == pytest.approx(1, abs=0.02)

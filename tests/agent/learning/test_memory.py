@@ -17,7 +17,7 @@ from foresee_agent import (
     Problem,
     SafetyFilter,
 )
-from foresee_agent.estimation import tracking
+from foresee_agent.core.setups import planned
 from foresee_agent.learning import progress
 from foresee_agent.models.posterior import Posterior
 from foresee_bench import CautiousMpc
@@ -171,7 +171,7 @@ def test_the_shortcuts_for_hidden_states_change_no_plan(trained, monkeypatch):
 
     assert trained.gp.posterior.is_linear and trained.gp.memory is not None
     quick = plans()
-    monkeypatch.setattr(tracking, "noise_gain", lambda *_: None)
+    monkeypatch.setattr(planned, "noise_gain", lambda *_: None)
     monkeypatch.setattr(Posterior, "is_linear", False)
     for found, wanted in zip(quick, plans(), strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-9 * np.abs(wanted).max())

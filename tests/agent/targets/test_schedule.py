@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_are
 
 from foresee_agent import Agent, Constraint, Problem
 from foresee_agent.config.settings import PredictiveSettings
-from foresee_agent.core.episode import Runner
+from foresee_agent.core.episode import Episode
 from foresee_agent.core.setups.base import Setup
 from foresee_agent.learning.learner import Learner
 from foresee_bench import NominalMpc
@@ -30,11 +30,12 @@ def swinging(**changes):
 def targets_of(problem):
     """A function from each step's info to its targets."""
     settings = PredictiveSettings(horizon=H)
-    runner = Runner(Setup(Learner(problem, settings), settings, problem))
+    episode = Episode.of(Setup(Learner(problem, settings).models, settings, problem))
 
     def following(**info):
-        runner.act(np.zeros(problem.n), info)
-        return runner.findings.targets
+        nonlocal episode
+        episode = episode.advanced(np.zeros(problem.n), info)[0]
+        return episode.last.findings.targets
 
     return following
 
@@ -119,7 +120,7 @@ def test_a_checkpoint_keeps_the_reference_that_was_given(tmp_path):
 
 def test_a_start_changes_the_targets_only_if_the_weights_leave_the_steady_state_open():
     def placed(**changes):
-        setup, origin = Agent(cart(constraints=[], **changes))._runner.setup, np.array([0.3, 0.4])
+        setup, origin = Agent(cart(constraints=[], **changes))._setup, np.array([0.3, 0.4])
         return setup.controller, setup.placed(origin)[0], setup.targets(origin).table
 
     nominal, found, solved = placed(Q=[10, 0])  # at rest the speed is zero

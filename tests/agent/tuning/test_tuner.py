@@ -11,14 +11,16 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from foresee_agent import Agent, Constraint, Parameters, Status
+from foresee_agent.api import stored
 from foresee_agent.backends.precision import float64
+from foresee_agent.problem.stage import Stage
 from foresee_agent.tuning import chance
 from foresee_agent.tuning.parametric import dense_qp
 from foresee_agent.tuning.parametric.dense_qp import Elastic, Subproblem
-from foresee_agent.tuning.parametric.forecast import Present
 from foresee_agent.tuning.parametric.objective import Objective
 from foresee_agent.tuning.parametric.outcome import Cones
 from foresee_agent.tuning.parametric.programs import Programs
+from foresee_agent.tuning.tuner import Present
 from foresee_bench.baselines import subproblem
 from support import NOISE, A, B, Gains, cart, drive, slopes
 
@@ -119,10 +121,12 @@ def agent_with(**settings):
 
 
 def programs_of(agent):
-    return Programs(agent._runner.setup.sqp.data.loop, "auto")
+    return Programs(agent._setup.tuner.system.loop, "auto")
 
 
-PRESENT = Present(np.array([0.6, 0.8]), np.array([0.1]), 3, 1, np.zeros((11, 0)))
+PRESENT = Present(
+    np.array([0.6, 0.8]), np.array([0.1]), 3, 1, Stage.ahead(3, 0.1, np.zeros((11, 0)))
+)
 
 
 @pytest.mark.parametrize("form", ["gaussian", "conic", "distribution_free", "expectation"])
@@ -176,13 +180,14 @@ def test_linearised_slopes_are_near_the_exact_ones_on_a_nonlinear_system():
 @given(SEEDS)
 def test_an_accepted_step_lowers_the_true_merit(seed):
     rng, agent = np.random.default_rng(seed), agent_with(iterations=1)
-    tuner, programs = agent._runner.setup.sqp.data, programs_of(agent)
+    tuner, programs = agent._setup.tuner.system, programs_of(agent)
     present = PRESENT._replace(state=rng.uniform([-1, -1.5], [1.3, 1.5]))
     z = rng.uniform(-0.3, 0.3, programs.size)
-    agent._runner.restore({"z": z, "last_action": present.last_input}, present.step)
+    arrays = {"z": z, "last_action": present.last_action}
+    agent._episode = stored.restored(agent._setup, arrays, present.step, "")
     at = programs.evaluate(tuner.shift @ z, present)
     agent.select_action(present.state)
-    best = programs.evaluate(agent._runner.arrays()["z"], present)
+    best = programs.evaluate(agent._episode.state.warm_start.z, present)
     with float64():
         objective = Objective.near(tuner, at, programs.differentiate(at, present))
         before, after = (float(objective.merit(outcome)) for outcome in (at, best))
