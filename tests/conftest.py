@@ -20,6 +20,7 @@ gc.set_threshold(50_000)  # tracing makes many objects, and little garbage
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the host's PyTorch crawls on a busy machine
 
+import jax
 import pytest
 from hypothesis import settings
 
@@ -40,3 +41,10 @@ def optimised(monkeypatch):
 def x64():
     with float64():
         yield
+
+
+@pytest.fixture(autouse=True)
+def default_precision():
+    """An example or a page may enable float64, which must not reach the next test."""
+    yield
+    jax.config.update("jax_enable_x64", False)

@@ -23,6 +23,10 @@ def pendulum(found):
         assert total > -260 and abs(angle) < 0.02  # doing nothing earns about -1200
 
 
+def realised_risk(found):
+    assert found["RISK"] / 10 < found["risks"][-10:].mean() < found["RISK"]
+
+
 def moving_obstacle(found):
     assert found["RADIUS"] <= min(found["distances"]) < 1.2 * found["RADIUS"]
     np.testing.assert_allclose(found["state"], [3, 0], atol=0.05)
@@ -72,6 +76,7 @@ CHECKS = {
         position_only,
         lagging_motor,
         battery,
+        realised_risk,
     )
 }
 
