@@ -48,7 +48,7 @@ class Agent(Shell[AgentSettings]):
         observe: Observe | None = None,
         **settings: Any,
     ) -> None:
-        self._own_policy = None if isinstance(policy, str) else held_policy(policy)
+        self._user_policy = None if isinstance(policy, str) else held_policy(policy)
         settings["policy"] = policy if isinstance(policy, str) else None
         super().__init__(problem, model, sigma_points, seed, observe, settings)
 
@@ -103,13 +103,13 @@ class Agent(Shell[AgentSettings]):
             warnings.warn(f"{result} is not the whole agent. {exporting.NO_CLOCK}", stacklevel=3)
 
     def _system(self) -> dict[str, Any]:
-        return super()._system() | {"policy": "named" if self._own_policy is None else "custom"}
+        return super()._system() | {"policy": "named" if self._user_policy is None else "custom"}
 
     def _identity(self) -> dict[str, Any]:
         return self._system() | {"parameters": list(self.parameter_names)}
 
     def _setup_for(self, models: Models) -> Setup:
-        return agent_setup(models, self._settings, self._rule, self._own_policy)
+        return agent_setup(models, self._settings, self._rule, self._user_policy)
 
     def _exploring(self) -> AgentSettings:
         return self._settings

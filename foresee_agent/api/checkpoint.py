@@ -68,20 +68,20 @@ def read(path: storage.PathLike, kind: Kind = AGENT) -> Checkpoint:
     return Checkpoint(settings, identity, step, arrays)
 
 
-def require_match(path: storage.PathLike, saved: dict[str, Any], own: dict[str, Any]) -> None:
-    for key, value in own.items():
-        found = saved.get(key)
+def require_match(path: storage.PathLike, saved: dict[str, Any], expected: dict[str, Any]) -> None:
+    for key, value in expected.items():
+        stored = saved.get(key)
         if key == "prior":
-            if np.shape(found) != np.shape(value) or not np.allclose(found, value, 1e-6, 1e-9):  # type: ignore[arg-type]
+            if np.shape(stored) != np.shape(value) or not np.allclose(stored, value, 1e-6, 1e-9):  # type: ignore[arg-type]
                 raise FormatError(f"{path}: was saved for other prior dynamics than this agent's")
-        elif found != value:
-            shown = f"{key} = {found!s:.200}; this agent has {value!s:.200}"
+        elif stored != value:
+            shown = f"{key} = {stored!s:.200}; this agent has {value!s:.200}"
             raise FormatError(f"{path}: was saved with {shown}")
 
 
-def require_own_code(path: storage.PathLike, saved: Section, own: Section) -> None:
+def require_own_code(path: storage.PathLike, saved: Section, expected: Section) -> None:
     """A file must not choose which modules are imported."""
     for key in ("policy", "sigma_points"):
         name = getattr(saved, key, "")
-        if ":" in name and name != getattr(own, key):
+        if ":" in name and name != getattr(expected, key):
             raise FormatError(f"{path}: was saved with {key} = '{name}'; build the agent with it")

@@ -46,11 +46,9 @@ def write(
     setup, problem = copy.copy(setup), setup.models.problem
     # C has no clock, and recorded states do not answer to these actions.
     setup.deadline, setup.warns = np.inf, False
-    episode, nominal, H = (
-        Episode.of(setup),
-        setup.previews[0].table[0],
-        setup.horizon + problem.delay,
-    )
+    episode = Episode.of(setup)
+    nominal = setup.previews[0].table[0]
+    H = setup.horizon + problem.delay
     rows: list[dict[str, Any]] = []
     away: Any = 0.0
 
@@ -131,7 +129,7 @@ def _limited(c: Controller, most: Array) -> Controller:
     def limits(c: Any) -> tuple[Any, Any]:
         return c.tuner.system.first_iterations, c.tuner.system.iterations
 
-    return eqx.tree_at(limits, c, replace_fn=lambda own: jnp.minimum(own, most))
+    return eqx.tree_at(limits, c, replace_fn=lambda limit: jnp.minimum(limit, most))
 
 
 def _mean(tree: Any, x: Array, u: Array, t: Array) -> tuple[Array, Array]:

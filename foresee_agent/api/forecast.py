@@ -46,8 +46,8 @@ def forecast(
     # Lengths are rounded up, so that a growing history is not compiled again at each step.
     rows, cov = np.minimum(np.arange(_rounded(past + 1)), past), lift.problem.observation_cov
     if estimator is not None and estimator.bank is not None:
-        found = call(_filtered, (estimator, problem, model), states[rows], u[rows - 1], rows)
-        x, cov = (part[past].copy() for part in found)
+        outputs = call(_filtered, (estimator, problem, model), states[rows], u[rows - 1], rows)
+        x, cov = (part[past].copy() for part in outputs)
         if problem.uncertain:
             x[-problem.k :] -= problem.constants
     elif q:
@@ -55,10 +55,10 @@ def forecast(
         x = np.r_[x, call(_remembered, model, *given)[past]]
     rows = np.minimum(past + np.arange(_rounded(len(u) - past)), len(u) - 1)
     start = lift.state(x, None), cov
-    found = call(
+    outputs = call(
         _rolled_out, (lift.model(model), rule, problem.angles), *start, u[rows], times[rows]
     )
-    mean, cov, third, fourth = (part[: len(u) - past + 1, : problem.n] for part in found)
+    mean, cov, third, fourth = (part[: len(u) - past + 1, : problem.n] for part in outputs)
     if not (sound := np.isfinite(mean.sum(axis=1) + cov.sum(axis=(1, 2)))).all():
         raise ValueError(
             f"the forecast is not finite at step {np.argmin(sound)}: the model returned NaN, "

@@ -181,19 +181,19 @@ class Planner:
         status, said, iterations = Status.MODEL_FAILED, "not_called", 0
         if outcome.finite:
             # From afar IPOPT wanders for hundreds of iterations; a trust region gets it near in a few.
-            found = self._approach(pack((self._blank._replace(z=outcome.z), self._present)))[0]
-            near = unpack(found, self._no_findings).outcome
+            solution = self._approach(pack((self._blank._replace(z=outcome.z), self._present)))[0]
+            near = unpack(solution, self._no_findings).outcome
             self._seen, self._unit = (near, None), (float(near.cost) or 1.0) / 100
             if is_economic(loop.problem):  # which may be negative, and has no zero
                 gradients = [programs.differentiate(at, self._present) for at in (outcome, near)]
                 size = max((np.abs(d.noise).sum() for d in gradients if d is not None), default=0.0)
                 self._unit = (float(size + near.residual @ near.residual / 2) or 1.0) / 100
-            found = self._solver(
+            solution = self._solver(
                 x0=near.z, lbx=programs.box[0], ubx=programs.box[1], lbg=0, ubg=np.inf
             )
             stats = self._solver.stats()
             said, iterations = stats["return_status"], stats["iter_count"]
-            outcome = self._outcome(np.clip(found["x"].full().ravel(), *programs.box))
+            outcome = self._outcome(np.clip(solution["x"].full().ravel(), *programs.box))
             status = Status.FEASIBLE if stats["success"] else Status.SOLVER_FAILED
             if not (outcome.finite and (outcome.margins >= -_TOLERANCE).all()):
                 outcome, status = near, Status.SOLVER_FAILED if near.feasible else Status.INFEASIBLE

@@ -78,7 +78,7 @@ class SafetyFilter(Shell[FilterSettings]):
         Args:
             folder, precision, name: As for `Agent.export`.
             states, actions: The observed states of an episode and the actions asked for in it, for
-                the check to replay. By default the actions swing to and fro, on the filter's model.
+                the check to replay. By default the actions are a slow cosine, on the filter's model.
         """
         check_target(folder, precision, name)
         if actions is not None and (states is None or len(actions) != len(states)):

@@ -34,7 +34,7 @@ Self = TypeVar("Self", bound="Shell[Any]")
 
 class Shell(abc.ABC, Generic[S]):
     _FILE: ClassVar[checkpoint.Kind]
-    _own_policy: Policy | None = None
+    _user_policy: Policy | None = None
 
     def __init__(
         self,
@@ -87,7 +87,7 @@ class Shell(abc.ABC, Generic[S]):
         """
         learner, training = copy.copy(self._learner), None
         if not is_log(source) and learner.samples:
-            training = explore(source, learner, self._exploring(), self._rule, self._own_policy)
+            training = explore(source, learner, self._exploring(), self._rule, self._user_policy)
         learner.learn(source if training is None else training.transitions)
         self._hand_over(learner)
         self._training = training

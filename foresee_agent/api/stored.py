@@ -127,13 +127,13 @@ def restored(setup: Setup, arrays: dict[str, Any], step: int, path: storage.Path
 
 def upgraded(arrays: dict[str, Any], path: storage.PathLike) -> dict[str, Any]:
     """Those of an agent's checkpoint before version 3, or of a filter's before version 2."""
-    fit, later, found = stored_gp(arrays, "gp.", path), stored_gp(arrays, "online.", path), {}
+    fit, later, added = stored_gp(arrays, "gp.", path), stored_gp(arrays, "online.", path), {}
     if fit is None:
         return arrays
     (n, d), size = fit.posterior.slope_variances.shape, online_learning(fit).variances.shape[1]
     if "pending" in arrays:
         pending = arrays["pending"].ravel()
-        found = {
+        added = {
             "last.state": pending[:n],
             "last_constants": pending[d:-1],
             "last.known": np.ones(()),
@@ -144,5 +144,5 @@ def upgraded(arrays: dict[str, Any], path: storage.PathLike) -> dict[str, Any]:
         )
         given = storage.checked(arrays, shapes, path)
         update = difference(fit, later, given["drift"], given.get("coefficients"))
-        found |= _named(SimpleNamespace(belief=SimpleNamespace(update=update)), _EPISODE)
-    return arrays | found
+        added |= _named(SimpleNamespace(belief=SimpleNamespace(update=update)), _EPISODE)
+    return arrays | added

@@ -118,13 +118,13 @@ def _rows(count: int, size: int, slack: int) -> np.ndarray:
 @functools.cache
 def _driver(tools: toolchain.Toolchain) -> Any:
     key = hashlib.sha256(repr((_SOURCE, tools.identity)).encode()).hexdigest()
-    if (found := library_cache.load(key)) is None:
+    if (library := library_cache.load(key)) is None:
         try:
-            found = library_cache.add(tools.build([_SOURCE]), 0, 0, 0)
+            library = library_cache.add(tools.build([_SOURCE]), 0, 0, 0)
         except (toolchain.ToolchainError, OSError) as error:
             warnings.warn(f"the envs are filtered one by one, since {error}", stacklevel=2)
             return None
-        library_cache.name(key, found[1])
-    run = found[0].run_rows
+        library_cache.name(key, library[1])
+    run = library[0].run_rows
     run.argtypes, run.restype = [ctypes.c_void_p] * 4 + [ctypes.c_int64] * 2, None
     return run

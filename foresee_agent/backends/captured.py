@@ -48,8 +48,8 @@ def noting() -> Iterator[list[Any]]:
 
 
 def note(*items: Any) -> None:
-    if (found := _NOTES.get()) and found[0] == _trace_state():
-        found[1].append(items)
+    if (notes := _NOTES.get()) and notes[0] == _trace_state():
+        notes[1].append(items)
 
 
 def trace_anew(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
@@ -134,10 +134,8 @@ def _sees_changes() -> bool:
     def body(x: Any, _: None) -> tuple[Any, None]:
         return values[0] * array * x, None
 
-    inner, custom = (
-        jax.jit(lambda x: jax.lax.scan(body, x, length=1)[0]),
-        jax.custom_jvp(lambda x: x),
-    )
+    inner = jax.jit(lambda x: jax.lax.scan(body, x, length=1)[0])
+    custom = jax.custom_jvp(lambda x: x)
     custom.defjvp(lambda x, tangent: (x[0], values[1] * tangent[0]))
 
     def traced(function: Callable[..., Any]) -> Any:
@@ -200,20 +198,20 @@ class _Traces:
 
     def run(self, arrays: list[Any], args: Any, keywords: Any) -> Any:
         given = iter(arrays)
-        own = jax.tree.map(lambda a: next(given) if _is_data(a) else a, self.function)
+        filled = jax.tree.map(lambda a: next(given) if _is_data(a) else a, self.function)
         with noting() as notes:
-            results = own(*args, **keywords)
+            results = filled(*args, **keywords)
         if not self.known:
             self.noted = [items[0] for items in notes]
         return results
 
     @functools.cached_property
     def name(self) -> Any:
-        return tuple(found[1:] for found in self.known.values()) or id(self)
+        return tuple(trace[1:] for trace in self.known.values()) or id(self)
 
     @functools.cached_property
     def operations(self) -> int:
-        return max((_length(found[0].jaxpr) for found in self.known.values()), default=0)
+        return max((_length(trace[0].jaxpr) for trace in self.known.values()), default=0)
 
     def __hash__(self) -> int:
         return hash(self.name)
@@ -302,7 +300,7 @@ def refreshed(tree: T) -> T:
         changed.append(name_of(function))
         return Captured(traces, arrays, old.attributes)
 
-    found = jax.tree.map(fresh, tree, is_leaf=lambda node: isinstance(node, Captured))
+    renewed = jax.tree.map(fresh, tree, is_leaf=lambda node: isinstance(node, Captured))
     if not changed:
         return tree
     warnings.warn(
@@ -310,4 +308,4 @@ def refreshed(tree: T) -> T:
         "built, and the present ones are used. To keep the earlier ones, give it its own copy of them",
         stacklevel=3,
     )
-    return found
+    return renewed

@@ -98,14 +98,14 @@ def _of_vector(tree: tuple[Callable[..., Any], Any, Any], given: Any) -> Any:
 @functools.lru_cache(maxsize=32)
 def _results(whole: Structure, *sizes: int) -> tuple[list[Any], Any]:
     with float64():
-        found = jax.eval_shape(lambda a, b: _of_vector(whole.fill(a), b), *map(np.zeros, sizes))
-    return jax.tree.flatten(found)
+        shapes = jax.eval_shape(lambda a, b: _of_vector(whole.fill(a), b), *map(np.zeros, sizes))
+    return jax.tree.flatten(shapes)
 
 
 def _in_c(function: Callable[..., Any], tree: Any, shapes: Any) -> Callable[..., Any]:
     """Is called like an `executable`."""
-    whole, own = split((function, tree, shapes))
-    sizes = len(own), sum(map(math.prod, shapes))
+    whole, packed = split((function, tree, shapes))
+    sizes = len(packed), sum(map(math.prod, shapes))
     native, (leaves, treedef) = Native(_of_vector, whole, *sizes), _results(whole, *sizes)
 
     def run(numbers: np.ndarray, *args: np.ndarray) -> Any:

@@ -43,11 +43,11 @@ def lu(a: Array) -> tuple[Array, Array, Array]:
 
 def substitute(a: Array, b: Array, lower: bool, unit_diagonal: bool) -> Array:
     """a⁻¹ b, from one triangle of `a`."""
-    found: dict[int, Array] = {}
+    solution: dict[int, Array] = {}
     for i in range(len(a)) if lower else reversed(range(len(a))):
-        rest = b[i] - sum(a[i, j] * row for j, row in found.items())
-        found[i] = rest if unit_diagonal else rest / a[i, i]
-    return jnp.stack([found[i] for i in range(len(a))])
+        rest = b[i] - sum(a[i, j] * row for j, row in solution.items())
+        solution[i] = rest if unit_diagonal else rest / a[i, i]
+    return jnp.stack([solution[i] for i in range(len(a))])
 
 
 def cholesky(a: Array) -> Array:

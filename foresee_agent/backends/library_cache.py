@@ -47,10 +47,10 @@ def _folder() -> Path:
     folder = home().absolute() / "native"
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        found = folder.lstat()
+        status = folder.lstat()
     except OSError:
         return _scratch()
-    if found.st_uid == os.getuid() and stat.S_ISDIR(found.st_mode) and not found.st_mode & 0o077:
+    if status.st_uid == os.getuid() and stat.S_ISDIR(status.st_mode) and not status.st_mode & 0o077:
         return folder
     warnings.warn(f"{folder} is not private to this user, so no code is kept there", stacklevel=2)
     return _scratch()

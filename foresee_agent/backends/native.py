@@ -59,36 +59,36 @@ def _library(
     tools: toolchain.Toolchain,
 ) -> tuple[Any, library_cache.Entry]:
     recipe = recipes.digest((function, structure.example(), size, tools.identity))
-    found = library_cache.load(recipe) if recipe else None
-    if found is None:
+    library = library_cache.load(recipe) if recipe else None
+    if library is None:
         program = translate(
             lambda data, given: jax.tree.leaves(function(structure.fill(data), given)),
             [numbers, size],
             tools.lanes,
             tools.vector_library,
         )
-        found = _built(program, tools)
+        library = _built(program, tools)
         if recipe:
-            library_cache.name(recipe, found[1])
-    run = found[0].run
+            library_cache.name(recipe, library[1])
+    run = library[0].run
     run.restype = None
-    return run, found[1]
+    return run, library[1]
 
 
 def _built(program: Program, tools: toolchain.Toolchain) -> tuple[ctypes.CDLL, library_cache.Entry]:
     key = hashlib.sha256(repr((program, tools.identity)).encode()).hexdigest()
-    if found := library_cache.load(key):
-        return found
+    if library := library_cache.load(key):
+        return library
     content = tools.build(sources(program, min(os.cpu_count() or 1, _MOST_FILES)))
     try:
-        found = library_cache.add(
+        library = library_cache.add(
             content, program.work, program.slack, sum(map(math.prod, program.shapes))
         )
     except OSError as error:
         raise toolchain.ToolchainError(f"the compiled code cannot be loaded ({error})") from None
-    toolchain.require_sound(found[0])
-    library_cache.name(key, found[1])
-    return found
+    toolchain.require_sound(library[0])
+    library_cache.name(key, library[1])
+    return library
 
 
 def sources(program: Program, count: int) -> list[str]:

@@ -27,8 +27,8 @@ def source_digest(package: str, skip: str = "") -> str | None:
         return None
     root = Path(spec.origin).parent
     # An editor's lock file is hidden, and leads nowhere.
-    found = sorted(path for kind in ("py", "h") for path in root.rglob(f"[!.]*.{kind}"))
-    paths = [path for path in found if path.relative_to(root).parts[0] != skip]
+    sources = sorted(path for kind in ("py", "h") for path in root.rglob(f"[!.]*.{kind}"))
+    paths = [path for path in sources if path.relative_to(root).parts[0] != skip]
     return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest() if paths else None
 
 

@@ -104,9 +104,9 @@ def _candidates(named: str) -> Iterator[list[str]]:
         except ValueError:
             program, arguments = named, []
         arguments = ["-O3" if word == "-Ofast" else word for word in arguments]
-        yield [os.path.abspath(found) if (found := shutil.which(program)) else program, *arguments]
+        yield [os.path.abspath(path) if (path := shutil.which(program)) else program, *arguments]
         return
-    yield from ([found] for name in ("cc", "gcc", "clang") if (found := shutil.which(name)))
+    yield from ([path] for name in ("cc", "gcc", "clang") if (path := shutil.which(name)))
     if importlib.util.find_spec("ziglang"):
         yield [sys.executable, "-m", "ziglang", "cc"]
 
@@ -114,12 +114,12 @@ def _candidates(named: str) -> Iterator[list[str]]:
 def find() -> Toolchain:
     """The compiler that `CC` names, or else the system's, or else that of the `ziglang` wheel."""
     try:
-        found = _probed(os.environ.get("CC", ""), os.environ.get("PATH", ""))
+        toolchain = _probed(os.environ.get("CC", ""), os.environ.get("PATH", ""))
     except OSError as error:
-        found = _no_room(error)
-    if isinstance(found, str):
-        raise ToolchainError(found)
-    return found
+        toolchain = _no_room(error)
+    if isinstance(toolchain, str):
+        raise ToolchainError(toolchain)
+    return toolchain
 
 
 @functools.cache

@@ -44,12 +44,12 @@ class ConstraintSpec(Section):
             if getattr(self, key) is not None and key not in required + optional:
                 raise ConfigError(f"does not apply to a {form}", key)
         both = np.r_[states[0], inputs[0]], np.r_[states[1], inputs[1]]
-        own = {"state": states, "input": inputs}.get(self.constrained_variable, both)
-        dims = self.active_dims or list(range(len(own[0])))
-        if max(dims) >= len(own[0]) or len(set(dims)) != len(dims):
-            message = f"expected distinct indices from 0 to {len(own[0]) - 1}, got {dims}"
+        limits = {"state": states, "input": inputs}.get(self.constrained_variable, both)
+        dims = self.active_dims or list(range(len(limits[0])))
+        if max(dims) >= len(limits[0]) or len(set(dims)) != len(dims):
+            message = f"expected distinct indices from 0 to {len(limits[0]) - 1}, got {dims}"
             raise ConfigError(message, "active_dims")
-        pick = np.eye(len(own[0]))[dims]
+        pick = np.eye(len(limits[0]))[dims]
         if form == "quadratic_constraint":
             P = _matrix(self.P, len(dims), "P")
             if len(P) != len(dims):
@@ -61,8 +61,8 @@ class ConstraintSpec(Section):
         lower, upper = (
             default if given is None else _sized(given, len(dims), key)
             for given, default, key in (
-                (self.lower_bounds, own[0], "lower_bounds"),
-                (self.upper_bounds, own[1], "upper_bounds"),
+                (self.lower_bounds, limits[0], "lower_bounds"),
+                (self.upper_bounds, limits[1], "upper_bounds"),
             )
         )
         key = "upper_bounds" if self.lower_bounds is None else "lower_bounds"
@@ -79,6 +79,6 @@ def _matrix(rows: Any, columns: int, key: str) -> np.ndarray:
     """Rows of `columns` numbers; like the host, a flat list is cut into rows."""
     lengths = {len(row) for row in rows}
     if not rows or not (lengths == {columns} or (lengths == {1} and len(rows) % columns == 0)):
-        found = len(rows) if lengths == {1} else " and ".join(map(str, sorted(lengths))) or 0
-        raise ConfigError(f"expected rows of {columns} values, got {found}", key)
+        size = len(rows) if lengths == {1} else " and ".join(map(str, sorted(lengths))) or 0
+        raise ConfigError(f"expected rows of {columns} values, got {size}", key)
     return np.array(rows).reshape(-1, columns)

@@ -117,9 +117,9 @@ def vector(value: Any, size: int, key: str, finite: bool = True) -> np.ndarray:
     """`size` numbers, from as many or from one."""
     array = np.atleast_1d(numbers(value, key, finite))
     if array.shape not in {(1,), (size,)}:
-        found = array.size if array.ndim == 1 else f"shape {array.shape}"
+        described = array.size if array.ndim == 1 else f"shape {array.shape}"
         wanted = "1 value" if size == 1 else f"1 or {size} values"
-        raise ConfigError(f"expected {wanted}, got {found}", key)
+        raise ConfigError(f"expected {wanted}, got {described}", key)
     return np.broadcast_to(array, (size,)).copy()
 
 

@@ -155,15 +155,13 @@ class FullFilterSettings(FilterSettings, ProblemSettings):
 
 def with_plain_gp(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Settings from a file of version 1, whose GP had one size, one noise and no safeguards."""
-    gp, then = (
-        stored.get("gp", {}),
-        {"inducing_points": 24, "noise": "constant", "safeguards": False},
-    )
+    gp = stored.get("gp", {})
+    then = {"inducing_points": 24, "noise": "constant", "safeguards": False}
     return {**stored, "gp": {**then, **gp} if isinstance(gp, Mapping) else gp}
 
 
 def with_episode_steps(config: dict[str, Any], steps: int) -> dict[str, Any]:
-    """For a runner, which knows how long an episode is."""
+    """For a caller that knows how long an episode is."""
     unsaid = config.get("episode_risk") is not None and config.get("episode_steps") is None
     return config | {"episode_steps": int(steps)} if unsaid else config
 

@@ -41,13 +41,13 @@ def write_atomic(path: PathLike, content: bytes | str) -> None:
             partial.unlink()
 
 
-def check_version(path: PathLike, found: object, newest: int) -> None:
+def check_version(path: PathLike, version: object, newest: int) -> None:
     """Refuse a file whose format version this release does not know."""
-    if not isinstance(found, int) or isinstance(found, bool) or found < 1:
+    if not isinstance(version, int) or isinstance(version, bool) or version < 1:
         raise FormatError(f"{path}: has no valid format_version")
-    if found > newest:
+    if version > newest:
         raise FormatError(
-            f"{path}: format version {found} is newer than this release reads ({newest}); "
+            f"{path}: format version {version} is newer than this release reads ({newest}); "
             "upgrade foresee-agent"
         )
 

@@ -55,8 +55,8 @@ def read_yaml(path: PathLike) -> dict[str, Any]:
         raise ConfigError(f"is over the limit of {limits.FILE_BYTES} bytes", source=str(path))
     value = parse_yaml(_decode(raw), str(path))
     if value is not None and not isinstance(value, dict):
-        found = type(value).__name__
-        raise ConfigError(f"expected 'key: value' lines, found a {found}", source=str(path))
+        kind = type(value).__name__
+        raise ConfigError(f"expected 'key: value' lines, found a {kind}", source=str(path))
     return value or {}
 
 
@@ -103,8 +103,8 @@ def _decode(raw: bytes) -> str:
 def _refuse_odd_spaces(text: str, source: str) -> None:
     """YAML takes one for a letter, so as indentation it would silently move or rename a key."""
     for number, line in enumerate(text.splitlines(), 1):
-        if found := _MISPLACED.match(line):
-            name = unicodedata.name(found[1]).lower()
+        if match := _MISPLACED.match(line):
+            name = unicodedata.name(match[1]).lower()
             raise ConfigError(
                 f"line {number}: found a {name}; YAML expects plain spaces", source=source
             )

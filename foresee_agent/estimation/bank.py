@@ -25,11 +25,11 @@ LEVELS = np.r_[0.0, 0.5 / 4.0 ** np.arange(5, -1, -1)]
 # Heuristics. A score is a log likelihood over about 30 steps. A noisier filter must lead by enough
 # that chance seldom displaces the declared one.
 _DISCOUNT, _HANDICAPS = 0.97, np.r_[0.0, 4.0 + np.arange(len(LEVELS) - 1)]
-# Where the model may be wrong, this share of the constants' first variance returns in each step. So
-# their standard deviation stays above 3% of what it was, and a wrong value can still be left.
+# In the noisier filters, the constants' variance moves back toward its first value by this share in
+# each step. So their standard deviation stays above 3% of the first, and a wrong estimate can recover.
 _FORGETTING = 1e-3
 _AVAILABILITY_RATE = 0.2  # at which a sensor's share of missing readings is measured
-_WRONG = 0.1  # a model that needs this level is no longer to be trusted
+_WRONG = 0.1  # if the best filter's level is above this, the model is flagged as wrong
 _PASSES = 4  # over one observation, each from a wider prior
 _WIDENING = 10.0  # of that prior's variance, at least
 
@@ -55,7 +55,9 @@ class Bank(eqx.Module):
     rule: Rule
     start: Gaussian  # before the first observation
     moves: np.ndarray  # (s,), what the inputs can do to each state in one step
-    trusted: np.ndarray  # 1, or 0 if the declared noise cannot be all there is
+    trusted: (
+        np.ndarray
+    )  # 0 rules out the declared filter: constants are uncertain and noise is zero
     informed: bool = eqx.field(static=True)  # whether `start` says anything of the state
 
     def blank(self, plant: Plant) -> Filters:
@@ -89,14 +91,14 @@ class Bank(eqx.Module):
         gate, states = 25.0 + 2.5 * jnp.sum(~jnp.isnan(y)), np.arange(plant.size) < n
 
         def predicted(s: Gaussian, level: Array) -> tuple[Gaussian, Array]:
-            found = predict(
+            result = predict(
                 lambda point: plant.step(point, u, stages[0]), s, self.rule, plant.angles
             )
-            sound = follows & begun & jnp.isfinite(found.mean.sum() + found.cov.sum())
-            found = choose(sound, found, self._restarted(plant, s, start.mean, 0.0))
-            move = wrap(found.mean - s.mean, plant.angles) * (np.arange(plant.size) < plant.n)
+            sound = follows & begun & jnp.isfinite(result.mean.sum() + result.cov.sum())
+            result = choose(sound, result, self._restarted(plant, s, start.mean, 0.0))
+            move = wrap(result.mean - s.mean, plant.angles) * (np.arange(plant.size) < plant.n)
             noise = level**2 * (self.moves**2 + sound * move**2)
-            return found._replace(cov=found.cov + sound * noise * np.eye(plant.size)), noise
+            return result._replace(cov=result.cov + sound * noise * np.eye(plant.size)), noise
 
         priors, noises = across(predicted, before, jnp.asarray(LEVELS))
 
@@ -112,26 +114,27 @@ class Bank(eqx.Module):
                 plant.angles,
             )
 
-        # The declared filter may fail where another does not, unless only a jump can be the cause.
+        # The state has jumped if the noisiest filter cannot explain y. If y is the whole state,
+        # the best filter decides.
         judge = self.best(old.scores) if plant.plain else LEVELS[-1] == LEVELS
 
         def again(state: Any) -> Any:
             _, widening, passes = state
-            found = across(lambda prior: conditioned(prior, widening), priors)
-            surprise = jnp.sum(jnp.where(judge, found.surprise, 0.0))
+            result = across(lambda prior: conditioned(prior, widening), priors)
+            surprise = jnp.sum(jnp.where(judge, result.surprise, 0.0))
             wider = jnp.maximum(widening * jnp.maximum(_WIDENING, surprise), 1.0)
-            return found, jnp.where(surprise <= gate, -widening, wider), passes + 1
+            return result, jnp.where(surprise <= gate, -widening, wider), passes + 1
 
         none = Conditioned(priors, jnp.zeros(len(LEVELS)), jnp.zeros(len(LEVELS)))
         most = 1 if plant.whole else _PASSES
-        found, widening, _ = jax.lax.while_loop(
+        result, widening, _ = jax.lax.while_loop(
             lambda state: (state[2] == 0) | ((state[1] > 0) & (state[2] < most)),
             again,
             (none, jnp.zeros(()), jnp.zeros(())),
         )
         jumped, going_on = widening != 0, follows & begun
 
-        likelihoods = -(jnp.fmin(found.surprise, 2 * gate) + found.log_det) / 2
+        likelihoods = -(jnp.fmin(result.surprise, 2 * gate) + result.log_det) / 2
         likelihoods = finite(likelihoods - likelihoods[-1])
         scores = jnp.where(going_on & ~jumped, _DISCOUNT * old.scores + likelihoods, old.scores)
         best = self.best(scores)
@@ -139,7 +142,7 @@ class Bank(eqx.Module):
         def pick(table: Array) -> Array:
             return jnp.sum(jnp.where(best.reshape(-1, *[1] * (table.ndim - 1)), table, 0.0), axis=0)
 
-        leader = jax.tree.map(pick, found.posterior)
+        leader = jax.tree.map(pick, result.posterior)
 
         def finished(s: Gaussian, prior: Gaussian, surprise: Array, level: Array) -> Gaussian:
             s = choose(surprise <= gate, s, leader)  # a filter that has lost track follows the best
@@ -158,7 +161,7 @@ class Bank(eqx.Module):
             s = self._pinned(plant, s._replace(cov=s.cov + drift), told)
             return choose(jnp.isfinite(s.mean.sum() + s.cov.sum()), s, prior)
 
-        mean, cov = across(finished, found.posterior, priors, found.surprise, jnp.asarray(LEVELS))
+        mean, cov = across(finished, result.posterior, priors, result.surprise, jnp.asarray(LEVELS))
         missing = old.missing + _AVAILABILITY_RATE * (jnp.isnan(y) - old.missing)
         lost = jumped | (pick(jnp.asarray(LEVELS)) > _WRONG)
         belief = Filtered(Gaussian(pick(mean), pick(cov)), pick(noises), missing, lost)

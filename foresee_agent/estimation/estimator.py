@@ -125,10 +125,8 @@ class Estimator(eqx.Module):
         if self.online is not None and update is not None:
             update = self.online.observe(fitted, update, transition, valid, given.trim)
         if filtered is None:
-            model, now = (
-                updated_model(fitted, update),
-                Stage.ahead(given.step, problem.dt, constants),
-            )
+            model = updated_model(fitted, update)
+            now = Stage.ahead(given.step, problem.dt, constants)
             x = tracking.with_hidden_states(model, transition, valid, given.trim, now[0])
         else:
             x = filtered.estimate.mean[: len(last.state)]

@@ -15,7 +15,7 @@ from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem
 
 _GATE = 4.0  # standard deviations; a right model is outside less than once in 10,000 steps
-_MOST_UNSURE = 3.0  # times its noise: a model that is less sure has left its data, and is no guide
+_MOST_UNSURE = 3.0  # the most standard deviation that counts, in those of the model's noise
 _SHARE = 0.1  # of a state's largest predicted change: a prior without noise may be this far off
 _ROUNDING = 1e-6  # of a state's size, since an env may work in float32
 _RATE = 0.1  # of the running share, which passes one half after seven misses in a row
@@ -45,10 +45,8 @@ class Monitor(eqx.Module):
     @staticmethod
     def of(problem: Problem, sensor: bool) -> "Monitor":
         """Without `sensor`, the model's own spread has the sensor's noise in it."""
-        n, cov = (
-            problem.n,
-            np.pad(problem.observation_cov if sensor else 0 * problem.Q, (0, problem.k)),
-        )
+        n = problem.n
+        cov = np.pad(problem.observation_cov if sensor else 0 * problem.Q, (0, problem.k))
         if problem.constants_cov is not None:
             cov[n:, n:] = problem.constants_cov
         values, vectors = np.linalg.eigh(cov)

@@ -81,7 +81,7 @@ class OnlineLearning(eqx.Module):
         `rest` is the input from before the episode.
 
         A plant that changes makes the old data wrong, and outweighing it is slow. So a random-walk
-        offset takes up what lies beyond the predicted spread, and the coefficients learn the rest.
+        offset takes the part of an error beyond the predicted spread, and the coefficients the rest.
         """
         (state, u, following, t), p = transition, updated(model.posterior, update)
         x, h = jnp.split(state, [len(following)])
@@ -91,8 +91,8 @@ class OnlineLearning(eqx.Module):
         valid &= jnp.all(jnp.abs(jnp.concatenate([x, step, error])) < tolerance(1e100, 1e12))
         z, step, error = choose(valid, (jnp.concatenate([x, u]), step, error), (p.centre, 0.0, 0.0))
 
-        own = p.basis @ p.correlations(z, jnp)
-        features = jnp.concatenate([own, p.directions @ (z - p.centre)])
+        basis = p.basis @ p.correlations(z, jnp)
+        features = jnp.concatenate([basis, p.directions @ (z - p.centre)])
         miss = innovation = error - p(z, step)[0]
         measured_noise, lag_variance = self.noise + update.noise, 0.0
         noise = jnp.maximum(diagonal(p.noise_at(z)), measured_noise)
@@ -102,24 +102,20 @@ class OnlineLearning(eqx.Module):
             lag_variance, effect = finite(wrap(mean - others, model.angles))
             sums = old.sums + (update.begun > 0) * _products(effect, error - old.error, self.noise)
             lagging = _lagging(sums)
-            lag_variance, rate = (
-                lagging * (_LAG_STEPS * lag_variance) ** 2,
-                1 - lagging * (1 - _SMOOTHING),
-            )
+            lag_variance = lagging * (_LAG_STEPS * lag_variance) ** 2
+            rate = 1 - lagging * (1 - _SMOOTHING)
             weight, low = _towards(old.weight, 1.0, rate), _towards(old.features, features, rate)
             features = low / weight
         cross = self.variances * features - apply(update.explained, features)
-        expected = cross @ features + p.signal * jnp.maximum(1 - own @ own, 0.0) + noise
+        expected = cross @ features + p.signal * jnp.maximum(1 - basis @ basis, 0.0) + noise
 
         (offset, variance, widening), outputs = update.drift, p.signal > 0
         surprise = (
             jnp.maximum(miss**2 - _GATE**2 * (expected + lag_variance + variance), 0.0) * outputs
         )
         variance += widening * (1 - _WIDENING_DECAY) ** 2
-        widening, spread = (
-            jnp.maximum(_WIDENING_DECAY * widening, surprise),
-            expected + variance + surprise,
-        )
+        widening = jnp.maximum(_WIDENING_DECAY * widening, surprise)
+        spread = expected + variance + surprise
         offset_noise, jump = _OFFSET_PROCESS_NOISE * (expected if self.fitted else noise), 0.0
         if old is None:
             variance += surprise
@@ -129,10 +125,8 @@ class OnlineLearning(eqx.Module):
             square = _towards(old.square, innovation**2)
             # The variance of white noise that would leave as much after the filter.
             lasting = lagging * square * (2 / _SMOOTHING - 1)
-            expected, offset_noise = (
-                expected + lag_variance + lasting,
-                offset_noise + _OFFSET_PROCESS_NOISE * lasting,
-            )
+            expected = expected + lag_variance + lasting
+            offset_noise = offset_noise + _OFFSET_PROCESS_NOISE * lasting
         variance += offset_noise * outputs
         total = variance + expected
         taken, variance = variance / total * innovation, variance / total * expected

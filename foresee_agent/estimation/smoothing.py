@@ -87,7 +87,7 @@ class _Filter:
         weights, x, P = model.theta / model.scale, self._start, self.unknown
         S = np.zeros((n, model.theta.size))  # the estimate's derivative in Θ, at fixed gains
         for y, u, t, first in zip(*log, strict=True):
-            A, features, found = eye, model.centre, None
+            A, features, corrected = eye, model.centre, None
             if not first:
                 table = self.dynamics(np.concatenate((x, u, [t - self._dt])))
                 step, A = wrap(table[:, 0] - x, self.angles, np), table[:, n + 1 : 2 * n + 1]
@@ -97,11 +97,13 @@ class _Filter:
                 x = x + step + model.theta @ standard
                 P = A @ P @ A.T + table[:, 1 : n + 1] + model.noise * eye
                 S = A @ S + (eye[:, :, None] * standard).reshape(S.shape)
-                found = self._corrected(x, P, y, t, x) if np.isfinite(P.sum() + x.sum()) else None
-            first = found is None or not found[3] @ found[3] <= jump
-            if found is None or first:
-                found, S = self._begun(y, t, x if np.isfinite(x).all() else self._start), 0 * S
-            mean, cov, C, innovation, log_det = found
+                corrected = (
+                    self._corrected(x, P, y, t, x) if np.isfinite(P.sum() + x.sum()) else None
+                )
+            first = corrected is None or not corrected[3] @ corrected[3] <= jump
+            if corrected is None or first:
+                corrected, S = self._begun(y, t, x if np.isfinite(x).all() else self._start), 0 * S
+            mean, cov, C, innovation, log_det = corrected
             loss = (innovation @ innovation + log_det) / 2
             rows.append((first, A, x, P, mean, cov, features, C, innovation, C @ S, loss))
             x, P, S = mean, cov, S if first else S - P @ C.T @ (C @ S)
@@ -128,36 +130,36 @@ class _Filter:
         return mean, cov, np.zeros((len(y), self.n)), np.zeros(len(y)), 0.0
 
 
-def _disturbances(found: _Pass) -> tuple[np.ndarray, np.ndarray]:
+def _disturbances(filtered: _Pass) -> tuple[np.ndarray, np.ndarray]:
     """(N, n) twice: each step's smoothed process noise over its variance, and the variance of that,
     by the disturbance smoother (Durbin and Koopman, 2012)."""
-    n = found.mean.shape[1]
+    n = filtered.mean.shape[1]
     r, N = np.zeros(n), np.zeros((n, n))
-    scaled, variances = np.zeros_like(found.mean), np.zeros_like(found.mean)
-    for k in reversed(range(len(found.mean))):
-        if found.first[k]:
+    scaled, variances = np.zeros_like(filtered.mean), np.zeros_like(filtered.mean)
+    for k in reversed(range(len(filtered.mean))):
+        if filtered.first[k]:
             r, N = 0 * r, 0 * N
             continue
-        information = found.C[k].T @ found.C[k]
-        L = np.eye(n) - found.predicted_cov[k] @ information
-        r, N = found.C[k].T @ found.innovation[k] + L.T @ r, information + L.T @ N @ L
+        information = filtered.C[k].T @ filtered.C[k]
+        L = np.eye(n) - filtered.predicted_cov[k] @ information
+        r, N = filtered.C[k].T @ filtered.innovation[k] + L.T @ r, information + L.T @ N @ L
         scaled[k], variances[k] = r, N.diagonal()
-        r, N = found.A[k].T @ r, found.A[k].T @ N @ found.A[k]
+        r, N = filtered.A[k].T @ r, filtered.A[k].T @ N @ filtered.A[k]
     return scaled, variances
 
 
-def _noise_ratio(found: _Pass) -> np.ndarray:
+def _noise_ratio(filtered: _Pass) -> np.ndarray:
     """Each state's smoothed process noise against what its variance would give. The likelihood is
     greatest where this is 1."""
-    scaled, variances = _disturbances(found)
+    scaled, variances = _disturbances(filtered)
     seen, expected = np.sum(scaled**2, axis=0), variances.sum(axis=0)
     return np.divide(seen, expected, out=np.zeros_like(seen), where=expected > 0)
 
 
-def _unresolved_noise(found: _Pass) -> np.ndarray:
+def _unresolved_noise(filtered: _Pass) -> np.ndarray:
     """The variance of each state's process noise that this log cannot tell from none: its standard
     error, from the Fisher information of each step taken alone."""
-    information = np.sum(_disturbances(found)[1] ** 2, axis=0) / 2
+    information = np.sum(_disturbances(filtered)[1] ** 2, axis=0) / 2
     return np.where(information > 0, information, np.inf) ** -0.5
 
 
@@ -171,13 +173,13 @@ def _defining(A: np.ndarray, C: np.ndarray) -> np.ndarray:
 
     R, order = qr(C / (np.linalg.norm(C, axis=1, keepdims=True) + 1e-300), mode="r", pivoting=True)
     known = list(order[: np.sum(np.abs(R.diagonal()) > 1e-8)])
-    found = np.zeros(len(A), bool)
+    defining = np.zeros(len(A), bool)
     for i in known:  # which grows meanwhile
         effects = np.abs(A[i]) * ~np.isin(np.arange(len(A)), known)
         if effects.any():
-            found[i] = True
+            defining[i] = True
             known.append(effects.argmax())
-    return found
+    return defining
 
 
 def _fitted(kalman: _Filter, log: Series, m: int) -> tuple[_Model, float]:
@@ -188,17 +190,20 @@ def _fitted(kalman: _Filter, log: Series, m: int) -> tuple[_Model, float]:
     model = _Model(
         np.zeros((n, size)), 1e-6 * kalman.unknown.diagonal(), np.zeros(size), np.ones(size)
     )
-    found = kalman.run(log, model, np.inf)
-    table = kalman.dynamics(np.r_[found.mean[0], log.u.mean(axis=0), 0.0])
+    filtered = kalman.run(log, model, np.inf)
+    table = kalman.dynamics(np.r_[filtered.mean[0], log.u.mean(axis=0), 0.0])
     moves = np.nan_to_num(np.abs(table[:, 2 * n + 1 :]) @ log.u.std(axis=0)) ** 2
-    steps = wrap(np.diff(found.mean, axis=0), kalman.angles, np)[~found.first[1:]]
-    C = kalman.sensors(np.append(found.mean[len(found.mean) // 2], 0.0))[:, 1:]
+    steps = wrap(np.diff(filtered.mean, axis=0), kalman.angles, np)[~filtered.first[1:]]
+    C = kalman.sensors(np.append(filtered.mean[len(filtered.mean) // 2], 0.0))[:, 1:]
     defining = _defining(np.nan_to_num(table[:, n + 1 : 2 * n + 1]), np.nan_to_num(C))
     noise = (moves + np.median(steps**2, axis=0)) * np.where(defining, 1e-2, 1.0)
     model = model._replace(noise=noise + 1e-30)
-    found = kalman.run(log, model, np.inf)
+    filtered = kalman.run(log, model, np.inf)
 
-    features, steps = found.features[~found.first], np.diff(found.mean, axis=0)[~found.first[1:]]
+    features, steps = (
+        filtered.features[~filtered.first],
+        np.diff(filtered.mean, axis=0)[~filtered.first[1:]],
+    )
     usual = np.mean(wrap(steps, kalman.angles, np) ** 2, axis=0) + moves + 1e-30
     centre, spread = np.append(features[:, :-1].mean(axis=0), 0.0), features.std(axis=0)
     model = model._replace(
@@ -209,28 +214,28 @@ def _fitted(kalman: _Filter, log: Series, m: int) -> tuple[_Model, float]:
     precision, jump, best, last = widest, np.inf, model, np.inf
     jumps = 0
     for iteration in range(_ITERATIONS):
-        found, theta = kalman.run(log, model, jump), model.theta.ravel()
-        surprises = np.sum(found.innovation**2, axis=1)[~found.first]
-        if not len(surprises) or not np.isfinite(loss := found.loss.sum()):
+        filtered, theta = kalman.run(log, model, jump), model.theta.ravel()
+        surprises = np.sum(filtered.innovation**2, axis=1)[~filtered.first]
+        if not len(surprises) or not np.isfinite(loss := filtered.loss.sum()):
             break
         if (
-            loss > last + _WORSE and jumps == found.first.sum()
+            loss > last + _WORSE and jumps == filtered.first.sum()
         ):  # a line search, on the coefficients and the noise together
             model = model._replace(
                 theta=(model.theta + best.theta) / 2, noise=np.sqrt(model.noise * best.noise)
             )
             continue
-        jumps = found.first.sum()
+        jumps = filtered.first.sum()
         best, jump = model, _JUMP * max(np.median(surprises), log.y.shape[1])
         if abs(last - loss) < _CONVERGED and iteration > 4:
             break
-        J, last = found.sensitivity.reshape(-1, len(theta)) / np.sqrt(precision), loss
+        J, last = filtered.sensitivity.reshape(-1, len(theta)) / np.sqrt(precision), loss
         cov = np.linalg.inv(J.T @ J + np.eye(len(theta)))
-        target = found.innovation.ravel() + J @ (theta * np.sqrt(precision))
+        target = filtered.innovation.ravel() + J @ (theta * np.sqrt(precision))
         theta = cov @ (J.T @ target) / np.sqrt(precision)
         noise = model.noise
         if iteration:  # the first innovations are mostly the prior's error
-            ratio = _noise_ratio(found).clip(0.1, 10.0)
+            ratio = _noise_ratio(filtered).clip(0.1, 10.0)
             noise = np.maximum(noise * ratio, _LEAST_NOISE**2 * usual)
         if iteration > 2:  # once the noise is near its size
             determined = np.maximum(1 - cov.diagonal(), 1e-12)
@@ -251,14 +256,14 @@ def sample_states(problem: Problem, log: Series) -> np.ndarray:
             model, jump = _fitted(
                 kalman, Series(*(part[:_FITTED_STEPS] for part in log)), problem.m
             )
-            found = kalman.run(log, model, jump)
-            states = found.mean.copy()
+            filtered = kalman.run(log, model, jump)
+            states = filtered.mean.copy()
             for k in reversed(range(len(states))):  # backward sampling
-                mean, cov = found.mean[k], found.cov[k]
-                if k + 1 < len(states) and not found.first[k + 1]:
-                    cross = found.A[k + 1] @ cov
-                    gain = np.linalg.solve(found.predicted_cov[k + 1], cross).T
-                    miss = wrap(states[k + 1] - found.predicted[k + 1], problem.angles, np)
+                mean, cov = filtered.mean[k], filtered.cov[k]
+                if k + 1 < len(states) and not filtered.first[k + 1]:
+                    cross = filtered.A[k + 1] @ cov
+                    gain = np.linalg.solve(filtered.predicted_cov[k + 1], cross).T
+                    miss = wrap(states[k + 1] - filtered.predicted[k + 1], problem.angles, np)
                     mean, cov = mean + gain @ miss, cov - gain @ cross
                 size = np.sqrt(np.abs(cov.diagonal())) + 1e-150
                 values, vectors = np.linalg.eigh(cov / size / size[:, None])

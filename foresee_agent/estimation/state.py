@@ -103,10 +103,8 @@ class StateEstimator(eqx.Module):
         noise of those steps, and it moves by Aᵈ times the filter's corrections.
         """
         eye, declared = np.eye(self.size), plant.step(s, u, t).cov
-        A, W = (
-            finite(jacobian(lambda s: plant.step(s, u, t).mean, s)),
-            declared + belief.noise * eye,
-        )
+        A = finite(jacobian(lambda s: plant.step(s, u, t).mean, s))
+        W = declared + belief.noise * eye
         C = finite(jacobian(lambda s: plant.measure(s, t), s))
 
         def through(M: Any, cov: Array) -> Array:
@@ -130,8 +128,10 @@ class StateEstimator(eqx.Module):
                 following = through(eye - dot(K, C), prior) + through(K, plant.V + absent)
             error = through(ahead, P) + unseen
             rest = jnp.maximum(diagonal(through(A, error)), 0.0) + belief.noise
-            found = Errors(through(ahead, correction), diagonal(declared), rest, root(0 * s, error))
+            errors = Errors(
+                through(ahead, correction), diagonal(declared), rest, root(0 * s, error)
+            )
             # An exact sensor leaves only rounding, which need not be positive.
-            return positive_part((following + following.T) / 2), found
+            return positive_part((following + following.T) / 2), errors
 
         return jax.lax.scan(advance, belief.estimate.cov, length=horizon + 1)[1]

@@ -61,8 +61,8 @@ def condition(
     values = _each(measure, points)
     turned: Any = 0.0
     if angles and state_angles:  # points more than half a turn apart must not be folded together
-        own = np.isin(np.arange(len(prior.mean)), state_angles)
-        turned = dot((points - points[0]) * own, finite(jacobian(measure, points[0])).T)
+        is_angle = np.isin(np.arange(len(prior.mean)), state_angles)
+        turned = dot((points - points[0]) * is_angle, finite(jacobian(measure, points[0])).T)
     offsets = turned + wrap(values - values[0] - turned, angles)
     shift = apply(offsets.T, weights)
     offsets = jnp.where(seen, offsets - shift, 0.0)

@@ -35,8 +35,8 @@ class Foresee(BaseController):
             self._task = with_prior(
                 lambda prior: read_problem(self.env, prior), settings, self._seed
             )
-            own = with_episode_steps(settings.part(AgentSettings), self.env.CTRL_STEPS)
-            self.agent = Agent(customise(self._task, settings), **own)
+            config = with_episode_steps(settings.part(AgentSettings), self.env.CTRL_STEPS)
+            self.agent = Agent(customise(self._task, settings), **config)
         except Exception:
             self.env.close()
             raise

@@ -61,7 +61,7 @@ def read_problem(env: Any, prior_prop: Mapping[str, float]) -> Problem:
     actuators = interval(box[0], box[1], m, "input bounds")
     rows = [as_checked(_constraint(c, n, m), c.strict, c.decimals) for c in listed]
     constraints, bounds = fold_into_bounds(rows, actuators, "constraints")
-    arena = getattr(env, "state_space", env.observation_space)
+    space = getattr(env, "state_space", env.observation_space)
     sensors, motors = declared_noise(env, "observation", n), declared_noise(env, "action", m)
     planar = list(getattr(env, "STATE_LABELS", ())) == _PLANAR and m == 2
     planar &= "P_c" not in getattr(env, "ACTION_LABELS", ())  # it needs two thrusts, and no pitch
@@ -73,7 +73,7 @@ def read_problem(env: Any, prior_prop: Mapping[str, float]) -> Problem:
         Q=_weight(env, "Q", "rew_state_weight"),
         R=_weight(env, "R", "rew_act_weight"),
         constraints=constraints,
-        state_bounds=(arena.low[:n], arena.high[:n]),
+        state_bounds=(space.low[:n], space.high[:n]),
         angles=[i for i, unit in enumerate(getattr(env, "STATE_UNITS", ())) if unit == "rad"]
         if getattr(env, "obs_wrap_angle", False)
         else (),

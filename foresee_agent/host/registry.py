@@ -87,7 +87,7 @@ def __getattr__(name: str) -> dict[str, Any]:
 
 
 # What the host's scripts and controllers pass to any env, with the values that ask nothing of a
-# task that has one start, no arena, physical actions and a cost of its own.
+# task that has one start, no state bounds, physical actions and a cost of its own.
 _PASSED = {
     "randomized_init": (False, True),
     "done_on_out_of_bound": (False, True),

@@ -40,8 +40,8 @@ class ForeseeFilter(BaseSafetyFilter):
                 lambda prior: read_problem(self.env, prior), settings, self._seed
             )
             problem = customise(self._task, settings)
-            own = with_episode_steps(settings.part(FilterSettings), self.env.CTRL_STEPS)
-            self.filter = SafetyFilter(problem, **own)
+            config = with_episode_steps(settings.part(FilterSettings), self.env.CTRL_STEPS)
+            self.filter = SafetyFilter(problem, **config)
         except Exception:
             self.env.close()
             raise

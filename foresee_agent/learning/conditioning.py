@@ -15,11 +15,11 @@ def condition_both(
     lost = max(1 - np.sum(first**2) / len(z), 0.0)
     share, joint = np.zeros((2, *targets.shape))
     for j in np.flatnonzero(detail.signal):
-        own = second * np.sqrt(detail.signal[j])
-        both = np.c_[own, first * np.sqrt(main.signal[j])]
+        local = second * np.sqrt(detail.signal[j])
+        both = np.c_[local, first * np.sqrt(main.signal[j])]
         weighed = both.T / (noise[:, j] + lost * main.signal[j])
         gain = np.linalg.solve(weighed @ both + np.eye(len(weighed)), weighed)
-        share[:, j] = own @ (gain[: own.shape[1]] @ targets[:, j])
+        share[:, j] = local @ (gain[: local.shape[1]] @ targets[:, j])
         joint[:, j] = np.sum(both * gain.T, axis=1)
     main, errors, influence = condition(main, noise, z, targets - share)
     detail = condition(detail, noise + lost * main.signal, z, errors + share)[0]

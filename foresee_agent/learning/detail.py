@@ -36,7 +36,7 @@ def propose(
                 prior.signal[j], total = signal[gain.argmax(), 0], total + gain.max()
         return total, prior
 
-    best, found, chosen = 0.0, None, list[int]()
+    best, best_prior, chosen = 0.0, None, list[int]()
     for _ in range(min(_MOST_INPUTS, len(inputs))):
         options = [
             (*tried([*chosen, i], s), i) for i in inputs if i not in chosen for s in _LENGTHS
@@ -44,5 +44,5 @@ def propose(
         gain, prior, pick = max(options, key=lambda option: option[0])
         if gain < best + _WORTH:
             break
-        best, found, chosen = gain, prior, [*chosen, pick]
-    return found
+        best, best_prior, chosen = gain, prior, [*chosen, pick]
+    return best_prior

@@ -38,12 +38,12 @@ def input_uncertainty(
     n, d = rows.jacobians.shape[1:]
     used = np.isin(np.arange(d), inputs) / size
     x, u = np.split((rows.z - rows.z.mean(axis=0)) * used, [n], axis=1)
-    feedback = np.linalg.solve(x.T @ x + _RIDGE * len(x) * np.eye(n), x.T @ u)
-    own = u - x @ feedback
-    vectors = np.linalg.eigh(own.T @ own)[1]
+    feedback = least_squares(x, u, _RIDGE**0.5).T
+    independent = u - x @ feedback
+    vectors = np.linalg.eigh(independent.T @ independent)[1]
     directions = np.pad(vectors.T @ np.c_[-feedback.T, np.eye(d - n)] * used, ((n, 0), (0, 0)))
     effect = np.mean((rows.jacobians[..., n:] * size[n:]) ** 2, axis=0).sum(axis=1)
-    told = (1 / noise).T @ (own @ vectors) ** 2
+    told = (1 / noise).T @ (independent @ vectors) ** 2
     return directions, np.pad(
         1 / (told + 1 / (effect + noise.mean(axis=0))[:, None]), ((0, 0), (n, 0))
     )
@@ -51,12 +51,12 @@ def input_uncertainty(
 
 def unexcited(z: np.ndarray, n: int, movable: np.ndarray) -> list[str]:
     """A few words on each input whose effect the rows `z` cannot show."""
-    columns, found = (z - z.mean(axis=0)) / spread(z), []
+    columns, remarks = (z - z.mean(axis=0)) / spread(z), []
     for i in np.flatnonzero(movable):
-        own, others = columns[:, n + i], np.delete(columns, n + i, axis=1)
-        left = own - others @ least_squares(others, own)
-        if own.std() < 0.5:
-            found.append(f"input {i} never varies")
+        column, others = columns[:, n + i], np.delete(columns, n + i, axis=1)
+        left = column - others @ least_squares(others, column)
+        if column.std() < 0.5:
+            remarks.append(f"input {i} never varies")
         elif left.std() < _EXCITED:
-            found.append(f"input {i} only follows the state or the other inputs")
-    return found
+            remarks.append(f"input {i} only follows the state or the other inputs")
+    return remarks

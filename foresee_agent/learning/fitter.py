@@ -41,17 +41,21 @@ class Fitter:
         self.has_kernel, self._has_trend = options.kernel != "none", options.trend
         self.rollouts = Rollouts(rows, horizon)
         # The model that this fit corrects, and which of its rows this fit has.
-        self._before, self._own = self.rollouts.of_prior(), np.ones(len(rows.z), bool)
+        self._before, self._kept = self.rollouts.of_prior(), np.ones(len(rows.z), bool)
         self._take(rows, problem.observation_cov * options.safeguards)
 
-    def after_memory(self, left: np.ndarray, before: list[Stretch], own: np.ndarray) -> "Fitter":
-        """For what a memory has `left` (N, n), in the rows of the mask `own`.
+    def after_memory(
+        self, left: np.ndarray, before: list[Stretch], kept_rows: np.ndarray
+    ) -> "Fitter":
+        """For what a memory has `left` (N, n), in the rows of the mask `kept_rows`.
 
         The memory has its own trend, and it predicts observations, with their sensor's noise.
         """
         rest = copy.copy(self)
-        rest._before, rest._own, rest._has_trend = before, own, False
-        rest._take(self.rows._replace(errors=left).take(own), 0 * self.problem.observation_cov)
+        rest._before, rest._kept, rest._has_trend = before, kept_rows, False
+        rest._take(
+            self.rows._replace(errors=left).take(kept_rows), 0 * self.problem.observation_cov
+        )
         return rest
 
     def _take(self, rows: Residuals, sensor: np.ndarray) -> None:
@@ -197,28 +201,28 @@ class Fitter:
         """The fit on each fold of the whole log, with its coefficients taken from the others."""
         whole, p, n = self.rollouts.rows, fit.posterior, self.problem.n
         misses = np.concatenate([stretch.misses for stretch in self._before])
-        misses[self._own] = self._held_out(fit)
-        slopes = whole.trend_jacobians(p.trend) + p.gradients(whole.z)[..., :n]
+        misses[self._kept] = self._held_out(fit)
+        jacobians = whole.trend_jacobians(p.trend) + p.gradients(whole.z)[..., :n]
         return [
-            Stretch(misses[part], before.jacobians + slopes[part], before.memory)
+            Stretch(misses[part], before.jacobians + jacobians[part], before.memory)
             for part, before in zip(self.rollouts.folds, self._before, strict=True)
         ]
 
     def _held_out(self, fit: Fit) -> np.ndarray:
-        """(N, n). Whole stretches of the log are held out, since a row's neighbours give it away."""
-        p, rows, found = fit.posterior, self.rows, self.rows.errors.copy()
-        if len(found) < 2 * fitting.FOLDS:
+        """(N, n). Whole stretches of the log are held out, since neighbouring samples are correlated."""
+        p, rows, errors = fit.posterior, self.rows, self.rows.errors.copy()
+        if len(errors) < 2 * fitting.FOLDS:
             return fit.misses
         regressors = np.hstack([rows.z, rows.steps])
         parts = [(gp.features(rows.z), gp) for gp in (p, p.detail) if gp is not None]
         regressors = (regressors - regressors.mean(axis=0)) / fitting.spread(regressors)
         for j in np.flatnonzero(p.offset):
             root, loose = fit.noise[:, j] ** -0.5, 1e2 * np.abs(rows.errors[:, j]).max()
-            linear = loose * np.c_[regressors[:, p.trend[j] != 0], np.ones(len(found))]
+            linear = loose * np.c_[regressors[:, p.trend[j] != 0], np.ones(len(errors))]
             spanned = [basis * np.sqrt(gp.signal[j]) for basis, gp in parts if gp.weights[j].any()]
             columns = np.hstack([linear, *spanned]) * root[:, None]
-            found[:, j] = fitting.held_out(columns, rows.errors[:, j] * root) / root
-        return found
+            errors[:, j] = fitting.held_out(columns, rows.errors[:, j] * root) / root
+        return errors
 
     def _earned(self, fit: Fit) -> Fit:
         """`fit`, less each part that does not improve held-out predictions."""
@@ -236,14 +240,14 @@ class Fitter:
         if self.has_kernel and self.options.inducing_points is None:
             linear = self._without_gp(fit)
             squares = [np.mean(f.misses**2 / fit.noise, axis=0) + 1e-300 for f in (linear, fit)]
-            # Where the noise varies, its strongest rows hide a gain elsewhere from the rms error.
+            # Where the noise varies, the noisiest samples dominate the rms error.
             one_step = np.log(squares[0] / squares[1]).max() / 2 > _PENALTY
             ahead = score(self.stretches(linear)) - score(self.stretches(fit))
             if ahead < _PENALTY and not (one_step and self._before[0].memory is None):
                 fit = linear
-        own, before = (rollouts.errors(s) for s in (self.stretches(fit), self._before))
-        gain = rollouts.score(before, _FLOOR) - rollouts.score(own, _FLOOR)
-        if min(gain, np.median(rollouts.gains(own, before, _FLOOR))) <= 0:
+        after, before = (rollouts.errors(s) for s in (self.stretches(fit), self._before))
+        gain = rollouts.score(before, _FLOOR) - rollouts.score(after, _FLOOR)
+        if min(gain, np.median(rollouts.gains(after, before, _FLOOR))) <= 0:
             fit = self._with_prior(self._without_gp(fit), np.ones(self.problem.n, bool))
         return fit
 

@@ -137,8 +137,8 @@ def held_out(columns: np.ndarray, y: np.ndarray) -> np.ndarray:
     errors, gram, moment = y.copy(), columns.T @ columns, columns.T @ y
     ridge = np.diag(1 + 1e-12 * np.diag(gram))
     for out in np.array_split(np.arange(len(y)), FOLDS):
-        own = columns[out]
-        errors[out] -= own @ np.linalg.solve(gram - own.T @ own + ridge, moment - y[out] @ own)
+        fold = columns[out]
+        errors[out] -= fold @ np.linalg.solve(gram - fold.T @ fold + ridge, moment - y[out] @ fold)
     return errors
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from foresee_agent.learning.fitting import spread
+from foresee_agent.learning.fitting import least_squares, spread
 
 _MOST = 0.02  # of the rows; anything more common is the plant's own behaviour
 _CHANCE = 1e-3  # that a real tail leaves such a gap
@@ -15,18 +15,18 @@ def isolated(errors: np.ndarray) -> np.ndarray:
     `errors` are in standard deviations. In a tail of index α, the k largest exceed r times the next
     with probability r^(-k α). Hill's estimate of α is small for a heavy tail, which therefore stays.
     """
-    count, found = len(errors), np.zeros(len(errors), bool)
+    count, is_isolated = len(errors), np.zeros(len(errors), bool)
     if count < _LEAST_ROWS:
-        return found
+        return is_isolated
     size = np.abs(errors).max(axis=1)
     order = np.argsort(-size)
     logs, tail = np.log(np.maximum(size[order], 1.0)), max(count // 10, 10)
     for k in range(max(int(_MOST * count), 2), 0, -1):
         gap, heaviness = logs[k - 1] - logs[k], np.mean(logs[k : k + tail] - logs[k + tail])
         if gap > np.log(2) and size[order[k - 1]] > 6 and k * gap > -np.log(_CHANCE) * heaviness:
-            found[order[:k]] = True
+            is_isolated[order[:k]] = True
             break
-    return found
+    return is_isolated
 
 
 def robust_errors(z: np.ndarray, y: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,6 +41,6 @@ def robust_errors(z: np.ndarray, y: np.ndarray, floor: np.ndarray) -> tuple[np.n
         for _ in range(10):
             sd = 1.48 * np.median(np.abs(errors[:, j])) + floor[j]
             root = reach / np.sqrt(1 + (errors[:, j] / (2.4 * sd)) ** 2)
-            fit = np.linalg.lstsq(columns * root[:, None], y[:, j] * root, rcond=1e-8)[0]
+            fit = least_squares(columns * root[:, None], y[:, j] * root)
             errors[:, j] = y[:, j] - columns @ fit
     return errors, 1.48 * np.median(np.abs(errors), axis=0) + floor

@@ -71,9 +71,9 @@ class GaussianProcess:
         return GaussianProcess.from_arrays(arrays, path, header["format_version"])
 
     def arrays(self) -> dict[str, Any]:
-        own = {"noise": self.noise, "inputs": self.inputs, "targets": self.targets}
-        own |= {} if self.prior_record is None else {"prior": self.prior_record}
-        return gp_file.arrays_of(self.posterior, self.memory, self.validation) | own
+        arrays = {"noise": self.noise, "inputs": self.inputs, "targets": self.targets}
+        arrays |= {} if self.prior_record is None else {"prior": self.prior_record}
+        return gp_file.arrays_of(self.posterior, self.memory, self.validation) | arrays
 
     @staticmethod
     def from_arrays(

@@ -114,8 +114,8 @@ def validation_of(arrays: dict[str, Any], n: int, path: storage.PathLike) -> Val
         return None
     kept = storage.checked(arrays, {_PARTS: (len(PARTS),)}, path)[_PARTS]
     parts = tuple(part for part, used in zip(PARTS, kept, strict=True) if used)
-    found = _read(arrays, _VALIDATION, {"n": n, "H": _length(arrays, "validation.error")}, path)
-    return Validation(**found, parts=parts, memory=int(kept[-1]))
+    fields = _read(arrays, _VALIDATION, {"n": n, "H": _length(arrays, "validation.error")}, path)
+    return Validation(**fields, parts=parts, memory=int(kept[-1]))
 
 
 def _has(arrays: dict[str, Any], prefix: str) -> bool:

@@ -72,7 +72,7 @@ def identify(
         given = history, kept, regression.fit(kept, outputs), slight, lookahead
         reductions.append([Reduction(*given, summed) for summed in (False, True)])
 
-    found = []
+    candidates = []
     for size in _ORDERS if order is None else (order,):
         progress.note(f"trying {size} hidden states")
         for family in zip(*reductions, strict=True):
@@ -81,15 +81,17 @@ def identify(
                 continue
             errors = rollouts.errors(held := _stretches(rows, history, rollouts, folds))
             # The fit to all rows is another one, and must be sound too.
-            own = rollouts.errors(_stretches(rows, history, rollouts, [whole] * len(folds)))
-            score = max(rollouts.score(errors, SLIGHT), rollouts.score(own, SLIGHT))
+            whole_errors = rollouts.errors(
+                _stretches(rows, history, rollouts, [whole] * len(folds))
+            )
+            score = max(rollouts.score(errors, SLIGHT), rollouts.score(whole_errors, SLIGHT))
             grows = np.abs(np.linalg.eigvals(whole.memory.closed())).max() > _GROWTH
             if np.isfinite(score):
-                found.append((score + grows, size, Identified(whole, held, errors)))
-    if not found:
+                candidates.append((score + grows, size, Identified(whole, held, errors)))
+    if not candidates:
         return None
-    limit = min(score for score, *_ in found) + _TOLERANCE
-    best = min((f for f in found if f[0] <= limit), key=lambda f: (f[1], f[0]))[2]
+    limit = min(score for score, *_ in candidates) + _TOLERANCE
+    best = min((f for f in candidates if f[0] <= limit), key=lambda f: (f[1], f[0]))[2]
     return best._replace(linear=best.linear._replace(memory=with_spread(best.linear, history)))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from foresee_agent.learning.fitting import spread
 from foresee_agent.learning.residuals import Residuals
+from foresee_agent.learning.transitions import ages
 
 # Of each tap, in steps. The time constant 1 is a unit delay.
 _TIME_CONSTANTS = np.array([1, 1, 1, 1, 1, 1, 1, 1, 2, 3, 6, 12, 30.0])
@@ -26,12 +27,6 @@ def chain() -> tuple[np.ndarray, np.ndarray]:
     """(F, g) with taps⁺ = F taps + g signal, for one signal."""
     rate = 1 / _TIME_CONSTANTS
     return np.diag(1 - rate) + np.diag(rate[1:], -1), np.eye(TAPS)[0]
-
-
-def ages(follows: np.ndarray) -> np.ndarray:
-    """How many rows of its own run come before each row."""
-    index = np.arange(len(follows))
-    return index - np.maximum.accumulate(np.where(follows, 0, index))
 
 
 class History(NamedTuple):
@@ -77,11 +72,11 @@ class History(NamedTuple):
 
     def differencing(self) -> np.ndarray:
         """The matrix that turns `columns` into the regressors."""
-        n, p, own = self.errors.shape[1], self.signals.shape[1], 1 + self.present.shape[1]
-        matrix, d = np.eye(own + TAPS * p), self.present.shape[1] - n
+        n, p, first_tap = self.errors.shape[1], self.signals.shape[1], 1 + self.present.shape[1]
+        matrix, d = np.eye(first_tap + TAPS * p), self.present.shape[1] - n
         newer = np.r_[1 + d + np.arange(n), 1 + np.arange(n, d)]
         for tap in range(TAPS):
-            here = own + tap * p + np.arange(n, p)
+            here = first_tap + tap * p + np.arange(n, p)
             matrix[newer, here], newer = -1.0, here
         return matrix
 
@@ -96,18 +91,18 @@ class Regression:
 
     def __init__(self, history: History, slight: np.ndarray, allowed: np.ndarray) -> None:
         """Errors below `slight` (n,) mean nothing. `allowed` masks the entries of the present."""
-        (n,), p, own = slight.shape, history.signals.shape[1], history.present.shape[1]
+        (n,), p, first_tap = slight.shape, history.signals.shape[1], history.present.shape[1]
         self._errors, self._slight, matrix = history.errors, slight, history.differencing()
         regressors = history.columns() @ matrix
         scale = spread(regressors)
         # No signal is trusted below its slight error, so a tiny one cannot get a huge coefficient.
-        blur = np.r_[np.zeros(1 + own), np.tile(np.r_[slight, np.zeros(p - n)], TAPS)]
+        blur = np.r_[np.zeros(1 + first_tap), np.tile(np.r_[slight, np.zeros(p - n)], TAPS)]
         scale = np.hypot(scale, blur)
         self._regressors, self._blur = regressors / scale, (blur / scale) ** 2
         self._back = matrix / scale
-        self._signal = np.r_[np.arange(1 + own), 1 + own + np.tile(np.arange(p), TAPS)]
+        self._signal = np.r_[np.arange(1 + first_tap), 1 + first_tap + np.tile(np.arange(p), TAPS)]
         kind = np.tile(np.arange(p) >= n, TAPS) * TAPS  # errors and inputs fade at their own rates
-        self._tap = np.r_[np.zeros(1 + own, int), 1 + kind + np.repeat(np.arange(TAPS), p)]
+        self._tap = np.r_[np.zeros(1 + first_tap, int), 1 + kind + np.repeat(np.arange(TAPS), p)]
         self._sparsity = np.full(len(scale), _SPARSITY)  # by signal
         self._sparsity[1 : 1 + n] = _STATE_SPARSITY
         # A tap that reaches back beyond most runs' start only says how long ago that was.
@@ -118,12 +113,12 @@ class Regression:
         """(n, ·): the coefficients on `History.columns`, from the rows of a mask."""
         X, y, count = self._regressors[rows], self._errors[rows], int(rows.sum())
         gram = X.T @ X + count * np.diag(self._blur)
-        found = np.zeros((y.shape[1], len(gram)))
+        coefficients = np.zeros((y.shape[1], len(gram)))
         for j in outputs:
             unit = np.sqrt(np.mean(y[:, j] ** 2)) + self._slight[j]
             target, floor = y[:, j] / unit, (self._slight[j] / unit) ** 2
-            found[j] = unit * self._one(gram, target @ X, target @ target, count, floor)
-        return found @ self._back.T
+            coefficients[j] = unit * self._one(gram, target @ X, target @ target, count, floor)
+        return coefficients @ self._back.T
 
     def _one(
         self, gram: np.ndarray, moment: np.ndarray, square: float, count: int, floor: float
@@ -137,14 +132,14 @@ class Regression:
             kept = np.flatnonzero(variance * count > _NEGLIGIBLE**2 * noise)
             if not len(kept):
                 return np.zeros(len(gram))
-            root, own = np.sqrt(variance[kept]), gram[np.ix_(kept, kept)]
-            factor = lapack.dpotrf(own * np.outer(root, root / noise) + np.eye(len(kept)), lower=1)[
-                0
-            ]
+            root, kept_gram = np.sqrt(variance[kept]), gram[np.ix_(kept, kept)]
+            factor = lapack.dpotrf(
+                kept_gram * np.outer(root, root / noise) + np.eye(len(kept)), lower=1
+            )[0]
             inverse = lapack.dtrtri(factor, lower=1)[0]
             whitened = inverse.T @ (inverse @ (root * moment[kept])) / noise
             mean, fixed = root * whitened, 1 - np.sum(inverse**2, axis=0)
-            left = max(square - 2 * mean @ moment[kept] + mean @ own @ mean, 0.0)
+            left = max(square - 2 * mean @ moment[kept] + mean @ kept_gram @ mean, 0.0)
             noise = left / max(count - fixed.sum(), 1.0) + floor
             # The levels take turns, since both would otherwise correct the same excess.
             groups = self._tap if iteration % 3 == 1 else self._signal
@@ -155,6 +150,6 @@ class Regression:
             if groups is self._tap:
                 ratio = np.r_[1.0, seen[1:] / (_SPARSITY * expected[1:] + 1e-12)]
             variance = np.minimum(variance * ratio[groups], 1e2)
-        found = np.zeros(len(gram))
-        found[kept] = mean
-        return found
+        coefficients = np.zeros(len(gram))
+        coefficients[kept] = mean
+        return coefficients

@@ -66,9 +66,11 @@ class Learner:
             raise ConfigError(f"expected a function, got {type(observe).__name__}", "observe")
         self._settings, self.seed, self.read = settings, seed, observe
         self.gp = model if isinstance(model, GaussianProcess) else None
-        own = model is not None and self.gp is None
-        self._own = (
-            Dynamics(model, problem.n, problem.m, "model", problem.constants) if own else None
+        is_function = model is not None and self.gp is None
+        self._user_model = (
+            Dynamics(model, problem.n, problem.m, "model", problem.constants)
+            if is_function
+            else None
         )
         self._adopt(problem)
         self._check_prior()
@@ -123,8 +125,8 @@ class Learner:
     @property
     def may_remember(self) -> bool:
         """Whether the fit has a memory, or errors that add up as if the plant had one."""
-        found = None if self.gp is None else self.gp.validation
-        lasting = found is not None and (found.memory or found.errors_last)
+        validation = None if self.gp is None else self.gp.validation
+        lasting = validation is not None and (validation.memory or validation.errors_last)
         return self._suspects or bool(lasting)
 
     @property
@@ -175,7 +177,7 @@ class Learner:
             )[0]
             if learner.may_remember and not learner.memory:  # its inputs' effects cannot be trusted
                 learner.gp, learner._suspects = self.fit, True
-        if learner.memory:  # it follows what lasts already, and the two together overreact
+        if learner.memory:  # hidden states follow an offset too, and both together overreact
             learner._settings = self._settings.model_copy(update={"online_learning": False})
         learner._adopt(self.problem)
         return learner
@@ -184,14 +186,14 @@ class Learner:
         """With a further disturbance of the next state, of covariance root rootᵀ."""
         assert self.gp is not None
         learner, p = copy.copy(self), self.gp.posterior
-        # This disturbance does not last, though a memory takes every miss to.
+        # This disturbance is white, but hidden states would predict that it lasts.
         lasting = 1.0 if self.gp.memory is None else self.gp.memory.persistence(self._horizon)
         wider = dataclasses.replace(p, widening=p.widening + np.sum(root**2, axis=1) / lasting**2)
         learner.gp = dataclasses.replace(self.gp, posterior=wider)
         return learner
 
     def fingerprint(self) -> list[float]:
-        """The prior's answer at one fixed point: a residual fits no other prior."""
+        """The prior's answer at one fixed point: a learned correction is valid only for its prior."""
         problem = self.problem
         x, u = np.linspace(0.1, 0.2, problem.n), np.linspace(0.1, 0.11, problem.m)
         return prior_record.prior_step(self._believed, np.r_[x, u]).tolist()
@@ -210,11 +212,11 @@ class Learner:
 
     def _adopt(self, problem: Problem) -> None:
         self.problem = self._believed = problem
-        if self._own is not None:
+        if self._user_model is not None:
             # A user's model tells the whole of a step, its disturbances included.
             declared = dataclasses.replace(problem.declared, input_mean=None, push=None)
             self._believed = problem.replace(
-                dynamics=self._own, input_cov=None, process_cov=0.0, _declared=declared
+                dynamics=self._user_model, input_cov=None, process_cov=0.0, _declared=declared
             )
         if self.gp is not None:
             self.gp.model(problem)  # refuses a GP of other sizes

@@ -102,10 +102,10 @@ def _quadratic(rows: _Rows, inputs: list[int]) -> _Level:
         ).ravel() / len(v)
 
     start = np.eye(size).ravel() / size**0.5
-    found = minimize(objective, start, method="L-BFGS-B", jac=True, options={"maxiter": 50})
+    optimum = minimize(objective, start, method="L-BFGS-B", jac=True, options={"maxiter": 50})
     shape = _flat(rows.z.shape[1])
-    shape.root[0][:size, [*inputs, -1]] = found.x.reshape(size, size)
-    score = found.fun * len(v) + size * (size + 1) / 4 * np.log(len(v)) + 2
+    shape.root[0][:size, [*inputs, -1]] = optimum.x.reshape(size, size)
+    score = optimum.fun * len(v) + size * (size + 1) / 4 * np.log(len(v)) + 2
     return _Level(shape, score, lambda other: _quadratic(other, inputs))
 
 
@@ -115,7 +115,7 @@ def _search(rows: _Rows, allowed: list[int]) -> _Level:
         lambda inputs: min((_bumpy(rows, inputs, s) for s in _LENGTHS), key=lambda f: f.score),
         lambda inputs: _quadratic(rows, inputs),
     ]
-    found, constant = [], _bumpy(rows, [], 1.0)
+    candidates, constant = [], _bumpy(rows, [], 1.0)
     for fit in kinds:
         best, chosen = constant, list[int]()
         while len(chosen) < min(MOST_INPUTS, len(allowed)):
@@ -124,8 +124,8 @@ def _search(rows: _Rows, allowed: list[int]) -> _Level:
             if tried[pick].score > best.score - np.log(2 * len(allowed)):
                 break
             best, chosen = tried[pick], [*chosen, pick]
-        found.append(best)
-    return min(found, key=lambda level: level.score)
+        candidates.append(best)
+    return min(candidates, key=lambda level: level.score)
 
 
 def _held_out(rows: _Rows, level: _Level, clustered: bool) -> np.ndarray:

@@ -56,12 +56,10 @@ def state_log(problem: Problem, log: Any, filtered: bool = True) -> tuple[Proble
     y, u = np.zeros((ends[-1] + 1, problem.p)), np.tile(data.action.mean(axis=0), (ends[-1] + 1, 1))
     time, first = np.zeros(len(y)), np.ones(len(y), bool)
     y[ends - 1], time[ends - 1] = data.state, data.time
-    y[ends], u[ends], time[ends], first[ends] = (
-        data.next_state,
-        data.action,
-        data.time + problem.dt,
-        False,
-    )
+    y[ends] = data.next_state
+    u[ends] = data.action
+    time[ends] = data.time + problem.dt
+    first[ends] = False
     x = sample_states(problem, Series(y, u, time, first))
     plain = problem.replace(measurement=None, observation_cov=0.0)
     return plain, Transitions(x[ends - 1], data.action, x[ends], data.time)
@@ -76,7 +74,7 @@ def _depends_on_time(problem: Problem) -> bool:
 
 def _undelayed(data: Transitions, delay: int) -> Transitions:
     """Each row with the action from `delay` rows before it. A run's first rows have none, and go."""
-    kept = np.flatnonzero(ages(data) >= delay)
+    kept = np.flatnonzero(ages(follows(data)) >= delay)
     if not len(kept):
         raise ConfigError(
             f"expected more than {delay} rows that follow one another, for that delay",

@@ -12,9 +12,7 @@ from foresee_agent.models.posterior import Posterior
 
 _PRIOR_ERROR = 0.3  # the share of its own effect by which such a model expects the prior to err
 _UNFORESEEN = 1e-3  # the share of that variance for a slope that the prior lacks
-_UNFITTED_VARIANCE_SHARE = (
-    1e-16  # such uncertainty guides the updates, but is kept out of the predicted spread
-)
+_UNFITTED_VARIANCE_SHARE = 1e-16  # keeps those variances out of the predicted spread
 
 
 def online_learning(gp: GaussianProcess, provisional: bool = False) -> OnlineLearning:

@@ -50,22 +50,22 @@ def _residuals(tree: Any, x: Array, u: Array, following: Array, t: Array) -> tup
 
 def residuals(problem: Problem, data: Transitions) -> Residuals:
     require_sizes(data, problem.n, problem.m)
-    found = call(_residuals, (problem.dynamics, problem.angles), *padded(data))
-    z, steps, errors, cov, jacobians = (part[: len(data)] for part in found)
+    parts = call(_residuals, (problem.dynamics, problem.angles), *padded(data))
+    z, steps, errors, cov, jacobians = (part[: len(data)] for part in parts)
     jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
     return Residuals(z, steps, errors, cov, jacobians, follows(data))
 
 
 def resolution(rows: Residuals) -> np.ndarray:
     """The step of each state's sensor, if it is coarse enough to repeat its readings, or else 0."""
-    found = np.zeros(rows.errors.shape[1])
-    for j in range(len(found)):
+    resolutions = np.zeros(rows.errors.shape[1])
+    for j in range(len(resolutions)):
         levels = np.unique(rows.z[:, j])
         if 1 < len(levels) < len(rows.z) / 2:
             step = np.diff(levels).min()
             counts = (rows.steps + rows.errors)[:, j] / step
-            found[j] = step * (np.abs(counts - np.round(counts)).max() < 0.1)
-    return found
+            resolutions[j] = step * (np.abs(counts - np.round(counts)).max() < 0.1)
+    return resolutions
 
 
 def sizes(problem: Problem, z: np.ndarray) -> np.ndarray:

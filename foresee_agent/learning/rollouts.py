@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from foresee_agent.learning.fitting import FOLDS
-from foresee_agent.learning.lags import ages
 from foresee_agent.learning.residuals import Residuals
+from foresee_agent.learning.transitions import ages
 from foresee_agent.models.hidden_states import HiddenStates
 
-SLIGHT = 1e-2  # an error below this share of a state's motion does not pay for a slower model
+SLIGHT = 1e-2  # an error below this share of a state's motion is not worth a slower model
 _MOST_STARTS = 400  # forecasts that overlap more than this say nothing new
 _LEAST_STARTS = 8  # that must reach a step for it to be judged
 _LONGEST = 100  # steps
@@ -67,40 +67,40 @@ class Rollouts:
 
     def errors(self, stretches: list[Stretch]) -> np.ndarray:
         """(H, W, n): the observed state less the forecast one."""
-        found = np.zeros((*self.valid.shape, self.n))
+        errors = np.zeros((*self.valid.shape, self.n))
         for k, (part, stretch) in enumerate(zip(self.folds, stretches, strict=True)):
-            own, (J, G) = self.fold == k, self.jacobians(part, stretch)
-            error, driven = np.zeros((own.sum(), len(G))), stretch.misses @ G.T
-            for step, rows in enumerate(self._rows[:, own] - part[0]):
+            in_fold, (J, G) = self.fold == k, self.jacobians(part, stretch)
+            error, driven = np.zeros((in_fold.sum(), len(G))), stretch.misses @ G.T
+            for step, rows in enumerate(self._rows[:, in_fold] - part[0]):
                 error = _bounded((J[rows] @ error[..., None])[..., 0] + driven[rows])
-                found[step, own] = error[:, : self.n]
-        return found
+                errors[step, in_fold] = error[:, : self.n]
+        return errors
 
     def variances(
         self, stretches: list[Stretch], noise: np.ndarray, sensor: np.ndarray
     ) -> np.ndarray:
         """(H, W, n): what the model predicts of `errors`, for each row's `noise` (N, n, n) and the
         covariance of the `sensor`."""
-        found, n = np.zeros((*self.valid.shape, self.n)), self.n
+        variances, n = np.zeros((*self.valid.shape, self.n)), self.n
         for k, (part, stretch) in enumerate(zip(self.folds, stretches, strict=True)):
-            own, (J, G) = self.fold == k, self.jacobians(part, stretch)
+            in_fold, (J, G) = self.fold == k, self.jacobians(part, stretch)
             cov, driven = np.pad(sensor, (0, len(G) - n)), G @ noise[part] @ G.T
-            for step, rows in enumerate(self._rows[:, own] - part[0]):
+            for step, rows in enumerate(self._rows[:, in_fold] - part[0]):
                 cov = _bounded(J[rows] @ cov @ J[rows].transpose(0, 2, 1) + driven[rows])
-                found[step, own] = np.einsum("ijj->ij", cov)[:, :n] + np.diag(sensor)
-        return np.maximum(found, 0.0)
+                variances[step, in_fold] = np.einsum("ijj->ij", cov)[:, :n] + np.diag(sensor)
+        return np.maximum(variances, 0.0)
 
     def responses(self, stretches: list[Stretch]) -> np.ndarray:
         """(H, n, n): the variance that unit white noise on each state (the last axis) gives each
         state's forecast, under the mean Jacobians."""
-        found = np.zeros((len(self.valid), self.n, self.n))
+        responses = np.zeros((len(self.valid), self.n, self.n))
         for part, stretch in zip(self.folds, stretches, strict=True):
             J, response = self.jacobians(part, stretch)
             J = J.mean(axis=0)
-            for step in range(len(found)):
-                found[step] += response[: self.n] ** 2 / len(self.folds)
+            for step in range(len(responses)):
+                responses[step] += response[: self.n] ** 2 / len(self.folds)
                 response = _bounded(J @ response)
-        return np.cumsum(found, axis=0)
+        return np.cumsum(responses, axis=0)
 
     def jacobians(self, part: np.ndarray, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
         """J (N, n + q, n + q) and G (n + q, n), on the rows `part`."""

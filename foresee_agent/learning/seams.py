@@ -54,8 +54,8 @@ def _are_kicks(after: np.ndarray, errors: np.ndarray, scale: np.ndarray) -> bool
 
 def _regular(jumps: np.ndarray) -> np.ndarray:
     """The last row of every run, if the jumps show that the runs are of one length."""
-    rows, found = np.flatnonzero(jumps), np.zeros(len(jumps), bool)
+    rows, regular = np.flatnonzero(jumps), np.zeros(len(jumps), bool)
     if len(rows) >= 3 and (length := np.bincount(np.diff(rows)).argmax()) > 1:
-        found[length - 1 :: length] = True
-    both = (found & jumps).sum()
-    return found & (both >= max(3, found.sum() / 2, len(rows) / 2))
+        regular[length - 1 :: length] = True
+    both = (regular & jumps).sum()
+    return regular & (both >= max(3, regular.sum() / 2, len(rows) / 2))

@@ -27,7 +27,7 @@ from foresee_agent.problem.problem import Problem
 
 _WORTH = 0.1  # the share of the error over the horizon that a memory must save, for its slower step
 # A saving of this much in the log of the error needs no majority of the folds. Under feedback a calm
-# stretch shows no lag, and there the logged inputs tell even a wrong model of the disturbances.
+# stretch shows no lag, since its inputs reveal the disturbances even to a model without one.
 _DECISIVE = np.log(2)
 _ROWS_EACH = 10  # for each state and input, below which a memory is not sought
 _HARM = 1.5  # times the prior's error at the horizon, which no state's may reach
@@ -60,8 +60,8 @@ def select(
     """The model that predicts best over the `horizon`, with a GP on a basis of at least `size`."""
     faults = _faults(rows) if options.safeguards else Faults(*np.zeros((2, len(rows.z)), bool))
     plain = Fitter(problem, rows.take(faults.used), options, size, horizon)
-    if (found := _memory(plain)) is not None:
-        return _with_memory(plain, found, faults)
+    if (identified := _memory(plain)) is not None:
+        return _with_memory(plain, identified, faults)
     fit, errors = plain.final
     # Curvature in the residual can hide a glitch from the linear fit.
     if options.safeguards and (hidden := glitches.isolated(errors)).any():
@@ -92,10 +92,10 @@ def _memory(plain: Fitter) -> Identified | None:
     if order is None and not _may_remember(plain, history):
         return None
     allowed = np.r_[np.isin(np.arange(d), plain.inputs) & options.trend, np.ones(n, bool)]
-    found = None
+    identified = None
     if rows.follows.sum() >= LEAST_ROWS:
-        found = identify(rows, history, rollouts, plain.slight, allowed, plain.outputs, order)
-    if order is not None and found is None:
+        identified = identify(rows, history, rollouts, plain.slight, allowed, plain.outputs, order)
+    if order is not None and identified is None:
         message = (
             f"the log cannot fix {order} hidden states: {rows.follows.sum()} of its rows start "
         )
@@ -103,8 +103,8 @@ def _memory(plain: Fitter) -> Identified | None:
             f"where the one before ended, and at least {LEAST_ROWS} must, with errors that vary"
         )
         raise ConfigError(message, "gp.memory")
-    if found is None or order is not None:
-        return found
+    if identified is None or order is not None:
+        return identified
 
     def rivals() -> Iterator[np.ndarray]:
         yield rollouts.errors(plain.first_stretches)
@@ -113,12 +113,16 @@ def _memory(plain: Fitter) -> Identified | None:
         yield rollouts.errors(plain.stretches(plain.final[0]))
 
     for errors in rivals():
-        saved = rollouts.score(errors, SLIGHT) - rollouts.score(found.errors, SLIGHT)
-        typical = np.median(rollouts.gains(found.errors, errors, SLIGHT))
+        saved = rollouts.score(errors, SLIGHT) - rollouts.score(identified.errors, SLIGHT)
+        typical = np.median(rollouts.gains(identified.errors, errors, SLIGHT))
         if saved < _WORTH or (typical < _WORTH / 2 and saved < _DECISIVE):
             return None
-    last = (np.sqrt(rollouts.mean(e**2)[-1]) for e in (found.errors, plain.prior_errors))
-    return found if (next(last) < _HARM * next(last) + SLIGHT * rollouts.motion[-1]).all() else None
+    last = (np.sqrt(rollouts.mean(e**2)[-1]) for e in (identified.errors, plain.prior_errors))
+    return (
+        identified
+        if (next(last) < _HARM * next(last) + SLIGHT * rollouts.motion[-1]).all()
+        else None
+    )
 
 
 def _may_remember(plain: Fitter, history: History) -> bool:
@@ -131,8 +135,10 @@ def _may_remember(plain: Fitter, history: History) -> bool:
     rollouts, stretches = plain.rollouts, plain.first_stretches
     held_out = np.concatenate([stretch.misses for stretch in stretches])
     poor = np.mean(held_out**2, axis=0) > _POOR * np.mean(plain.rows.errors**2, axis=0)
-    own, prior = (rollouts.mean(e**2)[-1] for e in (rollouts.errors(stretches), plain.prior_errors))
-    poor |= own > _POOR * prior
+    fitted, prior = (
+        rollouts.mean(e**2)[-1] for e in (rollouts.errors(stretches), plain.prior_errors)
+    )
+    poor |= fitted > _POOR * prior
     outputs = np.isin(np.arange(len(least)), plain.outputs)
     return any(
         past_matters(history, misses, chosen & (np.mean(misses**2, axis=0) > least), sensor)
@@ -143,12 +149,12 @@ def _may_remember(plain: Fitter, history: History) -> bool:
     )
 
 
-def _with_memory(plain: Fitter, found: Identified, faults: Faults) -> Selected:
+def _with_memory(plain: Fitter, identified: Identified, faults: Faults) -> Selected:
     """The GP and the noise are fitted to the memory's held-out errors, so the noise is honest."""
-    rows, linear = plain.rows, found.linear
+    rows, linear = plain.rows, identified.linear
     settled = has_history(rows.follows)
-    left = np.concatenate([stretch.misses for stretch in found.stretches])
-    rest = plain.after_memory(left, found.stretches, settled)
+    left = np.concatenate([stretch.misses for stretch in identified.stretches])
+    rest = plain.after_memory(left, identified.stretches, settled)
     fit = rest.final[0]
     fit, validation = _validated(rest, fit, rest.stretches(fit), linear.memory)
     p = fit.posterior
@@ -165,8 +171,12 @@ def _validated(
     rows, eye = rollouts.rows, np.eye(problem.n)
     moved, sensor = rows.z - p.centre, problem.observation_cov * (memory is None)
     factors = np.ones_like(rows.errors) if p.shape is None else p.shape(moved)
-    own = p.variances(rows.z) + (moved @ p.directions.T) ** 2 @ p.slope_variances.T
-    noise = rows.cov + factors[:, :, None] * p.noise_cov * factors[:, None] + own[..., None] * eye
+    model_variances = p.variances(rows.z) + (moved @ p.directions.T) ** 2 @ p.slope_variances.T
+    noise = (
+        rows.cov
+        + factors[:, :, None] * p.noise_cov * factors[:, None]
+        + model_variances[..., None] * eye
+    )
     errors, added = rollouts.errors(stretches), 0 * eye
     if fitter.options.safeguards:
         evidence = _EVIDENCE * (memory is None)

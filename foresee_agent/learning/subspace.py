@@ -65,8 +65,8 @@ class Reduction:
             coming.append(np.clip(coming[-1] @ ahead, -1e50, 1e50))
         steps = np.arange(1, horizon + 1)[:, None, None]
         seen = np.vstack(np.cumsum(coming, axis=0) / np.sqrt(steps) if summed else coming)
-        own = taps[rows] - self._known @ least_squares(self._known, taps[rows], slight).T
-        directions = np.linalg.eigh(seen @ (own.T @ own) @ seen.T)[1][:, ::-1]
+        residual_taps = taps[rows] - self._known @ least_squares(self._known, taps[rows], slight).T
+        directions = np.linalg.eigh(seen @ (residual_taps.T @ residual_taps) @ seen.T)[1][:, ::-1]
         T = directions[:, : limits.HIDDEN_STATES].T @ seen
         self._h, self._next, self._B = taps @ T.T, taps[rows] @ (T @ F).T, T @ G
 
@@ -81,15 +81,20 @@ class Reduction:
         moment = (h[rows] / unit).T @ (h[rows] / unit) / rows.sum()
         whiten = np.linalg.inv(np.linalg.cholesky(moment + _RIDGE * np.eye(order))) / unit
         h, blur = h @ whiten.T, np.r_[np.zeros(order), self._slight]
-        found = least_squares(np.c_[h[rows], self._known], self._next[:, :order] @ whiten.T, blur)
-        A, B = _stable(found[:, :order]), whiten @ self._B[:order] + found[:, order:] @ self._free
+        coefficients = least_squares(
+            np.c_[h[rows], self._known], self._next[:, :order] @ whiten.T, blur
+        )
+        A, B = (
+            _stable(coefficients[:, :order]),
+            whiten @ self._B[:order] + coefficients[:, order:] @ self._free,
+        )
         h = _run(A, history.signals @ B.T, h, history.ages)
         given = np.c_[h[rows], self._known, np.ones(rows.sum())]
-        found = least_squares(given, self._target, np.r_[blur, 0.0])
-        C, direct = found[:, :order], found[:, order:-1] @ self._free
+        coefficients = least_squares(given, self._target, np.r_[blur, 0.0])
+        C, direct = coefficients[:, :order], coefficients[:, order:-1] @ self._free
         trend = self._present[:, 1:].copy()
         trend[:, n:] += np.hstack([direct[:, 2 * n :], direct[:, n : 2 * n]])
-        offset = self._present[:, 0] + found[:, -1] - trend @ history.present_mean
+        offset = self._present[:, 0] + coefficients[:, -1] - trend @ history.present_mean
         memory = HiddenStates(
             A, B, C, history.signal_mean, 0 * B, np.zeros((order, 0)), *np.zeros((2, n))
         )
@@ -106,9 +111,9 @@ def with_spread(linear: Linear, history: History) -> HiddenStates:
     leverage = np.linalg.solve(root, np.hstack([np.eye(memory.size), -slopes]))
     inputs, m = history.taps[..., 2 * n :], history.input_gain.shape[1]
     given = np.c_[history.signals @ history.free_step.T, inputs.reshape(len(h), -1)]
-    found = least_squares(given, h, _CAUTION * spread(given))
-    fresh = found[:, :n] @ history.free_step
-    fresh[:, 2 * n :] += found[:, n:].reshape(memory.size, -1, m).sum(axis=1)
+    coefficients = least_squares(given, h, _CAUTION * spread(given))
+    fresh = coefficients[:, :n] @ history.free_step
+    fresh[:, 2 * n :] += coefficients[:, n:].reshape(memory.size, -1, m).sum(axis=1)
     misses = linear._replace(states=history.signals @ fresh.T).misses(history)
     surprise, errors = np.sqrt(np.mean(misses**2, axis=0)), history.errors.std(axis=0)
     return memory._replace(fresh=fresh, leverage=leverage, surprise=surprise, spread=errors)

@@ -33,9 +33,9 @@ class Transitions:
         x, u = _rows(state, "state", gaps), _rows(action, "action")
         following = _rows(next_state, "next_state", gaps)
         if x.ndim != 2 or u.ndim != 2 or following.shape != x.shape or len(u) != len(x):
-            found = f"{x.shape}, {u.shape} and {following.shape}"
+            shapes = f"{x.shape}, {u.shape} and {following.shape}"
             raise ConfigError(
-                f"expected shapes (N, n), (N, m) and (N, n), got {found}", "transitions"
+                f"expected shapes (N, n), (N, m) and (N, n), got {shapes}", "transitions"
             )
         if not 1 <= len(x) <= limits.TRAINING_POINTS:
             message = f"expected 1 to {limits.TRAINING_POINTS} rows, got {len(x)}"
@@ -59,15 +59,15 @@ def follows(data: Transitions) -> np.ndarray:
     """A mask of the rows that start where the row before them ended, in the same episode."""
     ended, begun = data.next_state[:-1], data.state[1:]
     same = np.isclose(begun, ended, _ROUNDING, 0.0, equal_nan=True).all(axis=1)
-    found = np.r_[False, same]
-    found[vars(data).get("_starts", [0])] = False
-    return found
+    chained = np.r_[False, same]
+    chained[vars(data).get("_starts", [0])] = False
+    return chained
 
 
-def ages(data: Transitions) -> np.ndarray:
-    """Each row's steps since its run began."""
-    index = np.arange(len(data))
-    return index - np.maximum.accumulate(np.where(follows(data), 0, index))
+def ages(chained: np.ndarray) -> np.ndarray:
+    """Each row's steps since its run began, from whether each `follows` the one before."""
+    index = np.arange(len(chained))
+    return index - np.maximum.accumulate(np.where(chained, 0, index))
 
 
 def untimed(data: Transitions) -> np.ndarray:
@@ -78,7 +78,7 @@ def untimed(data: Transitions) -> np.ndarray:
 def counted_from_starts(data: Transitions, dt: float) -> Transitions:
     """With the time since its run began for each row that was given none."""
     timed = copy.copy(data)
-    time = np.where(untimed(data), dt * ages(data), data.time)
+    time = np.where(untimed(data), dt * ages(follows(data)), data.time)
     vars(timed).update(time=time, _untimed=np.zeros(len(data), bool))
     return timed
 
@@ -100,9 +100,9 @@ def as_transitions(data: Any, n: int, m: int, gaps: bool = False) -> Transitions
 
 
 def require_sizes(data: Transitions, n: int, m: int) -> None:
-    found = data.state.shape[1], data.action.shape[1]
-    if found != (n, m):
-        message = f"expected {n} states and {m} inputs, got {found[0]} and {found[1]}"
+    sizes = data.state.shape[1], data.action.shape[1]
+    if sizes != (n, m):
+        message = f"expected {n} states and {m} inputs, got {sizes[0]} and {sizes[1]}"
         raise ConfigError(message, "transitions")
 
 
@@ -126,16 +126,16 @@ def _episode(data: Any, gaps: bool) -> Transitions:
     listlike = isinstance(data, tuple | list)
     if listlike and len(data) in (3, 4):
         return Transitions(*data, gaps=gaps)
-    found = type(data).__name__ + (f" of {len(data)}" if listlike else "")
+    described = type(data).__name__ + (f" of {len(data)}" if listlike else "")
     if listlike and len(data) == 2:
         states, actions = (len(part) if hasattr(part, "__len__") else 0 for part in data)
         if states == actions + 1:
             x = _rows(data[0], "states", gaps)
             return Transitions(x[:-1], data[1], x[1:], gaps=gaps)
-        found += f", with {states} states and {actions} actions"
+        described += f", with {states} states and {actions} actions"
     raise ConfigError(
         "expected Transitions, a tuple (state, action, next_state), a tuple (states, actions) with "
-        f"one more state than actions, or a list of such episodes, got a {found}",
+        f"one more state than actions, or a list of such episodes, got a {described}",
         "transitions",
     )
 

@@ -104,9 +104,9 @@ def widening(
         if not wanted.any() or not np.isfinite(effect).all():
             break
         # Each state's noise is raised so that all intervals together grow least.
-        found = linprog(effect.sum(axis=(0, 1)) + 1e-9, -effect[wanted], -excess[wanted])
-        if not found.success:
+        optimum = linprog(effect.sum(axis=(0, 1)) + 1e-9, -effect[wanted], -excess[wanted])
+        if not optimum.success:
             break
-        shares += found.x
+        shares += optimum.x
         added = usual * np.sqrt(np.outer(shares, shares))
     return added

@@ -56,14 +56,14 @@ class HiddenStates(NamedTuple):
     def joined(self, seen: Moments, h: Any) -> Moments:
         """The moments of (x, h), from those of x and the mean of h. The noise of x drives h."""
         n, gain = len(self.C), self.B[:, : len(self.C)]
-        # In blocks, so that a caller who reads only that of x pays for no other.
+        # In blocks, so that the others are not computed if a caller reads only that of x.
         cross = gain @ seen.cov
         cov = jnp.block([[seen.cov, cross.T], [cross, cross @ gain.T]])
         whole = Moments(jnp.concatenate([seen.mean, h]), cov)
         if seen.third is None:
             return whole
         pairs = zip(seen[2:], whole.with_shape()[2:], strict=True)
-        return Moments(*whole[:2], *(jnp.concatenate([own, normal[n:]]) for own, normal in pairs))
+        return Moments(*whole[:2], *(jnp.concatenate([part, normal[n:]]) for part, normal in pairs))
 
     def persistence(self, steps: int) -> np.ndarray:
         """(n,): the sum of a state's errors halfway through `steps`, after a miss of 1 in it. At least 1."""

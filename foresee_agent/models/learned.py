@@ -26,9 +26,9 @@ class LearnedModel(eqx.Module):
     def __call__(self, state: Array, u: Array, t: Any = 0.0) -> Moments:
         p, memory, n = self.posterior, self.memory, len(self.posterior.offset)
         moments, z, step, mean, variance = self.parts(state[:n], u, t)
-        own = (variance + p.widening) * np.eye(n)
+        model_cov = (variance + p.widening) * np.eye(n)
         if memory is None:
-            return add_noise(moments, mean, p.noise_at(z) + own)
+            return add_noise(moments, mean, p.noise_at(z) + model_cov)
         if len(state) == n:
             return add_noise(
                 moments, memory.centre[:n], (memory.spread**2 + p.widening) * np.eye(n)
@@ -37,7 +37,7 @@ class LearnedModel(eqx.Module):
         error = mean + memory.C @ h
         noise = p.noise_at(z) * (1 + memory.uncertainty(h, z - p.centre))
         return memory.joined(
-            add_noise(moments, error, noise + own), memory.advance(h, error, step, u)
+            add_noise(moments, error, noise + model_cov), memory.advance(h, error, step, u)
         )
 
     def parts(self, x: Array, u: Array, t: Any) -> tuple[Moments, Array, Array, Array, Array]:

@@ -51,10 +51,8 @@ class Posterior:
 
     def __call__(self, z: Any, step: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """The residual's mean and the GP's own variance at z = (x, u)."""
-        (mean, variance), scaled = (
-            self.linear(z, step, xp),
-            (z - self.centre) * self.inverse_lengths,
-        )
+        mean, variance = self.linear(z, step, xp)
+        scaled = (z - self.centre) * self.inverse_lengths
         # The square is expanded, which halves the work for each basis point.
         squared = (self.inducing**2).sum(1) + scaled @ scaled - self.inducing @ (2 * scaled)
         k = correlation(self.kernel, squared, xp)
@@ -100,12 +98,12 @@ class Posterior:
         rates = (
             2 * derivative(self.kernel, distances(scaled, self.inducing))[:, None] * self.weights
         )
-        own = (
+        gradients = (
             rates.sum(2)[..., None] * scaled[:, None] - rates @ self.inducing
         ) * self.inverse_lengths
-        return own if self.detail is None else own + self.detail.gradients(z)
+        return gradients if self.detail is None else gradients + self.detail.gradients(z)
 
     def variances(self, z: np.ndarray) -> np.ndarray:
         """The kernels' part of the variance, for rows of z."""
-        own = np.maximum(self.signal - self.features(z) ** 2 @ self.explained.T, 0.0)
-        return own if self.detail is None else own + self.detail.variances(z)
+        variances = np.maximum(self.signal - self.features(z) ** 2 @ self.explained.T, 0.0)
+        return variances if self.detail is None else variances + self.detail.variances(z)

@@ -42,23 +42,23 @@ def find(
 ) -> Factory | None:
     """The factory `(problem, regulator, **options)` that `name` stands for in this problem, or None
     for `planned`, which has a tuner of its own. If `parametric`, `default` never means that one."""
-    own = problem.policies.get("default", PLANNED)
-    other = problem.policies.get("parametric", "linear") if own == PLANNED else own
+    default = problem.policies.get("default", PLANNED)
+    other = problem.policies.get("parametric", "linear") if default == PLANNED else default
     offered: dict[str, Any] = {"paper": other, **problem.policies, "parametric": other}
-    offered["default"] = other if parametric else own
+    offered["default"] = other if parametric else default
     name = chosen(name, [*offered, *BUILT_IN, PLANNED])
-    found = offered.get(name, name)
-    if isinstance(found, str):
-        if found == PLANNED:
+    factory = offered.get(name, name)
+    if isinstance(factory, str):
+        if factory == PLANNED:
             return None
-        if ":" not in found and found not in BUILT_IN:
-            raise ConfigError(unknown("policy", found, [PLANNED, *BUILT_IN, *offered]), "policy")
-        found = BUILT_IN.get(found) or load_object(found, "policy")
+        if ":" not in factory and factory not in BUILT_IN:
+            raise ConfigError(unknown("policy", factory, [PLANNED, *BUILT_IN, *offered]), "policy")
+        factory = BUILT_IN.get(factory) or load_object(factory, "policy")
     try:
-        inspect.signature(found).bind(problem, None, **options)
+        inspect.signature(factory).bind(problem, None, **options)
     except TypeError as error:
         message = (
             f"policy '{name}' cannot be built from (problem, regulator, **policy_config): {error}"
         )
         raise ConfigError(message, "policy_config" if options else "policy") from None
-    return found
+    return factory

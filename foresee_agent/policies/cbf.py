@@ -229,9 +229,7 @@ def _solve(policy: CbfClfQp, theta: Array, x: Array, context: Context) -> QpResu
     derivative, level = policy._lowering(theta, x, context.time)
     margin, measured = policy._slack(A, b)
     solved = acted & measured
-    slack, clf_slack = (
-        jnp.maximum(-(A @ u + b), 0.0),
-        jnp.maximum(derivative @ u + level, 0.0).sum(),
-    )
+    slack = jnp.maximum(-(A @ u + b), 0.0)
+    clf_slack = jnp.maximum(derivative @ u + level, 0.0).sum()
     unknown = [jnp.where(jnp.isnan(part), jnp.inf, part) for part in (slack, clf_slack)]
     return QpResult(u, solved & (margin >= 0), solved, *unknown)

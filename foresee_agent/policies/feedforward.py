@@ -57,8 +57,8 @@ class FeedForward(eqx.Module):
         return offset + self.feedback(theta[: self.split], x, context)
 
     def margins(self, theta: Array, x: Array, context: Context) -> Array:
-        own = getattr(self.feedback, "margins", None)
-        return jnp.zeros(0) if own is None else own(theta[: self.split], x, context)
+        margins = getattr(self.feedback, "margins", None)
+        return jnp.zeros(0) if margins is None else margins(theta[: self.split], x, context)
 
 
 class OpenLoop(eqx.Module):

@@ -16,8 +16,8 @@ from foresee_agent.targets.regulator import Regulator
 
 def _require_planar(problem: Problem) -> None:
     if (problem.n, problem.m) != (6, 2):
-        found = f"{problem.n} states and {problem.m} inputs"
-        raise ConfigError(f"the geometric policy needs a planar quadrotor, not {found}", "policy")
+        sizes = f"{problem.n} states and {problem.m} inputs"
+        raise ConfigError(f"the geometric policy needs a planar quadrotor, not {sizes}", "policy")
 
 
 def _motors(force: Array, x: Array, tilt_gain: Array, rate_gain: Array) -> Array:
@@ -55,7 +55,7 @@ class PaperGeometric(eqx.Module):
 
 
 def walls_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The one-sided linear constraints on position alone. Two-sided ones are the arena."""
+    """The one-sided linear constraints on position alone. Two-sided ones bound the state."""
     walls = [np.zeros((0, 3))]
     for c in problem.constraints:
         if c.on == "state" and isinstance(c.function, Linear):

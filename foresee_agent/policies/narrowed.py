@@ -19,8 +19,8 @@ class Narrowed(eqx.Module):
         return self.policy(theta, *self._own(x, context))
 
     def margins(self, theta: Array, x: Array, context: Context) -> Array:
-        own = getattr(self.policy, "margins", None)
-        return jnp.zeros(0) if own is None else own(theta, *self._own(x, context))
+        margins = getattr(self.policy, "margins", None)
+        return jnp.zeros(0) if margins is None else margins(theta, *self._own(x, context))
 
     def _own(self, x: Array, context: Context) -> tuple[Array, Context]:
         return x[: self.n], context._replace(reference=context.reference[: self.n])

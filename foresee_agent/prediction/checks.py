@@ -11,14 +11,14 @@ from foresee_agent.prediction.rules import Rule
 
 def check_rule(rule: Rule, n: int) -> None:
     """Refuse a sigma-point rule that does not turn moments into weighted points."""
-    found = trace(
+    points = trace(
         lambda mean, cov: rule(initial(mean, cov, rule)),
         "sigma_points",
         np.zeros(n),
         np.eye(n),
         owner=rule,
     )
-    if not (isinstance(found, Points) and shapes(found.x) == (*shapes(found.weights), n)):
-        message = f"'{name_of(rule)}' returns shape {shapes(found)}; "
+    if not (isinstance(points, Points) and shapes(points.x) == (*shapes(points.weights), n)):
+        message = f"'{name_of(rule)}' returns shape {shapes(points)}; "
         message += f"expected Points of shapes (k, {n}) and (k,)"
         raise ConfigError(message, "sigma_points")

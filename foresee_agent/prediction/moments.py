@@ -119,11 +119,11 @@ def root(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "n 
         start = jittered(mean, cov, roundings)
         return jax.lax.scan(eliminate, start, jnp.arange(n), unroll=n <= 4)[1].T
 
-    found = factor(first := tolerance(_SAFE_JITTER, _LEAST_JITTER))
+    lower = factor(first := tolerance(_SAFE_JITTER, _LEAST_JITTER))
     if first == _SAFE_JITTER:
-        return found
+        return lower
     # A NaN in any column reaches the last pivot.
-    return jax.lax.cond(found[-1, -1] > 0, lambda: found, lambda: factor(_SAFE_JITTER))
+    return jax.lax.cond(lower[-1, -1] > 0, lambda: lower, lambda: factor(_SAFE_JITTER))
 
 
 def roots(parts: Moments) -> Float[Array, "parts n n"]:

@@ -72,10 +72,10 @@ class Generalised:
         # Forward substitution by hand, so that later axes make up for what earlier ones gave up.
         s, k = jnp.zeros_like(mean), jnp.zeros_like(mean)
         for i in range(len(mean)):
-            own = jnp.maximum(unit[i, i], 1e-3)
+            pivot = jnp.maximum(unit[i, i], 1e-3)
             limit = jnp.sqrt(ceiling[i] - 1)
-            s_i = jnp.clip((skewness[i] - unit[i] ** 3 @ s) / own**3, -limit, limit)
-            k_i = jnp.clip((kurtosis[i] - unit[i] ** 4 @ k) / own**4, s_i**2 + 1, ceiling[i])
+            s_i = jnp.clip((skewness[i] - unit[i] ** 3 @ s) / pivot**3, -limit, limit)
+            k_i = jnp.clip((kurtosis[i] - unit[i] ** 4 @ k) / pivot**4, s_i**2 + 1, ceiling[i])
             s, k = s.at[i].set(s_i), k.at[i].set(k_i)
 
         u = (jnp.sqrt(4 * k - 3 * s**2) - s) / 2

@@ -52,7 +52,7 @@ def check_costs(problem: "Problem") -> None:
         def value(t: Any, *args: Array, function: Any = function) -> Any:
             return called(function, args, t, problem.constants)
 
-        found = shapes(trace(value, key, 0.0, *map(np.zeros, sizes), owner=function))
-        if found not in ((), (1,)):
-            message = f"'{name_of(function)}' returns shape {found}; expected a number"
+        shape = shapes(trace(value, key, 0.0, *map(np.zeros, sizes), owner=function))
+        if shape not in ((), (1,)):
+            message = f"'{name_of(function)}' returns shape {shape}; expected a number"
             raise ConfigError(message, key)

@@ -113,8 +113,8 @@ def discretise(ode: Any, dt: float, substeps: int = 1, method: str = "rk4") -> D
     if not callable(ode):
         raise ConfigError(f"expected a JAX or CasADi function, got {type(ode).__name__}", "ode")
     if isinstance(ode, Converted) and len(ode.sizes) != 2 + takes_time(ode) + takes_constants(ode):
-        found = ", ".join(ode.names)
-        raise ConfigError(f"expected the inputs (x, u) or (x, u, t), got ({found})", "ode")
+        inputs = ", ".join(ode.names)
+        raise ConfigError(f"expected the inputs (x, u) or (x, u, t), got ({inputs})", "ode")
     period = float(vector(dt, 1, "dt")[0])
     if period <= 0:
         raise ConfigError(f"expected a positive number of seconds, got {dt}", "dt")

@@ -77,9 +77,9 @@ def _probe(tree: tuple[Any, int], x: Array, u: Array, t: Array, count: Array) ->
     """After `count` substeps: the state, its greatest movement, and the Jacobians at both ends."""
     dynamics, index = tree
     function = dynamics.function
-    own = function.traces.function if isinstance(function, Captured) else function
+    traced = function.traces.function if isinstance(function, Captured) else function
     with noting() as calls:
-        call(own, (x, u), dynamics.timed, t, dynamics.nominal)
+        call(traced, (x, u), dynamics.timed, t, dynamics.nominal)
     step, start, rates = calls[index]
     h = step.dt / count
 
@@ -133,5 +133,5 @@ def _exponents(jacobians: np.ndarray, dt: float) -> np.ndarray:
     """Each mode's eigenvalue times dt. One that grows a hundredfold in a period marks a singular
     point, such as an empty tank's square root, which the state leaves at once."""
     finite = jacobians[np.isfinite(jacobians).all(axis=(1, 2))]
-    found = dt * np.linalg.eigvals(finite).ravel().astype(complex)
-    return found[found.real < math.log(100)]
+    exponents = dt * np.linalg.eigvals(finite).ravel().astype(complex)
+    return exponents[exponents.real < math.log(100)]

@@ -59,9 +59,9 @@ class _Model(Staged):
 
     def __call__(self, x: Array, u: Array, t: Any = 0.0) -> Any:
         n, stage, first = self.parts.n, self.parts.stage(x, t), self.parts.modelled
-        own = n if isinstance(self.model, Dynamics) else first  # a prior has no memory
-        (mean, cov, *shape), more = self.model(x[:own], u, stage), (0, len(x) - own)
-        added = [jnp.zeros(first - own)]
+        modelled = n if isinstance(self.model, Dynamics) else first  # a prior has no memory
+        (mean, cov, *shape), more = self.model(x[:modelled], u, stage), (0, len(x) - modelled)
+        added = [jnp.zeros(first - modelled)]
         added += [u, u - x[first : first + len(u)]] if self.parts.changes else []
         if self.residual is not None:
             v, timed = jnp.concatenate([x[:n], u]), needs_time(self.residual)
@@ -80,9 +80,9 @@ class _Narrowed(Staged):
     seen: int = eqx.field(static=True)
 
     def __call__(self, v: Array, t: Any) -> Array:
-        own = jnp.concatenate([v[: self.seen], v[self.parts.size :]])
+        seen_part = jnp.concatenate([v[: self.seen], v[self.parts.size :]])
         timed, stage = needs_time(self.function), self.parts.stage(v, t)
-        return call(self.function, (own,), timed, stage, self.parts.nominal)
+        return call(self.function, (seen_part,), timed, stage, self.parts.nominal)
 
 
 class _NarrowedCost(Staged):
@@ -157,15 +157,17 @@ class Lift(eqx.Module):
         return np.isfinite(self.user_problem.input_change_bounds).any(axis=0)
 
     def _lifted(self, weight: np.ndarray) -> Problem:
-        own, parts, first = self.user_problem, self.parts, self.parts.modelled
-        more, change = (0, parts.size - own.n), slice(first + own.m, first + parts.changes)
+        problem, parts, first = self.user_problem, self.parts, self.parts.modelled
+        more, change = (0, parts.size - problem.n), slice(first + problem.m, first + parts.changes)
         # A model with a memory predicts observations, so the sensor's noise is in its own.
-        Q = np.pad(own.Q, more)
-        spread = 0 * Q if parts.memory or own.measurement else np.pad(own.observation_cov, more)
-        constraints = [self._constraint(c) for c in own.constraints]
+        Q = np.pad(problem.Q, more)
+        spread = (
+            0 * Q if parts.memory or problem.measurement else np.pad(problem.observation_cov, more)
+        )
+        constraints = [self._constraint(c) for c in problem.constraints]
         if parts.changes:
             Q[change, change] = weight
-            rows = zip(np.eye(parts.size)[change], *own.input_change_bounds, strict=True)
+            rows = zip(np.eye(parts.size)[change], *problem.input_change_bounds, strict=True)
             constraints += [
                 Firm(Linear(row[None]), lower, upper, name=f"change of input {j}")  # type: ignore[call-arg]
                 for j, (row, lower, upper) in enumerate(rows)
@@ -174,21 +176,21 @@ class Lift(eqx.Module):
         costed = first + parts.changes + np.arange(parts.residuals)
         Q[costed, costed] = 1.0
         if parts.hidden:
-            spread[-parts.hidden :, -parts.hidden :] = own.constants_cov
+            spread[-parts.hidden :, -parts.hidden :] = problem.constants_cov
         state_bounds = [
             np.pad(side, more, constant_values=way * np.inf)
-            for side, way in zip(own.state_bounds, (-1, 1), strict=True)
+            for side, way in zip(problem.state_bounds, (-1, 1), strict=True)
         ]
-        return own.replace(
-            dynamics=self._model(own.dynamics),
-            reference=np.pad(own.reference, ((0, 0), more)),
+        return problem.replace(
+            dynamics=self._model(problem.dynamics),
+            reference=np.pad(problem.reference, ((0, 0), more)),
             Q=Q,
             constraints=constraints,
             residual=None
             if parts.residuals
-            else own.residual and _Narrowed(own.residual, parts, own.n),
-            stage_cost=own.stage_cost and _NarrowedCost(own.stage_cost, parts),
-            final_cost=own.final_cost and _NarrowedCost(own.final_cost, parts),
+            else problem.residual and _Narrowed(problem.residual, parts, problem.n),
+            stage_cost=problem.stage_cost and _NarrowedCost(problem.stage_cost, parts),
+            final_cost=problem.final_cost and _NarrowedCost(problem.final_cost, parts),
             state_bounds=state_bounds,
             observation_cov=0 * Q if self.feedback else spread,
             process_cov=0.0,
@@ -199,7 +201,7 @@ class Lift(eqx.Module):
             input_change_bounds=(None, None),
             input_change_weight=0.0,
             _declared=dataclasses.replace(
-                own.declared, hidden=parts.hidden, memory=parts.memory, feedback=self.feedback
+                problem.declared, hidden=parts.hidden, memory=parts.memory, feedback=self.feedback
             ),
         )
 

@@ -78,11 +78,11 @@ def _shifted(closed: Any, args: list[Any]) -> list[Any]:
     for equation in jaxpr.eqns:
         primitive, given = equation.primitive, list(map(value, equation.invars))
         if primitive.name in CALLS:
-            found = _shifted(called(equation), given)
+            results = _shifted(called(equation), given)
         else:
-            found = primitive.bind(*given, **equation.params)
-            if primitive.name in _SHIFTS and eqx.is_inexact_array(found):
-                found = found + _SHIFTS[primitive.name]
-            found = found if primitive.multiple_results else [found]
-        values.update(zip(equation.outvars, found, strict=True))
+            results = primitive.bind(*given, **equation.params)
+            if primitive.name in _SHIFTS and eqx.is_inexact_array(results):
+                results = results + _SHIFTS[primitive.name]
+            results = results if primitive.multiple_results else [results]
+        values.update(zip(equation.outvars, results, strict=True))
     return list(map(value, jaxpr.outvars))

@@ -35,8 +35,8 @@ class Preview(NamedTuple):
         except (TypeError, ValueError):
             raise ValueError(f"{key}: expected numbers, got {given!r:.80}") from None
         if table.ndim != 2 or table.shape[1] != size or not len(table):
-            found = np.shape(given)
-            raise ValueError(f"{key}: expected shape {(size,)} or (steps, {size}), got {found}")
+            shape = np.shape(given)
+            raise ValueError(f"{key}: expected shape {(size,)} or (steps, {size}), got {shape}")
         if (
             not np.isfinite(table).all()
             and not (np.isfinite(table) | np.isnan(table) & self.estimated).all()

@@ -58,8 +58,8 @@ class Dynamics(eqx.Module):
         wanted = [(n,), *moment_shapes(n), *([[(1,), (1,)]] if n == 1 else [])]
         if not isinstance(self.function, Staged):
             check_time_argument(self.function, 2, role)
-            found = trace(self._result, role, np.zeros(n), np.zeros(m), 0.0, owner=self.function)
-            expect(found, wanted, role, self.function)
+            result = trace(self._result, role, np.zeros(n), np.zeros(m), 0.0, owner=self.function)
+            expect(result, wanted, role, self.function)
 
     def _result(self, x: Array, u: Array, t: Any) -> Any:
         return call(self.function, (x, u), self.timed, t, self.nominal)
@@ -95,7 +95,7 @@ class Problem(eqx.Module):
             input that, in the controller's model, holds the reference.
         residual: A JAX or CasADi function of the state, for costs that are not quadratic. If it has
             an argument named `u`, it is of the input and of the state at which that is chosen.
-        state_bounds: The arena, (lower, upper). It guides exploration, and is no constraint.
+        state_bounds: (lower, upper), of the region to explore. They are no constraint.
         angles: Indices of the states that live on the circle.
         observation_cov: Declared additive noise on what is observed.
         input_cov: The same on the input. A learned model replaces it with the noise that it measures.
@@ -194,8 +194,8 @@ class Problem(eqx.Module):
             reference = vector(0.0 if initial_state is None else initial_state, n, "initial_state")
         self.reference = np.atleast_2d(numbers(reference, "reference"))
         if self.reference.ndim != 2 or self.reference.size == 0:
-            found = self.reference.shape
-            raise ConfigError(f"expected shape (n,) or (steps, n), got {found}", "reference")
+            shape = self.reference.shape
+            raise ConfigError(f"expected shape (n,) or (steps, n), got {shape}", "reference")
         n, (Q, R) = self.reference.shape[1], (float(tracks) if w is None else w for w in (Q, R))
         self.dt = float(vector(dt, 1, "dt")[0])
         if self.dt <= 0:
@@ -252,9 +252,9 @@ class Problem(eqx.Module):
             self.residual = OfBoth(self.residual, n) if splits(self.residual) else self.residual
             check_time_argument(self.residual, 1, "residual")
             v = np.zeros(n + m * isinstance(self.residual, OfBoth))
-            found = shapes(trace(self._residuals, "residual", v, 0.0, owner=self.residual))
-            if not isinstance(found, tuple) or len(found) != 1:
-                message = f"'{name_of(self.residual)}' returns shape {found}; expected a vector"
+            shape = shapes(trace(self._residuals, "residual", v, 0.0, owner=self.residual))
+            if not isinstance(shape, tuple) or len(shape) != 1:
+                message = f"'{name_of(self.residual)}' returns shape {shape}; expected a vector"
                 raise ConfigError(message, "residual")
         self.policies = dict(policies or {})
         self.declared = _declared or Declared()

@@ -40,13 +40,15 @@ def leading_state(obs: Any, n: int, observe: Observe | None = None) -> np.ndarra
         x = np.array(unmasked(given), dtype=float, ndmin=1)
         if x.ndim == 1 and (len(x) >= n if observe is None else len(x) == n):
             return x[:n]
-        found = f"shape {x.shape}"
+        described = f"shape {x.shape}"
     except (TypeError, ValueError):
-        found = f"a {type(given).__name__}"
+        described = f"a {type(given).__name__}"
     if observe is not None:
-        raise ConfigError(f"expected it to return the state, shape {(n,)}, got {found}", "observe")
+        raise ConfigError(
+            f"expected it to return the state, shape {(n,)}, got {described}", "observe"
+        )
     raise ConfigError(
-        f"expected observations that begin with the state, shape {(n,)}, got {found}; "
+        f"expected observations that begin with the state, shape {(n,)}, got {described}; "
         "map them to the state, for example with gymnasium.ObservationWrapper",
         "env",
     )

@@ -48,10 +48,8 @@ class Regulator:
         self.solver, inputs = SteadyStateSolver(steady, model), reference_rows(problem)[1]
         goal = problem.reference[-1] if goal is None else goal
         stated = None if inputs is None else inputs[-1]
-        first, (lower, upper) = (
-            np.zeros(problem.m) if stated is None else stated,
-            problem.input_bounds,
-        )
+        first = np.zeros(problem.m) if stated is None else stated
+        lower, upper = problem.input_bounds
         with np.errstate(all="ignore"):
             z = self.solver.solve(goal, stated, np.r_[goal, first]).at.z
             at = self.solver.expand(z if stated is None else np.r_[z[:n], stated], widen=True)

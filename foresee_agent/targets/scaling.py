@@ -25,9 +25,9 @@ class Scaling(NamedTuple):
 
     def drift_scales(self, xp: Any = np) -> Any:
         """(n,), what turns each drift into the scaled step that would remove it."""
-        own = self.scales[: len(self.norms)]
-        movable = self.norms * own > 1e-9
-        return xp.where(movable, 1 / xp.where(movable, self.norms, 1.0), own)
+        of_states = self.scales[: len(self.norms)]
+        movable = self.norms * of_states > 1e-9
+        return xp.where(movable, 1 / xp.where(movable, self.norms, 1.0), of_states)
 
     def hessian(self, weight: Any, drift_scales: Any, ridge: float) -> Any:
         """Of ½ (zᵀ weight z + |drift_scales drift|²) in scaled z, plus a `ridge`."""
@@ -37,8 +37,6 @@ class Scaling(NamedTuple):
 
     def compliance(self, invert: Callable[[Any], Any], weight: float) -> Any:
         """(n, n), how a steady state moves under a gradient of its cost, along other steady states."""
-        n, strict = (
-            len(self.norms),
-            weight**0.5 * (self.norms > 0) / (self.norms + (self.norms == 0)),
-        )
+        n = len(self.norms)
+        strict = weight**0.5 * (self.norms > 0) / (self.norms + (self.norms == 0))
         return (invert(self.hessian(0.0, strict, 1.0)) * self.unit[:, None] * self.unit)[:n, :n]

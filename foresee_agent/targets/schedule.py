@@ -162,8 +162,8 @@ class TargetSchedule(eqx.Module):
     ) -> tuple[Array, SteadyState]:
         """Every row's z, and the last row's whole solution.
 
-        Few rows are solved. One for the same goal and Stage as the next copies it. One whose goal is as
-        it was a step ago, and whose constants have changed as the next one's have, moves as that did.
+        Few rows are solved. A row with the same goal and Stage as the next row copies that row's z. If
+        its goal is unchanged and its constants changed as the next row's did, it copies the change in z.
         """
         n, index = len(self.free), np.arange(len(keys))
         old_keys, old_points = (jnp.concatenate([part[1:], part[-1:]]) for part in last[:2])
@@ -180,12 +180,12 @@ class TargetSchedule(eqx.Module):
             def solved(carry: Any) -> Any:
                 _, _, guess, end = carry
                 start = jnp.where(self.free > 0, guess[:n], goal)
-                found = newton(t).solve(start, stated, jnp.concatenate([start, guess[n:]]))
-                guess = jnp.where(found.held, found.at.z, guess)
+                steady = newton(t).solve(start, stated, jnp.concatenate([start, guess[n:]]))
+                guess = jnp.where(steady.held, steady.at.z, guess)
                 z = jnp.concatenate(
-                    [jnp.where(self.free > 0, guess[:n], found.at.z[:n]), found.at.z[n:]]
+                    [jnp.where(self.free > 0, guess[:n], steady.at.z[:n]), steady.at.z[n:]]
                 )
-                return z, z - old, guess, choose(is_last, found, end)
+                return z, z - old, guess, choose(is_last, steady, end)
 
             z, moved, *rest = carry
             z = jnp.where(same, z, old + moved)

@@ -76,9 +76,9 @@ class SteadyStateSolver:
         return F
 
     def _secant(self, z: np.ndarray, time: float, known: Any, j: int, widen: bool) -> np.ndarray:
-        """The narrowest one that exists or, if it may `widen`, that shows an effect."""
+        """The narrowest finite secant or, with `widen`, the narrowest that is not zero."""
         values = self._table(z, time)[known, -1]
-        found = np.zeros_like(values)
+        secant = np.zeros_like(values)
         for width in _WIDTHS * (abs(z[j]) or 1.0):
             ends = []
             for sign in (1, -1):
@@ -86,11 +86,11 @@ class SteadyStateSolver:
                 there = self._table(moved, time)[known, -1]
                 ends.append((moved[j], there) if np.isfinite(there).all() else (z[j], values))
             if ends[0][0] > ends[1][0]:
-                seen = found[: self._n].any()
-                found = (ends[0][1] - ends[1][1]) / (ends[0][0] - ends[1][0])
+                seen = secant[: self._n].any()
+                secant = (ends[0][1] - ends[1][1]) / (ends[0][0] - ends[1][0])
                 if seen or not widen:  # one width more, to be well past the band's edge
                     break
-        return found
+        return secant
 
     def scaling(self, at: Expansion) -> Scaling:
         """By each entry's effect on the cost within n steps. The last is kept, since Jacobians recur."""

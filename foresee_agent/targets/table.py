@@ -16,7 +16,7 @@ _CONVERGED = 1e-7  # the relative change of the cost to go in its last doubling
 
 
 def unweighted(problem: Problem) -> np.ndarray:
-    """The entries of a goal that mean nothing."""
+    """The entries of a goal that have no weight."""
     return np.diag(problem.Q) == 0
 
 

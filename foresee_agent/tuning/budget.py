@@ -69,17 +69,17 @@ class Budget(eqx.Module):
 
     def beta(self, account: Account) -> Array:
         """For each of the tuner's bounds."""
-        own = chance.beta(self.form, self._allowed(account))
-        return own.reshape(2, -1)[:, np.array(self.follows)].ravel()
+        betas = chance.beta(self.form, self._allowed(account))
+        return betas.reshape(2, -1)[:, np.array(self.follows)].ravel()
 
     def charged(self, account: Account, margins: Array, sd: Array) -> Account:
         """After a step that planned these margins and standard deviations for the tuner's rows."""
         allowed, r = self._allowed(account), len(self.most) // 2
         margins = margins.reshape(len(sd), 2, -1)[..., :r].reshape(len(sd), -1)
         clear = chance.beta(self.form, allowed) + margins / (jnp.tile(sd[:, :r], 2) + TINY)
-        # A plan that is infeasible or has failed says so itself, and does not starve later steps.
+        # An infeasible plan is reported as such, and is charged no more than it was allowed.
         used = jnp.fmin(_tail(self.form, clear), allowed) * self.counted
-        # A plan commits the system steps ahead, and by the last of them the risk no longer shows.
+        # Each step is charged the most that any plan predicted for it; the last plan sees little risk.
         charges = jnp.maximum(account.charges, used)
         activity = jnp.minimum(used / allowed / _ACTIVE, 1.0)
         # The plan's last stage stands for all of the steps beyond it.

@@ -97,34 +97,34 @@ def solve(qp: Program, multipliers: Array | None = None) -> Solution:
     """The minimiser, which is NaN if the data are. `multipliers` are a warm start."""
     if multipliers is None:
         return _interior_point(qp)
-    found, error = _active_set(qp, multipliers)
-    return when(~(error <= 10 * tolerance(*_GAP)), lambda _: _interior_point(qp), found)
+    solution, error = _active_set(qp, multipliers)
+    return when(~(error <= 10 * tolerance(*_GAP)), lambda _: _interior_point(qp), solution)
 
 
 def _active_set(qp: Program, multipliers: Array) -> tuple[Solution, Array]:
     """With how far it is from the conditions for a minimum."""
 
     def iterate(state: Any) -> Any:
-        found, aim, _ = state
+        solution, aim, _ = state
         pinned = (aim > 0) & (aim < qp.weight)
         stiffness = jnp.where(pinned, tolerance(*_PINNED), 0.0)
-        held = jnp.clip(jnp.where(pinned, found.multipliers, aim), 0.0, qp.weight)
+        held = jnp.clip(jnp.where(pinned, solution.multipliers, aim), 0.0, qp.weight)
         factors = _factorise(qp, stiffness)
         of_rows = apply(qp.rows.mT, held - stiffness * qp.slack)
         z = _minimise(qp.dynamics, factors, qp.gradient - of_rows)
         clear = qp.slack + apply(qp.rows, z)
         needed = held - stiffness * clear
         error = jnp.max(jnp.abs(needed - jnp.clip(needed - clear, 0.0, qp.weight)))
-        found = Solution(z, jnp.clip(needed, 0.0, qp.weight), found.iterations + 1)
-        return found, needed - clear, error
+        solution = Solution(z, jnp.clip(needed, 0.0, qp.weight), solution.iterations + 1)
+        return solution, needed - clear, error
 
     def going(state: Any) -> Array:
         return (state[0].iterations < _GUESSES) & (state[2] > 10 * tolerance(*_GAP))
 
     start = Solution(jnp.zeros_like(qp.gradient), multipliers, jnp.array(0))
     state = start, multipliers - qp.slack, jnp.array(jnp.inf)
-    found, _, error = jax.lax.while_loop(going, iterate, state)
-    return found, error
+    solution, _, error = jax.lax.while_loop(going, iterate, state)
+    return solution, error
 
 
 def _interior_point(qp: Program) -> Solution:

@@ -86,9 +86,9 @@ def converts(env: Any, outer: Any, inner: Any) -> bool:
 def limits(space: Any, problem: Problem) -> tuple[Any, Any]:
     """Those of a space of physical actions, which must hold all that the filter counts on."""
     lower, upper = problem.input_bounds
-    for own, needed, way in ((space.low, lower, 1), (space.high, upper, -1)):
-        own = np.ravel(own)
-        if ((way * own > way * needed) & ~np.isclose(own, needed, _SAME_BOUND, 0)).any():
+    for side, needed, way in ((space.low, lower, 1), (space.high, upper, -1)):
+        side = np.ravel(side)
+        if ((way * side > way * needed) & ~np.isclose(side, needed, _SAME_BOUND, 0)).any():
             raise ConfigError(
                 f"its actions, {space!r:.80}, do not reach the problem's input bounds, {lower} to "
                 f"{upper}; wrap the env that takes physical actions, and rescale outside",

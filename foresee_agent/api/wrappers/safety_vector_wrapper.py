@@ -46,7 +46,7 @@ class _ForEitherLibrary(_Wrapper):
     """In a class of its own, so that the public one shows the signature of its `__init__`."""
 
     def __new__(cls, envs: Any = None, *arguments: Any, **named: Any) -> Any:
-        # Whoever has a VecEnv has imported its module, and nobody else should pay for PyTorch.
+        # Whoever has a VecEnv has imported its module, and nobody else should wait for PyTorch.
         module = sys.modules.get("stable_baselines3.common.vec_env")
         if module is not None and isinstance(envs, module.VecEnv):
             if cls is not SafetyVectorWrapper:
@@ -60,7 +60,7 @@ class _ForEitherLibrary(_Wrapper):
 class SafetyVectorWrapper(_ForEitherLibrary):
     """Passes the actions of all envs through `safety_filter`, in one native call.
 
-    Each env has its own plan and clock, and gets the actions that a `SafetyWrapper` would give it.
+    Each env has its own plan and step count, and gets the actions that a `SafetyWrapper` would give it.
     A step's info gains the same `applied_action`, `correction` and `certified`, for each env.
 
     Args:

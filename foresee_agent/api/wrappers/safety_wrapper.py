@@ -18,7 +18,7 @@ from foresee_agent.problem.states import leading_state
 class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Passes each action through `safety_filter`.
 
-    Several wrappers may share one filter, in one thread. Each has its own plan and clock, and all use
+    Several wrappers may share one filter, in one thread. Each has its own plan and time, and all use
     the filter's latest model. The filter's `report` is of the step taken last.
 
     The env takes physical actions, or converts its own with `to_physical` and `from_physical`. The
@@ -30,8 +30,8 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def __init__(self, env: gym.Env, safety_filter: SafetyFilter) -> None:
         if not isinstance(safety_filter, SafetyFilter):
-            found = type(safety_filter).__name__
-            raise ConfigError(f"expected a SafetyFilter, got {found}", "safety_filter")
+            kind = type(safety_filter).__name__
+            raise ConfigError(f"expected a SafetyFilter, got {kind}", "safety_filter")
         if hasattr(getattr(env, "unwrapped", env), "num_envs"):
             raise ConfigError("vector envs take a SafetyVectorWrapper", "env")
         GymEnv(env, safety_filter.problem)  # refuses what does not fit

@@ -94,8 +94,8 @@ def _of_async(layers: Sequence[Any], examine: Callable[..., Any]) -> tuple[Conve
 def _by_call(core: Any, at_once: bool, way: str, rows: np.ndarray, actions: np.ndarray) -> Any:
     """`call` gives every env the same arguments."""
     if at_once:
-        found = core.call(way, _spread(rows, actions, core.num_envs))
-        return [found[row][row] for row in rows]
+        answers = core.call(way, _spread(rows, actions, core.num_envs))
+        return [answers[row][row] for row in rows]
     return [core.call(way, action)[row] for row, action in zip(rows, actions, strict=True)]
 
 

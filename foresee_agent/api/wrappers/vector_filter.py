@@ -31,8 +31,8 @@ class VectorFilter:
         """`layers` are the vector wrappers and then the vector env. `spaces` are those of all
         observations and of one action."""
         if not isinstance(safety_filter, SafetyFilter):
-            found = type(safety_filter).__name__
-            raise ConfigError(f"expected a SafetyFilter, got {found}", "safety_filter")
+            kind = type(safety_filter).__name__
+            raise ConfigError(f"expected a SafetyFilter, got {kind}", "safety_filter")
         if isinstance(threads, bool) or not isinstance(threads, int | np.integer) or threads < 1:
             raise ConfigError(f"expected a whole number from 1, got {threads!r:.40}", "threads")
         problem, count = safety_filter.problem, layers[-1].num_envs
@@ -69,9 +69,16 @@ class VectorFilter:
 
         applied = given.astype(np.result_type(given, space.dtype))
         if len(changed := np.flatnonzero(running & (safe != asked).any(axis=1))):
-            own = self._converted("from_physical", changed, safe[changed].reshape(-1, *space.shape))
-            own = own.reshape(-1, *space.shape).clip(*self._actions.limits).astype(space.dtype)
-            applied[changed], asked[changed] = own, self._converted("to_physical", changed, own)
+            corrected = self._converted(
+                "from_physical", changed, safe[changed].reshape(-1, *space.shape)
+            )
+            corrected = (
+                corrected.reshape(-1, *space.shape).clip(*self._actions.limits).astype(space.dtype)
+            )
+            applied[changed], asked[changed] = (
+                corrected,
+                self._converted("to_physical", changed, corrected),
+            )
         self._sent = asked
         correction = np.zeros(len(given))
         moves = applied[changed].astype(float) - given[changed]
@@ -96,11 +103,11 @@ class VectorFilter:
         m = self._applied.shape[1]
         if not len(rows):
             return np.zeros((0, m))
-        found = np.reshape(self._actions.convert(way, rows, actions), (len(rows), m))
-        if not np.isfinite(found).all():
-            row = rows[np.isfinite(found).all(axis=1).argmin()]
+        converted = np.reshape(self._actions.convert(way, rows, actions), (len(rows), m))
+        if not np.isfinite(converted).all():
+            row = rows[np.isfinite(converted).all(axis=1).argmin()]
             raise ValueError(f"env {row}: action: its `{way}` gave NaN or infinity")
-        return found
+        return converted
 
     def _note_constants(self, rows: np.ndarray, infos: Any) -> None:
         """From Gymnasium's arrays with their masks, or from a list with each env's info."""

@@ -71,18 +71,18 @@ class Accesses:
                 stores = 1 if fits(target, shape, axis, lanes) else min(shape[axis], lanes) + 2
             cost, within = self._cost(self._outer, self._outer.sizes, axis, stores + 1), {}
             for node, nest in self._inner.items():
-                own = [None, *nest.sizes] if axis is None else [axis]
+                axes_tried = [None, *nest.sizes] if axis is None else [axis]
                 sizes = self._outer.sizes | nest.sizes
                 finish = dict.fromkeys(nest.sizes, _ACROSS_LANES * self._node.size)
-                costs = [self._cost(nest, sizes, k, 0) + finish.get(k, 0) for k in own]  # type: ignore[arg-type]
-                chosen, cost = own[costs.index(min(costs))], cost + min(costs)
+                costs = [self._cost(nest, sizes, k, 0) + finish.get(k, 0) for k in axes_tried]  # type: ignore[arg-type]
+                chosen, cost = axes_tried[costs.index(min(costs))], cost + min(costs)
                 within[node] = list(nest.sizes).index(chosen) if chosen in nest.sizes else None
             choices.append(Choice(cost, axis, within))
         return min(choices, key=lambda choice: choice.cost)
 
     def to_transpose(self, axis: int | None) -> dict[Node, int]:
         """The views that a sum would gather again and again, each with its axis in the lanes."""
-        found: dict[Node, int] = {}
+        transposed: dict[Node, int] = {}
         if axis is None:
             return {}
         for nest in self._inner.values():
@@ -92,8 +92,8 @@ class Accesses:
                 again = math.prod(n for k, n in self._outer.sizes.items() if k not in terms)
                 lanes = forms.variable(axis)
                 if terms.get(axis, 0) > 1 and count > _REGISTERS and again > 2 and lanes in index:
-                    found[view] = index.index(lanes)
-        return found
+                    transposed[view] = index.index(lanes)
+        return transposed
 
     def _cost(self, nest: _Nest, sizes: dict[int, int], axis: int | None, extra: int) -> float:
         turns = {k: -(-size // self._lanes) if k == axis else size for k, size in sizes.items()}
@@ -123,8 +123,8 @@ class Accesses:
         elif node.op == "reduce":
             sizes = node.args[0].shape[len(node.shape) :]
             first = len(self._node.shape) + sum(len(n.sizes) for n in self._inner.values())
-            own = self._inner[node] = _Nest(dict(enumerate(sizes, first)), 1)
-            self._visit(node.args[0], index + forms.identity(sizes, first), own)
+            inner_nest = self._inner[node] = _Nest(dict(enumerate(sizes, first)), 1)
+            self._visit(node.args[0], index + forms.identity(sizes, first), inner_nest)
         else:
             if node.op == "take" and (place := self._stored(node.args[0])):
                 nest.reads.append(Read(place, None))

@@ -1,6 +1,6 @@
 """Nodes that compute. What is known before the program runs is worked out here.
 
-A product with a constant zero is zero, even of NaN: that is what makes sparse slopes cheap.
+A product with a constant zero is zero, even of NaN: that is what makes sparse Jacobians cheap.
 """
 
 import functools
@@ -93,16 +93,16 @@ def reduce(g: Graph, op: str, x: Node, axes: Sequence[int]) -> Node:
     x = arrays.keeping(g, x, changing + [a for a in axes if x.shape[a] > 1])
     inner = x.shape[: len(changing)]
     if x.shape == inner:
-        found = x
+        reduced = x
     elif _entrywise(g, [x]):
         rows = np.array(arrays.entries(g, x), object).reshape(math.prod(inner), -1)
         totals = [functools.reduce(lambda a, b: apply(g, op, a, b), row) for row in rows]
-        found = arrays.table(g, totals, inner)
+        reduced = arrays.table(g, totals, inner)
     elif op == "add" and (sparse := _sparse_sums(g, x, inner)) is not None:
-        found = sparse
+        reduced = sparse
     else:
-        found = g.node("reduce", (x,), inner, op)
-    return arrays.spread(g, found, shape, [kept.index(a) for a in changing])
+        reduced = g.node("reduce", (x,), inner, op)
+    return arrays.spread(g, reduced, shape, [kept.index(a) for a in changing])
 
 
 def _sparse_sums(g: Graph, x: Node, shape: Shape) -> Node | None:

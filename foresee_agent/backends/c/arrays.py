@@ -68,11 +68,11 @@ def view(g: Graph, x: Node, shape: Sequence[int], index: Sequence[int]) -> Node:
     shape = tuple(map(int, shape))
     if 0 in shape:
         return const(g, np.zeros(shape))
-    own = forms.identity(shape)
-    index = forms.compose(tuple(map(int, index)), own)
+    identity = forms.identity(shape)
+    index = forms.compose(tuple(map(int, index)), identity)
     if x.op == "view":
         x, index = x.args[0], forms.compose(x.detail, index)
-    if shape == x.shape and index == own:
+    if shape == x.shape and index == identity:
         return x
     if x.op == "const" and x.shape:
         value = _viewed(x.detail, shape, index)
@@ -89,7 +89,7 @@ def view(g: Graph, x: Node, shape: Sequence[int], index: Sequence[int]) -> Node:
         flat = sum(i * stride for i, stride in zip(index, forms.dense(x.shape), strict=True))
         if not forms.variables([flat]):
             return view(g, x.args[flat], shape, ())
-        if forms.variables([flat]) == forms.variables(own):
+        if forms.variables([flat]) == forms.variables(identity):
             return table(g, [x.args[forms.substitute(flat, i)] for i in np.ndindex(shape)], shape)
     return g.node("view", (x,), shape, index)
 

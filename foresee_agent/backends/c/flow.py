@@ -46,10 +46,10 @@ def loop(
             reads: list[tuple[Node, Node]] = []
             rows = [_row(g, table, counter, reads) for table in tables]
             tests, results = _turn(g, body, current, rows, going)
-        found = [v or x.varying for v, x in zip(varying, results, strict=False)]
-        if found == varying:
+        varies_now = [v or x.varying for v, x in zip(varying, results, strict=False)]
+        if varies_now == varying:
             break
-        varying = found
+        varying = varies_now
     detail = Loop(scope, length, reverse, wide, counter, [], reads, [])
     node, outputs = g.statement("loop", tests, detail), []
     for now, start, following in zip(current, first, results, strict=False):
@@ -104,12 +104,14 @@ def _row(g: Graph, table: Node, counter: Node, reads: list[tuple[Node, Node]]) -
         return arrays.const(g, np.zeros(table.shape[1:]))
     if 0 not in arrays.axes_of(table):
         return row(g, table, 0, 0)
-    own = g.given(table.shape[1:], table.varying or counter.varying, table)
-    reads.append((own, table))
+    row_node = g.given(table.shape[1:], table.varying or counter.varying, table)
+    reads.append((row_node, table))
     if not counter.varying or table.shape[0] % g.lanes == 0:
-        return own
+        return row_node
     # Spare lanes repeat a real row, since rubbish could keep a loop going or make libm slow.
-    return apply(g, "select", apply(g, "lt", counter, table.shape[0]), own, row(g, table, 0, 0))
+    return apply(
+        g, "select", apply(g, "lt", counter, table.shape[0]), row_node, row(g, table, 0, 0)
+    )
 
 
 def branch(g: Graph, which: Node, bodies: list[Body], operands: list[Node]) -> list[Node]:

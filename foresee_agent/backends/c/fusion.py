@@ -24,14 +24,14 @@ class _Use(NamedTuple):
 
 
 def needed(outputs: Sequence[Node]) -> set[Node]:
-    found: set[Node] = set()
+    nodes: set[Node] = set()
     waiting = list(outputs)
     while waiting:
         node = waiting.pop()
-        if node not in found:
-            found.add(node)
+        if node not in nodes:
+            nodes.add(node)
             waiting += node.detail if node.op == "given" else node.args
-    return found
+    return nodes
 
 
 def _copy(user: Any, node: Node, scope: Scope) -> _Use:
@@ -43,7 +43,7 @@ def fused(g: Graph, outputs: Sequence[Node], live: set[Node]) -> set[Node]:
     """The arrays that need no memory: each is read once, at no more places than it has entries."""
     uses: dict[Node, set[_Use | None]] = defaultdict(set)  # None asks for it in memory
     depth: dict[Node, int] = defaultdict(int)
-    found = set()
+    inlined = set()
     stretch = _stretches(g, live)
 
     def waits(node: Node, use: _Use) -> bool:
@@ -65,33 +65,33 @@ def fused(g: Graph, outputs: Sequence[Node], live: set[Node]) -> set[Node]:
     for node in reversed(g.nodes):
         if node not in live:
             continue
-        own = uses.pop(node, set())
+        users = uses.pop(node, set())
         if node.op == "view":
-            for use in own:
+            for use in users:
                 moved = use and use._replace(at=forms.compose(node.detail, use.at), whole=False)
                 uses[node.args[0]].add(moved if node.shape else None)
             uses[node.args[0]] |= set() if node.shape else {None}
             depth[node.args[0]] = max(depth[node.args[0]], depth[node])
             continue
-        use = next(iter(own)) if len(own) == 1 else None
+        use = next(iter(users)) if len(users) == 1 else None
         if use and depth[node] < _DEEPEST and _fits(node, use) and not waits(node, use):
-            found.add(node)
+            inlined.add(node)
         else:
             use, depth[node] = _copy(node, node, node.scope), 0
         for operand, further in _reads(node, use, live):
             uses[operand].add(further)
             depth[operand] = max(depth[operand], depth[node] + 1)
-    return found
+    return inlined
 
 
 def _stretches(g: Graph, live: set[Node]) -> dict[Node, int]:
     """For each node, how many while loops come before it in its scope. The most memory is used in those."""
     counts: dict[Scope, int] = defaultdict(int)
-    found = {}
+    stretches = {}
     for node in g.nodes:
-        found[node] = counts[node.scope]
+        stretches[node] = counts[node.scope]
         counts[node.scope] += node in live and node.op == "loop" and node.detail.length is None
-    return found
+    return stretches
 
 
 def _fits(node: Node, use: _Use) -> bool:

@@ -94,14 +94,14 @@ class Graph:
     ) -> Node:
         """`key` stands in for a `detail` that cannot be hashed."""
         key = op, args, shape, detail if key is None else key
-        found = self._known.get(key)
-        if found is None or not found.scope.open:
+        node = self._known.get(key)
+        if node is None or not node.scope.open:
             scope = self.root if op in ("const", "view") else self.scope.floor or self.root
             for arg in args:
                 scope = arg.scope if arg.scope.depth > scope.depth else scope
             varying = op != "any" and any(arg.varying for arg in args)
-            found = self._known[key] = self._add(Node(op, args, shape, detail, scope, varying))
-        return found
+            node = self._known[key] = self._add(Node(op, args, shape, detail, scope, varying))
+        return node
 
     def given(self, shape: Shape, varying: bool, *needs: Node) -> Node:
         return self._add(Node("given", (), shape, list(needs), self.scope, varying))

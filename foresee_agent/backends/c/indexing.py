@@ -51,7 +51,7 @@ def _positions(
     spanned = [a for a in range(len(whole)) if a not in (*dropped, *batched)]
     axis_of = dict(zip(spanned, window_axes, strict=True))
     axis_of |= {a: batch[b] for a, b in zip(batched, batching, strict=True)}
-    found = [
+    positions = [
         arrays.iota(g, shape, axis_of[a]) if a in axis_of else arrays.const(g, 0)
         for a in range(len(whole))
     ]
@@ -59,14 +59,14 @@ def _positions(
     for k, a in enumerate(indexed):
         start = arrays.view(g, indices, shape, [*map(forms.variable, batch), k])
         held = clamp(g, start, 0, whole[a] - (shape[axis_of[a]] if a in axis_of else 1))
-        found[a] = apply(g, "add", held, found[a])
+        positions[a] = apply(g, "add", held, positions[a])
         fits.append(apply(g, "eq", held, start))
-    return found, _all(g, fits)
+    return positions, _all(g, fits)
 
 
 def gather(g: Graph, x: Node, indices: Node, shape: Shape, params: dict[str, Any]) -> Node:
-    found, fits = _positions(g, x.shape, indices, shape, params["dimension_numbers"])
-    taken = arrays.take(g, x, found, shape)
+    positions, fits = _positions(g, x.shape, indices, shape, params["dimension_numbers"])
+    taken = arrays.take(g, x, positions, shape)
     if params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
         return taken
     return apply(g, "select", fits, taken, float(params["fill_value"]))
@@ -76,9 +76,9 @@ def scatter(
     g: Graph, op: str | None, x: Node, indices: Node, updates: Node, params: dict[str, Any]
 ) -> Node:
     """x combined with the updates by `op`, or replaced by them. Every entry looks at every update."""
-    found, fits = _positions(g, x.shape, indices, updates.shape, params["dimension_numbers"])
+    positions, fits = _positions(g, x.shape, indices, updates.shape, params["dimension_numbers"])
     both, rank = x.shape + updates.shape, len(x.shape)
-    tests = [apply(g, "eq", arrays.iota(g, both, k), index) for k, index in enumerate(found)]
+    tests = [apply(g, "eq", arrays.iota(g, both, k), index) for k, index in enumerate(positions)]
     tests += [fits] * (params["mode"] != lax.GatherScatterMode.CLIP)
     hit, axes = arrays.broadcast(g, _all(g, tests), both), range(rank, len(both))
     if op is None and getattr(params["update_jaxpr"], "eqns", None):

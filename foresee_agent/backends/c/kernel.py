@@ -175,24 +175,28 @@ class Kernel:
 
     def _reduce(self, node: Node, index: forms.Index) -> Term:
         sizes, lanes = node.args[0].shape[len(index) :], self._lanes
-        own, valid = self._choice.within.get(node), self._valid
+        axis_in_lanes, valid = self._choice.within.get(node), self._valid
         axes = [_Axis(0, size, 1) for size in sizes]
         stretches = [axes]
-        if own is not None:
-            whole, rest = divmod(sizes[own], lanes)
+        if axis_in_lanes is not None:
+            whole, rest = divmod(sizes[axis_in_lanes], lanes)
             both = _Axis(_LANE, whole, lanes), _Axis(_LANE + whole * lanes, rest > 0, lanes, rest)
-            stretches = [[*axes[:own], part, *axes[own + 1 :]] for part in both if part.turns]
-            self._valid = min(sizes[own], lanes)
+            stretches = [
+                [*axes[:axis_in_lanes], part, *axes[axis_in_lanes + 1 :]]
+                for part in both
+                if part.turns
+            ]
+            self._valid = min(sizes[axis_in_lanes], lanes)
         totals = []
         for stretch in stretches:
             total = self._fold(node, index, stretch)
-            if own is not None and stretch[own].valid:
+            if axis_in_lanes is not None and stretch[axis_in_lanes].valid:
                 neutral = self._dialect.literal(NEUTRAL[node.detail]).vector()
-                text = f"V_SELECT(V_FIRST({stretch[own].valid}), {total.vector()}, {neutral})"
+                text = f"V_SELECT(V_FIRST({stretch[axis_in_lanes].valid}), {total.vector()}, {neutral})"
                 total = self._named(Term(text, True, level=total.level))
             totals.append(total)
         total, self._valid = self._combine(node.detail, totals), valid
-        if own is None:
+        if axis_in_lanes is None:
             return total
         return self._named(Term(f"v_total_{node.detail}({total.vector()})", level=total.level))
 
@@ -224,10 +228,8 @@ class Kernel:
             part = self._fold(node, (*index, moving), rest)
         else:
             part = self._fold(node, index, [_Axis(moving, block, step), *rest])
-        total, neutral = (
-            Term(name, part.wide, level=level),
-            self._dialect.literal(NEUTRAL[node.detail]),
-        )
+        total = Term(name, part.wide, level=level)
+        neutral = self._dialect.literal(NEUTRAL[node.detail])
         self._lines[-1].append(
             f"{name} = {self._dialect.operation(node.detail, [total, part]).text};"
         )

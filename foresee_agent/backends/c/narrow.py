@@ -83,8 +83,8 @@ def remainder(g: Graph, equation: Any, a: Node, b: Node) -> Node:
 
 
 def reduce_precision(g: Graph, equation: Any, x: Node) -> Node:
-    own, p = jnp.finfo(equation.outvars[0].aval.dtype), equation.params
-    if p["exponent_bits"] < own.nexp or p["mantissa_bits"] < own.nmant:
+    precision, p = jnp.finfo(equation.outvars[0].aval.dtype), equation.params
+    if p["exponent_bits"] < precision.nexp or p["mantissa_bits"] < precision.nmant:
         raise UntranslatableError("it uses the JAX operation 'reduce_precision'")
     return x
 

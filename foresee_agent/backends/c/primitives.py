@@ -46,10 +46,10 @@ def _reduction(op: str) -> Rule:
 
 
 def select(g: Graph, which: Node, cases: list[Node], truth: bool) -> Node:
-    found = cases[0]
+    selected = cases[0]
     for k, case in enumerate(cases[1:], 1):
-        found = apply(g, "select", which if truth else apply(g, "le", k, which), case, found)
-    return arrays.broadcast(g, found, cases[0].shape)
+        selected = apply(g, "select", which if truth else apply(g, "le", k, which), case, selected)
+    return arrays.broadcast(g, selected, cases[0].shape)
 
 
 def _dot(g: Graph, equation: Any, *operands: Node) -> Node:

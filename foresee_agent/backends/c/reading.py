@@ -57,9 +57,9 @@ def _equation(g: Graph, equation: Any, args: list[Node]) -> list[Node]:
         return _FLOW[name](g, equation, args)
     if equation.outvars and not any(v.aval.size for v in equation.outvars):
         return [arrays.const(g, np.zeros(v.aval.shape)) for v in equation.outvars]
-    found = RULES[name](g, equation, *args) if name in RULES else None
-    if found is not None:
-        return [narrow.result(g, equation, found)] if isinstance(found, Node) else found
+    results = RULES[name](g, equation, *args) if name in RULES else None
+    if results is not None:
+        return [narrow.result(g, equation, results)] if isinstance(results, Node) else results
     if name not in REWRITES:
         raise UntranslatableError(f"it uses the JAX operation '{name}'")
     types = tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)

@@ -34,10 +34,10 @@ def _cholesky(a: Array) -> Array:
 def _running(total: Callable[..., Array]) -> Callable[..., Array]:
     def rewritten(x: Array, axis: int, reverse: bool) -> Array:
         row, counted = jnp.moveaxis(x, axis, -1)[..., None, :], np.tri(x.shape[axis], dtype=bool)
-        own = jnp.swapaxes(row, -1, -2)
-        neutral = {jnp.sum: 0, jnp.prod: 1}.get(total, own)  # type: ignore[call-overload]
-        found = total(jnp.where(counted.T if reverse else counted, row, neutral), axis=-1)
-        return jnp.moveaxis(found, -1, axis).astype(x.dtype)
+        columns = jnp.swapaxes(row, -1, -2)
+        neutral = {jnp.sum: 0, jnp.prod: 1}.get(total, columns)  # type: ignore[call-overload]
+        totals = total(jnp.where(counted.T if reverse else counted, row, neutral), axis=-1)
+        return jnp.moveaxis(totals, -1, axis).astype(x.dtype)
 
     return rewritten
 
@@ -60,8 +60,8 @@ def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Arr
         a, b = key[..., None, :], key[..., None]
         before = (a < b) | ((b != b) & (a == a)) | (before & ((a == b) | ((a != a) & (b != b))))
     chosen = jnp.sum(before, axis=-1)[..., None, :] == order[:, None]
-    found = [jnp.sum(jnp.where(chosen, row[..., None, :], 0), axis=-1) for row in rows]
-    return [jnp.moveaxis(row, -1, dimension) for row in found]
+    sorted_rows = [jnp.sum(jnp.where(chosen, row[..., None, :], 0), axis=-1) for row in rows]
+    return [jnp.moveaxis(row, -1, dimension) for row in sorted_rows]
 
 
 def _round(x: Array, **_: Any) -> Array:
@@ -81,8 +81,8 @@ def _pad(x: Array, filler: Array, padding_config: Any) -> Array:
     for axis, (low, high, gap) in enumerate(padding_config):
         if gap and x.shape[axis]:
             place = np.arange((x.shape[axis] - 1) * (gap + 1) + 1)
-            own = np.expand_dims(place % (gap + 1) == 0, tuple(range(1, x.ndim - axis)))
-            x = jnp.where(own, jnp.take(x, place // (gap + 1), axis), filler)
+            is_entry = np.expand_dims(place % (gap + 1) == 0, tuple(range(1, x.ndim - axis)))
+            x = jnp.where(is_entry, jnp.take(x, place // (gap + 1), axis), filler)
         low_side, high_side = (
             jnp.full((*x.shape[:axis], max(size, 0), *x.shape[axis + 1 :]), filler)
             for size in (low, high)

@@ -112,11 +112,13 @@ class Storage:
 
     def _transposed(self, view: Node, inner: int) -> Place:
         """A copy that is contiguous along `inner`, and holds a repeated entry once."""
-        own = forms.variables(view.detail)
-        shape = tuple(size if a in own else 1 for a, size in enumerate(view.shape))
+        view_axes = forms.variables(view.detail)
+        shape = tuple(size if a in view_axes else 1 for a, size in enumerate(view.shape))
         place = self.memory.allocate(shape, False, inner)
         self.fill(place, dataclasses.replace(view, shape=shape))
-        return place._replace(strides=tuple(s * (a in own) for a, s in enumerate(place.strides)))
+        return place._replace(
+            strides=tuple(s * (a in view_axes) for a, s in enumerate(place.strides))
+        )
 
     def _is_loose(self, node: Node, op: str) -> bool:
         return node.op == op and node not in self.places

@@ -142,9 +142,9 @@ class Writer:
         """Overwrite each carry. One that reads what would be overwritten before then goes by a copy."""
         s, changing, copies = self._s, {place.buffer for place in carries.values()}, {}
         for carry, place in carries.items():
-            own = place.buffer, "", place.address(forms.identity(carry.current.shape))
+            in_place = place.buffer, "", place.address(forms.identity(carry.current.shape))
             reads = [r for r in s.reads(carry.following) if r.place.buffer in changing]
-            if any((r.place.buffer, r.place.shift, r.address) != own for r in reads):
+            if any((r.place.buffer, r.place.shift, r.address) != in_place for r in reads):
                 copies[carry] = s.store(carry.following)
         for carry, place in carries.items():
             if carry in copies:

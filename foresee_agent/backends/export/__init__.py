@@ -74,8 +74,10 @@ def _prefix(name: str) -> str:
 def _files(name: str) -> dict[str, str]:
     """Each file's name, by its template's."""
     checks = "check.c", "episode.h", "states.txt", "cortex_m4.c", "cortex_m4.ld"
-    own = {"foresee.h": f"{name}.h", "foresee.c": f"{name}.c"}
-    return own | {f: _prefix(name) + f for f in checks} | {f: f for f in ("Makefile", "README.md")}
+    sources = {"foresee.h": f"{name}.h", "foresee.c": f"{name}.c"}
+    return (
+        sources | {f: _prefix(name) + f for f in checks} | {f: f for f in ("Makefile", "README.md")}
+    )
 
 
 def check_target(folder: PathLike, precision: str, name: str = DEFAULT_NAME) -> None:

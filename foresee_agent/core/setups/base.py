@@ -70,10 +70,8 @@ class Setup:
         self.lift = Lift(problem, change_weight, hidden_states(models.model), needed)
         self.deadline = getattr(settings, "deadline", None) or np.inf
         # Read once, since an Equinox module's attributes are slow.
-        self.sizes, self.gaps = (
-            (problem.p, problem.k, problem.delay),
-            problem.measurement is not None,
-        )
+        self.sizes = (problem.p, problem.k, problem.delay)
+        self.gaps = problem.measurement is not None
         self.info_keys = ("current_step", "reference", *["constants"] * bool(problem.k))
         cov = problem.constants_cov
         estimated = filters(problem, settings.estimator) and cov is not None and np.diag(cov) > 0

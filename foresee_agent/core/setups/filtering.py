@@ -91,8 +91,8 @@ class FilterSetup(Setup):
 
     def trial_action(self, step: int) -> np.ndarray:
         """An action for a trial: a push on all inputs together, which turns round every 20 steps."""
-        found = self._point
-        return found.at.z[-len(found.span) :] + found.span / 4 * np.cos(np.pi * step / 20)
+        point = self._point
+        return point.at.z[-len(point.span) :] + point.span / 4 * np.cos(np.pi * step / 20)
 
     def targets(self, origin: np.ndarray) -> TargetSchedule:
         """They only serve the estimator, and the input that an episode starts from."""
@@ -110,10 +110,10 @@ class FilterSetup(Setup):
 
     @functools.cached_property
     def _grid(self) -> Grid:
-        s, problem, found = self.settings, self.lift.problem, self._point
+        s, problem, point = self.settings, self.lift.problem, self._point
         least, fixed = max(s.horizon, s.braking_steps or 0), s.braking_steps is not None
-        chosen = grid_for(problem, found, least, fixed, has_equality(problem, found))
-        if not found.stops:
+        chosen = grid_for(problem, point, least, fixed, has_equality(problem, point))
+        if not point.stops:
             warnings.warn(
                 "found no state that the model can hold inside the constraints, so the safety "
                 f"filter only looks {chosen.steps} steps ahead; give the problem a reference near one",
@@ -123,25 +123,25 @@ class FilterSetup(Setup):
 
     @functools.cached_property
     def tuner(self) -> Filtering:
-        s, found, problem = self.settings, self._point, self.lift.problem
-        added, parents = between(problem, found)
-        rows, span = np.r_[np.arange(len(found.sparsity)), parents], found.span
+        s, point, problem = self.settings, self._point, self.lift.problem
+        added, parents = between(problem, point)
+        rows, span = np.r_[np.arange(len(point.sparsity)), parents], point.span
         tried = None if self.models.logged is None else self.models.logged[:, -problem.m :]
-        tightening = Tightening.of(problem, found, rows, s.backoff, tried)
-        noise = Compiled(_noise, (self.lift.model(self.models.model), problem), found.at.z.shape)
+        tightening = Tightening.of(problem, point, rows, s.backoff, tried)
+        noise = Compiled(_noise, (self.lift.model(self.models.model), problem), point.at.z.shape)
         movable = np.subtract(*problem.input_bounds) < 0
         model = WithError(self.models.model, tightening.model_error, None, problem.angles)
         system = FilterSystem(
             model=self.lift.model(model),
             rule=self.rule,
-            terminal=terminal(found, self._grid, movable, np.nan_to_num(noise(found.at.z))),
+            terminal=terminal(point, self._grid, movable, np.nan_to_num(noise(point.at.z))),
             tightening=tightening,
-            change_scale=np.sqrt(inverse_squares(found.change_per_step)),
+            change_scale=np.sqrt(inverse_squares(point.change_per_step)),
             span=span,
             correction_scale=span
             if self._scale is None
             else self._scale * np.max(span / self._scale),
-            dead_band=np.array(1.0 * found.dead_band),
+            dead_band=np.array(1.0 * point.dead_band),
             between=len(parents),
             grid=self._grid,
             **plans.fields(problem, s, added),

@@ -106,6 +106,6 @@ def _agrees(table: Table, function: ca.Function) -> bool:
     lower, upper = ([knots[end] for knots in table.knots] for end in (0, -1))
     points = np.random.default_rng(0).uniform(lower, upper, (5, len(lower)))
     with float64(), jax.ensure_compile_time_eval():
-        found = np.asarray(jax.jit(jax.vmap(table))(points))
+        values = np.asarray(jax.jit(jax.vmap(table))(points))
     scale = np.abs(np.nan_to_num(table.coefficients)).max()
-    return np.allclose(found, function(points.T).full().T, atol=1e-9 * scale, equal_nan=True)
+    return np.allclose(values, function(points.T).full().T, atol=1e-9 * scale, equal_nan=True)

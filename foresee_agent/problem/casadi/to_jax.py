@@ -77,9 +77,9 @@ class Converted:
             args = (*args[:place], constants, *args[place:])
         inputs = [jnp.ravel(jnp.asarray(arg), order="F") for arg in args]
         if tuple(arg.size for arg in inputs) != self.sizes:
-            found = [arg.size for arg in inputs]
+            outcome = [arg.size for arg in inputs]
             raise ConfigError(
-                f"expected arguments of sizes {list(self.sizes)}, got {found}", self.name
+                f"expected arguments of sizes {list(self.sizes)}, got {outcome}", self.name
             )
         work: dict[int, Any] = {}
         outputs = [[0.0] * (rows * columns) for rows, columns in self.output_shapes]
@@ -92,8 +92,8 @@ class Converted:
                 outputs[target[0]][target[1]] = work[sources[0]]
             elif operation == "CALL":
                 given = jnp.stack([jnp.asarray(work[i], float) for i in sources[1:]])
-                found = sources[0](given)
-                work.update({place: found[i] for i, place in enumerate(target) if place >= 0})
+                outcome = sources[0](given)
+                work.update({place: outcome[i] for i, place in enumerate(target) if place >= 0})
             else:
                 work[target[0]] = _OPERATIONS[operation](*(work[i] for i in sources))
         results = tuple(

@@ -35,16 +35,16 @@ class _Coasted(Staged):
         return self.constraint.values(ahead, t)[np.array(self.picked)]
 
 
-def between(problem: Problem, found: OperatingPoint) -> tuple[list[Constraint], np.ndarray]:
+def between(problem: Problem, point: OperatingPoint) -> tuple[list[Constraint], np.ndarray]:
     """The further constraints, and for each of their rows, which of the problem's it follows."""
-    all_rates = _rates(found)
+    all_rates = _rates(point)
     positions = tuple(np.flatnonzero(all_rates.any(axis=1)).tolist())
-    touched = np.asarray(found.sparsity[:, positions].any(axis=1))
+    touched = np.asarray(point.sparsity[:, positions].any(axis=1))
     added, parents, first = [], [], 0
     for c in problem.constraints:
         picked = np.flatnonzero(touched[first : first + len(c.lower)]).tolist()
         if c.on == "state" and picked and not c.at_end:
-            rest, rates = found.at.z[: problem.n], all_rates[list(positions)]
+            rest, rates = point.at.z[: problem.n], all_rates[list(positions)]
             function = _Coasted(c, rates, rest, positions, tuple(picked), problem.angles)
             added.append(Constraint(function, c.lower[picked], c.upper[picked], risk=c.risk))
             parents += [first + row for row in picked]
@@ -52,14 +52,14 @@ def between(problem: Problem, found: OperatingPoint) -> tuple[list[Constraint], 
     return added, np.array(parents, int)
 
 
-def _rates(found: OperatingPoint) -> np.ndarray:
+def _rates(point: OperatingPoint) -> np.ndarray:
     """(n, n), from the state to each position's drift, else zero. A position is a state that moves by
     the mean of a linear rate before and after the step."""
-    n, held = len(found.held), found.held
-    jacobians = np.nan_to_num([at.dynamics for at in found.nearby], posinf=0.0, neginf=0.0)
-    unit, eye = np.where(held, found.change_per_step, 1.0), np.eye(n)
+    n, held = len(point.held), point.held
+    jacobians = np.nan_to_num([at.dynamics for at in point.nearby], posinf=0.0, neginf=0.0)
+    unit, eye = np.where(held, point.change_per_step, 1.0), np.eye(n)
     A = np.where(held & held[:, None], jacobians[..., :n] * unit / unit[:, None], eye)
-    B = jacobians[0, :, n:] * found.span / unit[:, None] * held[:, None]
+    B = jacobians[0, :, n:] * point.span / unit[:, None] * held[:, None]
     rates = 2 * (A - eye) @ np.linalg.pinv(A + eye)
     size = functools.partial(np.linalg.norm, axis=-1)
     trapezoid = size(B - rates[0] @ B / 2) < size(B) / 4

@@ -76,18 +76,18 @@ def direction(system: FilterSystem, now: Situation, at: Forecast, ask: Request) 
     weight = jnp.clip(jnp.where(bounded, weight, 1.0), qp.LEAST_WEIGHT, qp.MOST_WEIGHT)
     start = jnp.concatenate([apply(picks, multipliers[:, : -2 * m]), multipliers[:, -2 * m :]], 1)
     program = qp.Program(F, hessian, gradient, rows / unit[..., None], slack / unit, weight)
-    found = qp.solve(program, finite(start * unit))
+    solution = qp.solve(program, finite(start * unit))
 
-    of_rows, of_inputs = jnp.split(found.multipliers / unit * bounded, [count], axis=1)
+    of_rows, of_inputs = jnp.split(solution.multipliers / unit * bounded, [count], axis=1)
     of_rows = apply(picks.mT, of_rows)
     most = jnp.add(*jnp.split(of_rows, 2, axis=1)).max(axis=0)
     weights = margins.MULTIPLIER_FACTOR * most + o.least_weight / at.size
     weights = jnp.minimum(weights, o.most_weight * system.priority / at.size)
-    left = jnp.minimum(*jnp.split(slack[:, count:] + apply(rows[:, count:], found.z), 2, axis=1))
+    left = jnp.minimum(*jnp.split(slack[:, count:] + apply(rows[:, count:], solution.z), 2, axis=1))
     steering = _steering(system, F, drift, left < o.near * system.span)
     gains = steering, when(retune, lambda _: _feedback(system, linear.one_step), at.plan.feedback)
     return Direction(
-        apply(_basis(system), found.z),
+        apply(_basis(system), solution.z),
         *gains,
         jnp.concatenate([of_rows, of_inputs], axis=1),
         weights,
@@ -187,7 +187,7 @@ def _rows(system: FilterSystem, at: Forecast, linear: _Linear, times: Stage) -> 
     inner = jnp.pad(inner.min(axis=1), singles, constant_values=far())
     surplus = jnp.concatenate([at.surplus[ends], inner], axis=1)
 
-    own, ahead = map(finite, margins.jacobians(system, at.mean, at.plan.schedule.inputs, times))
+    in_z, ahead = map(finite, margins.jacobians(system, at.mean, at.plan.schedule.inputs, times))
     count, every = OPTIONS.rows + 2 * system.m, np.arange(4 * r)
 
     def take(keys: Array, _: None) -> tuple[Array, Array]:
@@ -196,7 +196,7 @@ def _rows(system: FilterSystem, at: Forecast, linear: _Linear, times: Stage) -> 
 
     picks: Any = np.broadcast_to(np.eye(4 * r), (grid.stages, 4 * r, 4 * r))
     if 4 * r > count:
-        # A single stage's input may change by its whole range, and so reach a bound from afar.
+        # A single stage's input may change by its whole range, so distant bounds count as nearer.
         change_per_step = finite(1 / system.change_scale)
         reach = jnp.pad(
             apply(jnp.abs(ahead[: grid.singles]), change_per_step), ((0, grid.blocks), (0, 0))
@@ -206,9 +206,9 @@ def _rows(system: FilterSystem, at: Forecast, linear: _Linear, times: Stage) -> 
     step, row = (apply(picks, a).astype(int) for a in (steps, every % max(r, 1)))
     rows = dot(ahead[step, row][..., None, :], linear.after[step])[..., 0, :]
     if not system.on_state.all():
-        own = _in_directions(system, own[step, row])
-        rows += dot(own[..., None, :n], linear.before[step])[..., 0, :] + own * (
-            np.arange(own.shape[-1]) >= n
+        in_z = _in_directions(system, in_z[step, row])
+        rows += dot(in_z[..., None, :n], linear.before[step])[..., 0, :] + in_z * (
+            np.arange(in_z.shape[-1]) >= n
         )
     side = apply(picks, np.tile(np.repeat([1.0, -1.0], r), 2))
     return side[..., None] * rows, apply(picks, surplus), picks

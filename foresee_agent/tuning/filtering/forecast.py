@@ -69,10 +69,8 @@ def _path(system: FilterSystem, now: Situation, plan: Plan, stages: Stage, wide:
         (plan.schedule, feedback(plan.feedback), fixed),
         functools.partial(_control, system),
     )
-    path, jacobian = (
-        roll_out(system, now.state, *given),
-        functools.partial(system.dynamics, wide=wide),
-    )
+    path = roll_out(system, now.state, *given)
+    jacobian = functools.partial(system.dynamics, wide=wide)
     return through_blocks(system, path, *given, plan.phase, jacobian)
 
 

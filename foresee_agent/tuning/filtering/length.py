@@ -14,7 +14,7 @@ _LASTING = 0.9  # a mode that decays faster than this in a step needs no control
 
 
 def grid_for(
-    problem: Problem, found: OperatingPoint, least: int, fixed: bool, equality: bool
+    problem: Problem, point: OperatingPoint, least: int, fixed: bool, equality: bool
 ) -> Grid:
     """For a plan of `least` steps, or unless that is `fixed`, of as many more as are of use."""
     o = OPTIONS
@@ -23,15 +23,15 @@ def grid_for(
         1 if equality or any(isinstance(c, Firm) for c in problem.constraints) else o.most_steps
     )
     # A learned model's errors add modes that are hardly there, so these are the prior's.
-    modes = _modes(found.nearby[0].dynamics, found.held)
+    modes = _modes(point.nearby[0].dynamics, point.held)
     growth = np.log(np.abs(modes).max(initial=1.0))
     rate = max(growth, np.abs(np.angle(modes)).max(initial=0.0))
     longest = int(np.clip(o.block_angle / max(rate, 1 / o.most_steps), 1, longest))
 
-    wanted = math.ceil(o.time_scales * found.time_scale)
+    wanted = math.ceil(o.time_scales * point.time_scale)
     if growth * wanted > 1:  # a slower one is like an integrator
         wanted = max(wanted, math.ceil(o.time_constants / growth))
-    wanted = max(wanted, o.least_steps if found.stops else o.most_single_steps)
+    wanted = max(wanted, o.least_steps if point.stops else o.most_single_steps)
     most = max(o.single_steps + o.most_blocks * longest, o.most_single_steps)
     steps = max(least if fixed else max(least, min(wanted, most, o.most_steps)), 2)
     singles = min(o.single_steps, steps - 1)

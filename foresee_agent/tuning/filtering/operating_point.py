@@ -67,8 +67,8 @@ def operating_point(problem: Problem, prior: Model, model: Model) -> OperatingPo
     held &= sizes.change_per_step > 0
     stops = bool((np.abs(sizes.at.drift) <= OPTIONS.still * sizes.change_per_step)[held].all())
     dead_band = bool((~nearby[0].dynamics[:, problem.n :].any(axis=0) & (upper > lower)).any())
-    found = sizes.at, sizes.span, held, sizes.change_per_step, sizes.move, sizes.time_scale
-    return OperatingPoint(*found, sparsity, nearby, dead_band, stops)
+    sized = sizes.at, sizes.span, held, sizes.change_per_step, sizes.move, sizes.time_scale
+    return OperatingPoint(*sized, sparsity, nearby, dead_band, stops)
 
 
 def inverse_squares(sizes: np.ndarray) -> np.ndarray:
@@ -141,22 +141,22 @@ class _Sizes:
 
     def _limit(self, i: int, size: float) -> float:
         """How far state i alone can go before a constraint fails: the mean of both ways, or one."""
-        at, found = self.at, []
+        at, distances = self.at, []
         low, high = limits(self._solver.problem)[:, len(at.z) :]
         kept, way = (at.rows >= low) & (at.rows <= high) & (high > low), np.eye(len(at.z))[i]
         for sign in (1, -1) if size > 0 else ():
             for distance in size * _DISTANCES:
                 rows = self._solver.expand(at.z + sign * distance * way).rows
                 if ((rows < low) | (rows > high))[kept].any():
-                    found.append(distance)
+                    distances.append(distance)
                     break
-        if len(found) == 1:  # the steady state may lie on that bound
-            return max(found[0], size)
-        return float(np.mean(found)) if found else np.inf
+        if len(distances) == 1:  # the steady state may lie on that bound
+            return max(distances[0], size)
+        return float(np.mean(distances)) if distances else np.inf
 
     def _reach(self, steps: int, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The move and the pace, also of a motion that the linearisation hides, as it hides a parked
-        car's sideways one."""
+        """The move and the change per step. They include any motion that the linearisation hides,
+        such as a parked car's sideways one."""
         move, change_per_step = self._linear_reach(steps, limit)
         for _ in range(2):  # a speed found so may move a position in turn
             points = _about(self._solver, self.at.z, np.r_[move, self.span / 2])
@@ -178,10 +178,8 @@ class _Sizes:
             for i in np.flatnonzero(np.isfinite(limit) & (limit > 0) & self._held):
                 X = X - np.outer(X[i], X[i]) / (X[i, i] + steps * limit[i] ** 2)
             X = A @ X @ A.T + steps * B @ B.T
-            most, fastest = (
-                most + np.abs(impulse).sum(1),
-                fastest + np.abs(A @ impulse - impulse).sum(1),
-            )
+            most = most + np.abs(impulse).sum(1)
+            fastest = fastest + np.abs(A @ impulse - impulse).sum(1)
             impulse = A @ impulse
         # An ellipsoid lets the whole effort fall in one step. The impulse response's sum does not.
         move = np.fmin(np.sqrt(np.abs(X.diagonal())), np.fmin(most, limit))

@@ -15,7 +15,7 @@ class FilterOptions(NamedTuple):
     most_blocks: int = 32
     block_angle: float = 1.0  # the most that a mode may grow or turn in a block, as |log λ| L
     # The terminal set.
-    still: float = 0.01  # the largest drift, of a state's pace
+    still: float = 0.01  # the largest drift, of a state's change per step
     input_backoff: float = 0.01  # of an input's range, for the LQR to remove that drift with
     state_backoff: float = 0.02  # of a state's move, by which it may wander meanwhile
     most_backoff: float = 10.0  # times those, where the model's noise hides so small a drift
@@ -23,7 +23,7 @@ class FilterOptions(NamedTuple):
     # The margins.
     tightening: float = 0.01  # of a row's scale; the back-off is half as much again
     push: int = 10  # steps of full input, whose effect is a row's scale
-    most_changes: float = 5.0  # the most that this effect can be, in steps at full pace
+    most_changes: float = 5.0  # the most that this effect can be, in changes per step
     band: float = 0.75  # the most that a row's scale can be, of the distance between its bounds
     model_error: float = 0.02  # of each state's drift, as a standard deviation
     tried: float = 2.0  # standard deviations of an input in the data; uniform data reach 1.7
@@ -35,7 +35,7 @@ class FilterOptions(NamedTuple):
     settled: float = 0.5  # of the back-off, which the error of a linearisation may use up
     most_widening: float = 4.0  # of the tightening, which grows with a learned model's excess noise
     # The merit, in which a correction of an input's whole range costs one half.
-    plan_weight: float = 0.01  # of a whole plan at full pace
+    plan_weight: float = 0.01  # of a plan whose states all change as fast as they can
     most_weight: float = 1e4  # of a shortfall, for each row scale; above that of the drift
     least_weight: float = 0.3
     # Of an input's range; a smaller correction may be due to the plan's own cost. It is more than

@@ -113,7 +113,7 @@ def _judged(system: FilterSystem, now: Situation, s: Iterate, trial: Forecast) -
 
 
 def _damping(p: Progress, verdict: _Verdict) -> Array:
-    """It falls after a good step, and rises faster after a poor one. A pass ends the need for it."""
+    """Lower after a good step, much higher after a poor one, and least once an action passes."""
     o = OPTIONS
     damping = p.line.damping * o.damping_factor ** (verdict.poor - 0.5 * verdict.good)
     return jnp.clip(damping * ~verdict.passed, o.least_damping, o.most_damping)
@@ -131,7 +131,7 @@ def _linearised(system: FilterSystem, now: Situation, s: Iterate, wide: Array) -
 
 def _proposal(system: FilterSystem, now: Situation, last: Start, s: Iterate) -> Plan:
     p = s.progress
-    # A later step has time for few starts, so each takes other ones.
+    # A later control step has time for few guesses, so each step begins with another pair.
     pair = jnp.where(now.age == 0, p.rounds, (p.rounds + now.step) % (system.m + 1))
     return jax.lax.switch(
         jnp.array([0, 1, 2, 2, 3, 4])[p.proposal.astype(int)],

@@ -27,11 +27,11 @@ class Terminal(NamedTuple):
     steady: np.ndarray  # (z,), the steady state of the operating point
 
 
-def terminal(found: OperatingPoint, grid: Grid, movable: np.ndarray, noise: np.ndarray) -> Terminal:
+def terminal(point: OperatingPoint, grid: Grid, movable: np.ndarray, noise: np.ndarray) -> Terminal:
     """`noise` is the standard deviation of the model's step at the steady state."""
-    o, n = OPTIONS, len(found.held)
-    F = found.at.dynamics * np.r_[np.ones(n), movable]
-    weights = inverse_squares(np.r_[found.move, found.span / 2])
+    o, n = OPTIONS, len(point.held)
+    F = point.at.dynamics * np.r_[np.ones(n), movable]
+    weights = inverse_squares(np.r_[point.move, point.span / 2])
     block = np.linalg.matrix_power(np.r_[F, np.eye(len(weights))[n:]], grid.length)[:n]
     P, K = _lqr(F, weights, grid.steps)
     block_P, block_K = _lqr(block, weights, grid.blocks)
@@ -44,15 +44,15 @@ def terminal(found: OperatingPoint, grid: Grid, movable: np.ndarray, noise: np.n
     for _ in range(_PLANS * grid.steps):
         offset = closed @ offset + np.eye(n)
         response = np.fmax(response, np.abs(np.r_[offset, K @ offset]))
-    allowed = np.r_[o.state_backoff * found.move, o.input_backoff * found.span]
-    shares = np.nan_to_num(response * found.held * np.sqrt(inverse_squares(allowed))[:, None])
-    drift = o.still * found.change_per_step
+    allowed = np.r_[o.state_backoff * point.move, o.input_backoff * point.span]
+    shares = np.nan_to_num(response * point.held * np.sqrt(inverse_squares(allowed))[:, None])
+    drift = o.still * point.change_per_step
     drift = drift / np.maximum((shares * drift).max(axis=0), 1.0)
     drift /= max((shares @ drift).max(), 1.0)
-    drift = np.maximum(drift, np.maximum(o.hidden_drift * noise, 2 * np.abs(found.at.drift)))
-    drift = np.where(found.held & found.stops, drift, 0.0)
+    drift = np.maximum(drift, np.maximum(o.hidden_drift * noise, 2 * np.abs(point.at.drift)))
+    drift = np.where(point.held & point.stops, drift, 0.0)
     backoff = np.fmin(shares @ drift, o.most_backoff) * allowed
-    return Terminal(np.sqrt(inverse_squares(drift)), backoff, weights, P, *gains, found.at.z)
+    return Terminal(np.sqrt(inverse_squares(drift)), backoff, weights, P, *gains, point.at.z)
 
 
 def _lqr(F: np.ndarray, weights: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:

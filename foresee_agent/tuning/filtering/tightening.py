@@ -33,7 +33,7 @@ class Tightening(NamedTuple):
     @staticmethod
     def of(
         problem: Problem,
-        found: OperatingPoint,
+        point: OperatingPoint,
         rows: np.ndarray,
         backoff: float | None,
         tried: np.ndarray | None,
@@ -42,11 +42,11 @@ class Tightening(NamedTuple):
         units = np.concatenate([np.zeros(0), *(c.units() for c in problem.constraints)])
         fixed = _edges(problem) if backoff is None else backoff * np.stack([units] * 2)
         most = np.stack([OPTIONS.band * _widths(problem)] * 2)
-        share, error = OPTIONS.tightening, OPTIONS.model_error * (not has_equality(problem, found))
+        share, error = OPTIONS.tightening, OPTIONS.model_error * (not has_equality(problem, point))
         shares = (share, share / 2, error) if backoff is None else (0.0, BACKOFF_SHARE, 0.0)
         fixed, most = (part[:, rows].ravel() for part in (fixed, most))
-        later, first = (backoff is None) * _inputs(problem, found, tried)
-        return Tightening(fixed, most, later, first, _typical_move(found), *map(np.array, shares))
+        later, first = (backoff is None) * _inputs(problem, point, tried)
+        return Tightening(fixed, most, later, first, _typical_move(point), *map(np.array, shares))
 
     def kept(self, scale: Array, clearance: Array, age: Array, horizon: int) -> tuple[Array, Array]:
         """The tightening and the back-off, each (H, 2r).
@@ -69,16 +69,16 @@ def _widths(problem: Problem) -> np.ndarray:
     return np.concatenate([np.zeros(0), *(c.upper - c.lower for c in problem.constraints)])
 
 
-def has_equality(problem: Problem, found: OperatingPoint) -> bool:
+def has_equality(problem: Problem, point: OperatingPoint) -> bool:
     """Or a band so narrow that it could not hold if the model had an error."""
-    stride = np.abs(found.at.row_jacobian[:, : problem.n]) @ found.change_per_step
+    stride = np.abs(point.at.row_jacobian[:, : problem.n]) @ point.change_per_step
     return bool((_widths(problem) <= OPTIONS.model_error * stride).any())
 
 
-def _inputs(problem: Problem, found: OperatingPoint, tried: np.ndarray | None) -> np.ndarray:
-    """Without some slack, a policy could lean where an unstable plant is only just held. A plan also
+def _inputs(problem: Problem, point: OperatingPoint, tried: np.ndarray | None) -> np.ndarray:
+    """Without some slack, a policy could go where the inputs only just hold an unstable plant. A plan also
     keeps away from inputs that the data did not have, which leaves them for the model's errors."""
-    (lower, upper), steady, span = problem.input_bounds, found.at.z[problem.n :], found.span
+    (lower, upper), steady, span = problem.input_bounds, point.at.z[problem.n :], point.span
     low, high = lower, upper
     if tried is not None:
         low, high = (
@@ -93,25 +93,25 @@ def _inputs(problem: Problem, found: OperatingPoint, tried: np.ndarray | None) -
     )
 
 
-def _typical_move(found: OperatingPoint) -> np.ndarray:
-    push, change_per_step = found.span / 2, found.change_per_step
-    furthest = largest(step_responses(found.at.dynamics, OPTIONS.push))
-    # The linearisation may hide a motion, or let one grow without limit. The pace does neither.
+def _typical_move(point: OperatingPoint) -> np.ndarray:
+    push, change_per_step = point.span / 2, point.change_per_step
+    furthest = largest(step_responses(point.at.dynamics, OPTIONS.push))
+    # The linearisation may hide a motion, or let one grow without limit. So it is clipped.
     return np.r_[
         np.minimum(
             np.clip(furthest @ push, change_per_step, change_per_step * OPTIONS.most_changes),
-            found.move,
+            point.move,
         ),
         push,
     ]
 
 
 def _edges(problem: Problem) -> np.ndarray:
-    """How far each bound reaches into the arena's edge. There may be contact there, such as that of
+    """How far each bound reaches into the state bounds' edge. There may be contact there, such as that of
     a tilted body with the ground, and no model is trained there."""
-    found = [np.zeros((2, 0))]
+    edges = [np.zeros((2, 0))]
     for c in problem.constraints:
-        found.append(np.zeros((2, len(c.lower))))
+        edges.append(np.zeros((2, len(c.lower))))
         if c.on == "state" and isinstance(c.function, Linear):
             matrix = c.function.matrix
             with np.errstate(invalid="ignore"):
@@ -119,7 +119,7 @@ def _edges(problem: Problem) -> np.ndarray:
                 low, high = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
                 edge = EDGE * (high - low)
                 inside = np.stack([c.lower - low, high - c.upper])
-                # A bound beyond the arena does not make a constraint of the arena.
+                # A constraint that lies beyond the state bounds is not moved inside them.
                 near = np.isfinite(edge) & (inside > -edge / 100)
-                found[-1] = np.where(near, (edge - inside).clip(0, (c.upper - c.lower) / 4), 0.0)
-    return np.hstack(found)
+                edges[-1] = np.where(near, (edge - inside).clip(0, (c.upper - c.lower) / 4), 0.0)
+    return np.hstack(edges)

@@ -30,12 +30,12 @@ def check_policy(policy: Policy, problem: Problem) -> int:
     expect(trace(policy, "policy", *args), [(problem.m,)], "policy", policy)
     if not hasattr(policy, "margins"):
         return 0
-    found = shapes(trace(policy.margins, "policy", *args, owner=policy))
-    if not isinstance(found, tuple) or len(found) != 1:
+    shape = shapes(trace(policy.margins, "policy", *args, owner=policy))
+    if not isinstance(shape, tuple) or len(shape) != 1:
         raise ConfigError(
-            f"'{name_of(policy)}.margins' returns shape {found}; expected a vector", "policy"
+            f"'{name_of(policy)}.margins' returns shape {shape}; expected a vector", "policy"
         )
-    return found[0]
+    return shape[0]
 
 
 def rows_of(regulator: Regulator, margins: int, inputs: bool, distances: bool) -> Rows:

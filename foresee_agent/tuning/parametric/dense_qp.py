@@ -121,8 +121,8 @@ def _solve(qp: Subproblem, T: Array, elastic: Elastic, soft: Array) -> tuple[Arr
         margins = jnp.concatenate(parts)
         least = margins.min()
         k = _first(margins == least)
-        row, own = jnp.minimum(k, rows - 1), np.arange(size)
-        bound = 1.0 * (own == k - rows) - 1.0 * (own == k - rows - size)
+        row, variables = jnp.minimum(k, rows - 1), np.arange(size)
+        bound = 1.0 * (variables == k - rows) - 1.0 * (variables == k - rows - size)
         by_d = jnp.where(k < rows, _gradient(qp, d, row), bound)
         by_slack = 1.0 * (np.arange(groups) == k - rows - 2 * size)
         by_slack = jnp.where(k < rows, member[row] * slack_scale, by_slack) if rows else by_slack

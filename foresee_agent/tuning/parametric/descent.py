@@ -82,10 +82,8 @@ def judge(
     at, objective, length = s.at, s.objective, jnp.abs(p.d).max()
     better = objective.merit(trial) < objective.merit(s.best)
     best, moved = choose(better, trial, s.best), s.moved | better
-    reduction, tolerated = (
-        objective.merit(at) - objective.merit(best),
-        system.options.model_error * objective.relative,
-    )
+    reduction = objective.merit(at) - objective.merit(best)
+    tolerated = system.options.model_error * objective.relative
 
     # What follows is one of: a second-order correction (the same derivatives, about where the step really
     # led), taking the best, giving up since little can be won or the derivatives are old, a shorter step.

@@ -184,8 +184,8 @@ def summarise(
         """The rows' means and variances, given the state."""
         u = applied(loop, asked)
         values, variance = row_moments(problem, loop.model, x, u, stage_at(loop, present, at))
-        own = [policy.margins(theta, x, at)] if hasattr(policy, "margins") else []
-        values = jnp.concatenate([values, *own, u[: loop.rows.input_rows]])
+        of_policy = [policy.margins(theta, x, at)] if hasattr(policy, "margins") else []
+        values = jnp.concatenate([values, *of_policy, u[: loop.rows.input_rows]])
         return values, jnp.pad(variance, (0, count - len(variance)))
 
     def watched(x: Array, asked: Array, at: Context) -> Array:
@@ -250,8 +250,8 @@ def residual_size(loop: Loop) -> int:
     """Of a Forecast's residual, without the time that tracing one takes."""
     problem = loop.problem
     with float64():
-        own = jax.eval_shape(lambda x: problem.residuals(x, 0.0), np.zeros(problem.n))
-    each = problem.n + (2 if plans_inputs(loop.policy) else 3) * problem.m + own.size
+        residuals = jax.eval_shape(lambda x: problem.residuals(x, 0.0), np.zeros(problem.n))
+    each = problem.n + (2 if plans_inputs(loop.policy) else 3) * problem.m + residuals.size
     return loop.horizon * each + problem.n
 
 

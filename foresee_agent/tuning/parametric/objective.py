@@ -102,5 +102,5 @@ class Objective(NamedTuple):
 
     def merit(self, outcome: Outcome) -> Array:
         """Infinite for a forecast that failed."""
-        found = self.smooth(outcome) + self.elastic.penalty(outcome.margins)
-        return jnp.where(outcome.finite, found, jnp.inf)
+        merit = self.smooth(outcome) + self.elastic.penalty(outcome.margins)
+        return jnp.where(outcome.finite, merit, jnp.inf)

@@ -107,9 +107,9 @@ def differentiate(loop: Loop, at: Outcome, present: Present) -> Derivatives:
 
 def margin_names(loop: Loop) -> list[str]:
     """Of the columns of `margin_table`."""
-    own = [f"policy margin {j}" for j in range(loop.rows.policy_rows)]
+    of_policy = [f"policy margin {j}" for j in range(loop.rows.policy_rows)]
     inputs = [f"input {j}" for j in range(loop.rows.input_rows)]
-    return [*row_names(loop.problem.constraints), *own, *inputs]
+    return [*row_names(loop.problem.constraints), *of_policy, *inputs]
 
 
 def margin_table(loop: Loop, at: Outcome, xp: Any = np) -> Any:

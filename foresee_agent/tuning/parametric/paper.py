@@ -21,11 +21,9 @@ class PaperRule:
 
     def __init__(self, programs: Programs, radius: float, backoff: float) -> None:
         self._programs, self._radius, self._backoff = programs, radius, backoff
-        size, rows, width = (
-            programs.size,
-            len(programs.outcome.margins),
-            programs.loop.problem.n + 1,
-        )
+        size = programs.size
+        rows = len(programs.outcome.margins)
+        width = programs.loop.problem.n + 1
         self._d = cp.Variable(size)
         shapes = {"gradient": size, "lower": size, "upper": size}
         if rows:

@@ -108,26 +108,26 @@ def _turn(system: System, warm: WarmStart, present: Present, s: Iterate) -> Iter
     proposal = Proposal(jnp.zeros_like(s.z), zero, zero, zero)
     if system.tunes:
         s = when(s.phase == _LINEARISE, lambda s: _linearised(system, present, s), s)
-        found, proposal = when(
+        updated, proposal = when(
             s.phase == _TRY,
             lambda _: descent.propose(system, s.descent, s.derivatives),
             (s.descent, proposal),
         )
-        s = s._replace(descent=found)
+        s = s._replace(descent=updated)
     trying = (s.phase == _TRY) & ~s.descent.over
     z = jnp.where(trying, s.descent.at.z + proposal.d, s.z)
     at = when(
         trying | (s.phase <= _INSIDE), lambda _: evaluate(system.loop, z, present), s.descent.at
     )
-    found = when(
+    updated = when(
         trying, lambda d: descent.judge(system, d, s.derivatives, proposal, at, first), s.descent
     )
-    s = s._replace(descent=found)
+    s = s._replace(descent=updated)
 
     # An iteration leads to another while that is worth it and allowed.
     most = jnp.where(first, system.first_iterations, system.iterations)
-    more = jnp.where(found.again & (s.renewed < most), _LINEARISE, _ENDED)
-    s = s._replace(phase=jnp.where((s.phase == _TRY) & found.over, more, s.phase))
+    more = jnp.where(updated.again & (s.renewed < most), _LINEARISE, _ENDED)
+    s = s._replace(phase=jnp.where((s.phase == _TRY) & updated.over, more, s.phase))
     s = when(s.phase <= _INSIDE, lambda s: _started(system, warm, present, s, at), s)
     return when(s.phase == _ENDED, lambda s: _ended(system, s), s)
 
@@ -139,8 +139,8 @@ def _started(system: System, warm: WarmStart, present: Present, s: Iterate, at: 
     at = choose((s.phase == _NOMINAL) & ~at.finite, s.descent.at, at)
     due = (present.begun == 0) | (present.step % system.tune_every == 0) | ~at.feasible
     due = (s.phase == _INSIDE) | (due & at.finite & system.tunes)
-    # Old derivatives are tried first, on the knots alone: what an offset does to the path changes slowly,
-    # and what a gain does changes fast.
+    # Old derivatives are tried first, for the knots alone. Those in the knots change slowly from step
+    # to step, and those in the gains change fast.
     frozen = due & warm.kept & (present.step % system.relinearise_every != 0)
     phase = jnp.where(frozen, _TRY, jnp.where(due, _LINEARISE, _DONE))
     return s._replace(
@@ -155,10 +155,8 @@ def _started(system: System, warm: WarmStart, present: Present, s: Iterate, at: 
 def _linearised(system: System, present: Present, s: Iterate) -> Iterate:
     at, last = s.descent.best, s.descent
     derivatives = differentiate(system.loop, at, present)
-    sound, radius = (
-        at.finite & derivatives.finite,
-        jnp.where(last.frozen, system.trust_radius, last.radius),
-    )
+    sound = at.finite & derivatives.finite
+    radius = jnp.where(last.frozen, system.trust_radius, last.radius)
     return s._replace(
         phase=jnp.where(sound, _TRY, _DONE) + jnp.zeros(()),
         descent=descent.begin(system, at, derivatives, radius, jnp.array(False)),
@@ -195,16 +193,16 @@ def _findings(s: Iterate) -> Findings:
 def _finish(
     system: System, warm: WarmStart, present: Present, s: Iterate
 ) -> Result[WarmStart, Findings]:
-    found = _findings(s)
+    findings = _findings(s)
     if s.rival is not None:
         other, objective, exists = s.rival
-        stands = exists & ~(objective.merit(found.outcome) < objective.merit(other.outcome))
-        found = choose(stands, other._replace(iterations=s.iterations), found)
-    warm = warm._replace(z=found.outcome.z)
+        stands = exists & ~(objective.merit(findings.outcome) < objective.merit(other.outcome))
+        findings = choose(stands, other._replace(iterations=s.iterations), findings)
+    warm = warm._replace(z=findings.outcome.z)
     if system.keeps:
-        # Derivatives from a step with no past do not last.
+        # Those of an episode's first step lack the cost of the first input's change.
         kept = jnp.where(s.iterations > 0, s.sound & (present.begun != 0), warm.kept)
         warm = WarmStart(warm.z, kept, s.derivatives)
-    action = found.outcome.inputs[0]
+    action = findings.outcome.inputs[0]
     action = jnp.where(jnp.isfinite(action).all(), action, present.last_action)
-    return Result(warm, jnp.clip(action, *system.loop.problem.input_bounds), found)
+    return Result(warm, jnp.clip(action, *system.loop.problem.input_bounds), findings)

@@ -137,21 +137,21 @@ def _curvature(
 
     def lagrangian(rises: Sample) -> Array:
         noise = rises.noise_cost + apply(rises.added, weights) / 2
-        found = apply(finite(rises.values[:, rows]), multipliers) + system.noise_aware * noise
+        value = apply(finite(rises.values[:, rows]), multipliers) + system.noise_aware * noise
         if costate is not None:
-            found += finite(rises.values[:, -1] + apply(rises.values[:, : system.n], costate))
-        return found
+            value += finite(rises.values[:, -1] + apply(rises.values[:, : system.n], costate))
+        return value
 
     rises = lagrangian(d.rises)
-    own = jnp.maximum(stencil.curvatures(rises), 0.0)
+    diagonal_part = jnp.maximum(stencil.curvatures(rises), 0.0)
     if system.problem.declared.memory:  # its many corners would take most of a step's time
-        return stencil.in_z(stencil.in_z(own * np.eye(len(own))).T)
+        return stencil.in_z(stencil.in_z(diagonal_part * np.eye(len(diagonal_part))).T)
     # The diagonal bounds the mixed terms, so these are sampled only where it is not slight. Each axis
     # is judged with the others free, since one of two motors is stiffer than the pair.
     known = stencil.along(stencil.along(Q + jnp.pad(system.problem.Q, (0, system.m))).T)
-    found = when(
-        jnp.any(own * diagonal(inverse(known)) > system.options.slight_curvature),
+    value = when(
+        jnp.any(diagonal_part * diagonal(inverse(known)) > system.options.slight_curvature),
         lambda _: stencil.convexity(rises, lagrangian(d.sample(stencil.corners()))),
-        own * np.eye(len(own)),
+        diagonal_part * np.eye(len(diagonal_part)),
     )
-    return stencil.in_z(stencil.in_z(found).T)
+    return stencil.in_z(stencil.in_z(value).T)

@@ -68,15 +68,16 @@ def derivatives(system: System, site: Site, weight: Array, wide: Array, whole: A
     movable = jnp.concatenate([jnp.ones(n, bool), system.bounds[1] > system.bounds[0]])
     rows_ahead = finite(jacobian(lambda x: system.state_rows(x, later), following))
     weight += gram(finite(jacobian(lambda x: system.residual(x, later), following)))
-    noise_rows, noise_weight = (
-        system.in_noise(rows_ahead),
-        system.in_noise(system.in_noise(weight).T),
-    )
+    noise_rows = system.in_noise(rows_ahead)
+    noise_weight = system.in_noise(system.in_noise(weight).T)
 
     def at(x: Array, u: Array) -> Sample:
         step = system.model(x, u, t)
-        own, variance = system.stage_rows(x, u, t)
-        parts: Any = own + system.state_rows(step.mean, later), system.residual(step.mean, later)
+        of_stage, variance = system.stage_rows(x, u, t)
+        parts: Any = (
+            of_stage + system.state_rows(step.mean, later),
+            system.residual(step.mean, later),
+        )
         noise = system.noise(step.cov)
         added = variance + jnp.sum(dot(noise_rows, noise) * noise_rows, axis=1)
         if system.economic:
@@ -90,11 +91,11 @@ def derivatives(system: System, site: Site, weight: Array, wide: Array, whole: A
 
     def rise(offset: Array) -> Sample:
         point = z + offset
-        found = at(point[:n], jnp.clip(point[n:], *system.bounds))
-        values = system.error(found.values, centre.values)
+        result = at(point[:n], jnp.clip(point[n:], *system.bounds))
+        values = system.error(result.values, centre.values)
         # A secant to where a constraint is switched off means nothing.
         values = jnp.where(jnp.abs(values) < far() / 2, values, jnp.nan)
-        return Sample(values, found.added - centre.added, found.noise_cost - centre.noise_cost)
+        return Sample(values, result.added - centre.added, result.noise_cost - centre.noise_cost)
 
     # Three points at √3 standard deviations match a Gaussian up to its fifth moment.
     # A state without a width has no scale yet, so its spread may be rounding alone.
@@ -107,15 +108,17 @@ def derivatives(system: System, site: Site, weight: Array, wide: Array, whole: A
     point = stencil.along(jacobian(lambda z: at(z[:n], z[n:]).values, z))
     spread = jnp.concatenate([states * _moves_alone(system, cov), diagonal(inputs)]) > least
     spanned = (wide | spread & (widths > 0) & whole) & system.unscented
-    found = jnp.where(jnp.isfinite(secants) & (spanned | ~jnp.isfinite(point)), secants, point)
-    jacobians = stencil.in_z(found) * movable
+    result = jnp.where(jnp.isfinite(secants) & (spanned | ~jnp.isfinite(point)), secants, point)
+    jacobians = stencil.in_z(result) * movable
     added, noise_cost = (stencil.in_z(stencil.secants(part.T)) for part in rises[1:])
     rows, on_state = (jacobians[n : n + count], system.on_state)
-    own = jnp.abs(jnp.where(on_state[:, None], jnp.pad(rows_ahead, ((0, 0), (0, system.m))), rows))
+    of_stage = jnp.abs(
+        jnp.where(on_state[:, None], jnp.pad(rows_ahead, ((0, 0), (0, system.m))), rows)
+    )
     rest = jacobians[n + count :]
     residual, cost = jnp.split(rest, [len(rest) - system.economic])
     return Derivatives(
-        jacobians[:n], rows, own, residual, cost.sum(axis=0), added, noise_cost, stencil, rises,
+        jacobians[:n], rows, of_stage, residual, cost.sum(axis=0), added, noise_cost, stencil, rises,
         functools.partial(across, rise),
     )  # fmt: skip
 

@@ -61,7 +61,7 @@ def direction(
         floor += model.variation.sum() + tolerance(*_RESOLVED) * jnp.abs(at.cost)
     added, z_response, row_response = _responses(system, at, model, at.size + floor)
 
-    # Even where the cost is zero, the cost of repairing a violation gives it a unit.
+    # The unit of cost includes that of removing any violation, so it is not zero at the goal.
     reach = jnp.tile(apply(jnp.abs(model.rows), jnp.sqrt(z_response.max(axis=0))), 2)
     repair = finite((jnp.maximum(-hard_margins(system, at), 0.0) / reach) ** 2).max(axis=0).sum()
     if not system.economic:
@@ -98,7 +98,7 @@ def direction(
     weights = jnp.minimum(constraints.MULTIPLIER_FACTOR * duals.rows.max(axis=0) + least, most)
     weights = jnp.where(system.soft, most, weights) * system.bounded
     change -= model.saving.sum()
-    # The saving counts the margins' spread at the old multipliers, and the rows count it again.
+    # The change in sd is in both `saving` and the margins, so it is taken out once.
     change -= jnp.sum(system.beta * point.duals.rows * jnp.tile(sd - at.sd, 2))
     change -= soft_cost(system, at.slack, at.sd)
     predicted = penalty(weights, shortfall, old_aim) - penalty(weights, left, aim) - change
@@ -137,8 +137,8 @@ def _responses(system: System, at: Forecast, model: Quadratic, cost: Array) -> A
 
 
 def _typical_move(system: System, at: Forecast, last: Array, affordable: Array) -> Array:
-    """(z,), half of a plan's range in each state and input. It keeps its `last` value while that is about
-    right, since a back-off that grows pushes a system off its bound. It falls with what is `affordable`."""
+    """(z,), half of a plan's range in each state and input, limited by the move `affordable` that would
+    double the cost. It stays at `last` if it can, since a growing back-off pushes a system off its bound."""
     o, states, u = system.options, system.error(at.mean, at.mean[0]), at.schedule.inputs
     travel = jnp.concatenate([a.max(axis=0) - a.min(axis=0) for a in (states, u)])
     wanted = jnp.clip(finite(travel) / 2, o.least_move * affordable, o.most_move * affordable)

@@ -60,8 +60,8 @@ def span(system: System, u: Array) -> Array:
 def proximal(system: System, u: Array, gradient: Array, size: Array) -> Array:
     """(z, z), a curvature in the inputs that is slight against the cost's gradient and `size`."""
     width, each = span(system, u), size / (system.horizon * system.m)
-    own = system.options.proximal * (jnp.abs(gradient) + each / width) / width
-    return jnp.pad(own, (system.n, 0)) * np.eye(system.n + system.m)
+    curvature = system.options.proximal * (jnp.abs(gradient) + each / width) / width
+    return jnp.pad(curvature, (system.n, 0)) * np.eye(system.n + system.m)
 
 
 def variation(system: System, u: Array, gradient: Array, curvature: Array) -> Array:

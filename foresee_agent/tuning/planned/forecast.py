@@ -42,8 +42,8 @@ class Forecast(NamedTuple):
         """One that failed, so that any other is better."""
         H, n, r, zero = system.horizon, system.n, len(system.lower), jnp.zeros(())
         path = jnp.full((H + 1, n), jnp.nan), jnp.full((H + 1, n, n), jnp.nan)
-        own = len(system.problem.residuals(jnp.zeros(n), 0.0))
-        means = jnp.zeros((H, system.m)), jnp.zeros((H, own))
+        residuals = len(system.problem.residuals(jnp.zeros(n), 0.0))
+        means = jnp.zeros((H, system.m)), jnp.zeros((H, residuals))
         sides = jnp.zeros((H, 2 * r))
         rows: Any = sides + jnp.nan, jnp.zeros((H, r)), Scales(sides, sides)
         return Forecast._make([schedule, *path, *means, *rows, jnp.zeros(H), zero, zero * jnp.nan])
@@ -60,8 +60,8 @@ def feasible(system: System, forecast: Forecast) -> Array:
 
 
 def hard_margins(system: System, forecast: Forecast) -> Array:
-    found = margins(system, forecast)
-    return jnp.where(system.soft, jnp.maximum(found, 0.0), found) if system.soft.any() else found
+    values = margins(system, forecast)
+    return jnp.where(system.soft, jnp.maximum(values, 0.0), values) if system.soft.any() else values
 
 
 def soft_cost(system: System, slack: Array, sd: Any) -> Any:
@@ -94,8 +94,8 @@ def forecast(system: System, now: Situation, schedule: Schedule, last: Forecast)
     slack = system.slack(value)
     size += soft_cost(system, slack, sd)
     if system.economic:
-        own, variation = economic.expected(system, now, before, inputs, after)
-        size, linear = size + variation, linear + own - variation
+        economic_cost, variation = economic.expected(system, now, before, inputs, after)
+        size, linear = size + variation, linear + economic_cost - variation
     sound = jnp.isfinite(size + linear + value.sum() + sd.sum() + path.check)
     return Forecast(
         Schedule(u, schedule.gains, mean[:-1]), mean, cov, effort, residual, slack, sd,

@@ -40,19 +40,23 @@ def _plain(system: System, now: Situation) -> Schedule:
 
 
 def _waves(system: System, now: Situation, size: Array, draw: Array) -> Array:
-    """Inputs that swing a few times in the horizon, from gently to between their bounds."""
+    """Inputs that change sign a few times in the horizon, from gently to between their bounds."""
     o, count, draw = system.options, _BATCH * system.m, draw % _DRAWS
-    own, square = np.arange(count).reshape(_BATCH, 1, system.m), _PRIMES[3]
+    index, square = np.arange(count).reshape(_BATCH, 1, system.m), _PRIMES[3]
 
     def fraction(root: float) -> Any:
         """Of i root + i² square at i = own + count draw, by powers of `draw`, which float32 can hold."""
-        factors = own * root + own**2 * square, count * (root + 2 * own * square), count**2 * square
+        factors = (
+            index * root + index**2 * square,
+            count * (root + 2 * index * square),
+            count**2 * square,
+        )
         return sum(factor % 1.0 * draw**power for power, factor in enumerate(factors)) % 1.0
 
-    pace, phase, strength = map(fraction, _PRIMES[:3])
+    frequency, phase, strength = map(fraction, _PRIMES[:3])
     along = np.arange(system.horizon)[:, None] / system.horizon
     wave = jnp.clip(
-        o.squareness * jnp.cos(np.pi * (o.swings * pace * along + 2 * phase)), -1.0, 1.0
+        o.squareness * jnp.cos(np.pi * (o.half_periods * frequency * along + 2 * phase)), -1.0, 1.0
     )
     trim, far = jnp.clip(now.trims, *system.bounds), reach(system, size)
     side = jnp.clip(trim + jnp.sign(wave) * far, *system.bounds) - trim

@@ -11,9 +11,9 @@ from foresee_agent.tuning.planned.system import System
 def repeated_risk(system: System, at: Forecast) -> Array:
     """(H, 2r), the back-off for stages with saturated inputs, in standard deviations.
 
-    There feedback cannot undo a harmful disturbance, while each new plan uses up a helpful one. So
-    the risk is taken again at each such stage. With N of them still ahead it is divided by (1 + N)²,
-    whose sum over N is bounded. The Gaussian tail falls as exp(-β²/2).
+    There feedback cannot undo a disturbance toward the bound, while each new plan uses the slack from
+    one away from it. So each such stage has the whole risk. With N of them ahead, the risk is divided by
+    (1 + N)², whose sum over N is bounded. The Gaussian tail falls as exp(-β²/2).
     """
     beta = jnp.maximum(system.beta, 0.0)
     return jnp.sqrt(beta**2 + 4 * jnp.log(1 + at.scales.saturated)) - beta
@@ -49,8 +49,8 @@ def merit(system: System, at: Forecast, weights: Array) -> Array:
 def most_weights(system: System, sizes: Array, sd: Array) -> Array:
     """(H, 2r), the largest penalty weights, in units of the cost."""
     o = system.options
-    # Inputs hardly move a state in the first stages, whose small spread would justify any input.
-    # Without a spread a miss is certain, and then it does.
+    # The weight goes as 1 / sd. In the first stages sd is small and the inputs have little effect, so
+    # the largest sd is used. Where sd is zero a violation is certain, and the weight stays high.
     largest = sd.max(axis=0)
     sd = jnp.where(system.on_state & (sd > o.certain * largest), largest, sd)
     return system.priority / jnp.maximum(

@@ -15,7 +15,7 @@ class Options(NamedTuple):
     multiplier_lag: float = 0.3  # multipliers and gains move each other, and would oscillate
     proximal: float = 0.05  # lets a linear cost move an input 20 ranges, so that it reaches a bound
     # Stopping and restarts.
-    catch_up: float = 5.0  # a restart is dropped if so many of its reductions would not win
+    catch_up: float = 5.0  # a restart is dropped if it is behind by so many predicted reductions
     negligible_cost: float = 1e-10  # of the episode's largest cost
     stuck_end: float = 0.5  # a stuck plan's last stage costs more than this of its mean stage
     stuck_mean: float = 0.5  # and its mean path causes more than this of its cost
@@ -25,7 +25,7 @@ class Options(NamedTuple):
     least_interval: float = 4.0  # steps between restarts, which doubles while they do not help
     most_interval: float = 32.0
     early_multiplier: float = 0.1  # of the later ones; below this, an obstacle is still ahead
-    swings: float = 3.0  # the most half periods of a guessed input in the horizon
+    half_periods: float = 3.0  # the most half periods of a guessed input in the horizon
     squareness: float = 3.0  # the amplitude of its cosine, which is clipped at 1
     amplitude_range: float = 30.0  # from the strongest guess to the weakest
     # The merit. Its weights are in units of the cost, for each constraint scale.

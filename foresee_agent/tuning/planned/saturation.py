@@ -40,8 +40,8 @@ def limits(system: System, point: Point) -> Limits:
     sd, more = jnp.tile(at.sd, 2) + TINY, repeated_risk(system, at)
     beyond = margins(system, at) / sd - more
     activity = system.bounded * jnp.clip(system.options.wide_margin - beyond, 0.0, 1.0)
-    own = activity * (jnp.maximum(system.beta, 0.0) + more)
-    quantile = running(jnp.maximum, own, reverse=True)
+    quantiles = activity * (jnp.maximum(system.beta, 0.0) + more)
+    quantile = running(jnp.maximum, quantiles, reverse=True)
     return Limits(slack, finite(point.duals.inputs / (slack + TINY)), activity, quantile)
 
 
@@ -68,24 +68,26 @@ def restrained(system: System, Q: Array, cov: Array, at: Limits, effects: Array)
     n, o = system.n, system.options
     Quu_inverse, Qux = inverse(Q[n:, n:]), Q[n:, :n] * system.seen
     free = dot(Quu_inverse, Qux)
-    own = 1 / (diagonal(Quu_inverse) + TINY)  # each input's curvature, with the others free
+    curvature = 1 / (diagonal(Quu_inverse) + TINY)  # each input's curvature, with the others free
 
     # Feedback that a margin counts on must still be there at that margin's quantile. `share` is the
     # correlation of each input with the cheapest change that widens the margin.
     moves = dot(effects, Quu_inverse)
-    share = finite(moves * jnp.sqrt(own / (jnp.sum(moves * effects, 1, keepdims=True) + TINY)))
+    share = finite(
+        moves * jnp.sqrt(curvature / (jnp.sum(moves * effects, 1, keepdims=True) + TINY))
+    )
     clearance = jnp.max(_sides(share * at.quantile[:, None]), axis=0, initial=0.0)
-    # Of two inputs that work against each other, one at its bound stops both.
-    balance = o.least_clearance * jnp.clip(1 - own / (diagonal(Q)[n:] + TINY), 0.0, 1.0)
+    # If two inputs must stay in balance, one at its bound limits the feedback of both.
+    balance = o.least_clearance * jnp.clip(1 - curvature / (diagonal(Q)[n:] + TINY), 0.0, 1.0)
     clearance = jnp.maximum(clearance, jnp.tile(balance, 2))
 
     least = jnp.maximum(clearance, o.least_clearance)
-    # The bounds' multipliers give the restraint at a minimum. It may ask for a little more slack
-    # than there is, or an input could move toward its bound but never back.
+    # The bounds' multipliers give the restraint at a minimum. The gain may need a little more slack
+    # than the input has, or the slack could shrink but never grow.
     wanted = least * jnp.tile(spread(free, cov), 2) / (o.slack_growth * at.slack + TINY)
-    fitting = own * (wanted.reshape(2, -1).max(axis=0) - 1)
+    fitting = curvature * (wanted.reshape(2, -1).max(axis=0) - 1)
     restraint = jnp.maximum(fitting, (at.stiffness * least**2).reshape(2, -1).sum(axis=0))
-    restraint = jnp.clip(restraint, 0.0, o.most_restraint * own)
+    restraint = jnp.clip(restraint, 0.0, o.most_restraint * curvature)
     gain = -dot(inverse(Q[n:, n:] + restraint * np.eye(system.m)), Qux)
 
     authority = apply(_sides(effects), jnp.minimum(at.slack, far()))

@@ -139,7 +139,7 @@ def _proposal(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Sc
 def _accept(system: System, warm: WarmStart, s: Iterate, trial: Forecast) -> Iterate:
     """Move to `trial`, and keep it as the best if it is."""
     p, d, lag = s.progress, s.direction, system.options.multiplier_lag
-    # The cap forgets at once the large multipliers of margins that could not be kept.
+    # Infeasible margins had large multipliers, so the old ones are capped by the new weights.
     rows = (1 - lag) * d.duals.rows + lag * jnp.minimum(s.at.duals.rows, d.weights[1])
     duals = d.duals._replace(rows=rows)
     widths = jnp.concatenate([jnp.zeros(system.n), finite(reach(system, trial.size))])
@@ -156,8 +156,8 @@ def _accept(system: System, warm: WarmStart, s: Iterate, trial: Forecast) -> Ite
 
 
 def _continued(system: System, warm: WarmStart, p: Progress, at: Forecast) -> Forecast:
-    """Stopping before an obstacle and passing it can cost the same within the horizon. So two starts
-    are then compared as if each stayed at its end for another."""
+    """Stopping before an obstacle and passing it can cost the same within the horizon. So to compare
+    two starts, each gets the cost of its last stage for one more horizon."""
     if not system.obstacles.any():
         return at
     steps = system.horizon * (_nears_obstacle(system, warm) & (p.start != p.won))
@@ -224,7 +224,7 @@ def _nears_obstacle(system: System, warm: WarmStart) -> Any:
 
 
 def _last_start(system: System, warm: WarmStart, best: Forecast, easy: Array) -> Array:
-    """A plan is stuck if it is infeasible, or still expensive at its end, and not through noise. The
+    """A plan is stuck if it is infeasible, or if its mean path still costs much at its end. The
     plain start was `easy` if it converged with every step well predicted, as on a convex problem."""
     o, stages = system.options, best.stage_costs
     avoidable = stages.sum() > o.stuck_mean * best.size + o.negligible_cost * warm.peak_cost

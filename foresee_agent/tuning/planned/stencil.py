@@ -84,10 +84,8 @@ def spanning(z: Array, states: Array, inputs: Array, bounds: Box) -> Stencil:
         below = jnp.where(np.arange(m) > j, finite(inputs[j] / inputs[j, j]), 0.0)
         columns.append(eye[j] + below)
         variances.append(inputs[j, j])
-        inputs, unmixing = (
-            inputs - below[:, None] * inputs[j],
-            unmixing - below[:, None] * unmixing[j],
-        )
+        inputs = inputs - below[:, None] * inputs[j]
+        unmixing = unmixing - below[:, None] * unmixing[j]
     mixing = jnp.stack(columns, axis=1)
     width = jnp.sqrt(jnp.maximum(jnp.concatenate([states, jnp.stack(variances)]), 0.0))
     width = jnp.where(width > tolerance(*_RESOLVED) * jnp.abs(z), width, 0.0)

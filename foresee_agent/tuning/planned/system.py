@@ -54,8 +54,8 @@ class System(Constrained):
     @property
     def penalties(self) -> Array:
         """(2r,), those penalties."""
-        own = [0.0 if c.penalty is None else c.penalty for c in self.problem.constraints]
-        return self._sides(own, jnp)
+        penalties = [0.0 if c.penalty is None else c.penalty for c in self.problem.constraints]
+        return self._sides(penalties, jnp)
 
     @property
     def obstacles(self) -> np.ndarray:
