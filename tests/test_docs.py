@@ -44,6 +44,12 @@ def test_from_a_real_system_to_a_controller(tmp_path, monkeypatch):
     subprocess.run(["make", "-s", "-C", "carriage", "check", "CFLAGS=-O0"], check=True)
 
 
+@pytest.mark.slow
+def test_the_functional_page(tmp_path):
+    found = run_examples("docs/functional.md", tmp_path)
+    assert abs(found["ends"] - found["goals"]).max() < 0.01 and found["feasible"].all()
+
+
 def test_prediction(tmp_path):
     found = run_examples("docs/prediction.md", tmp_path)
     assert found["result"].cov.shape == (11, 2, 2) and found["plan"].status == Status.FEASIBLE

@@ -102,7 +102,7 @@ class Fitter:
         factors = np.ones_like(fit.misses) if shape is None else shape(self.moved)
         known = self.known
         if self.options.safeguards:
-            fit = self._with_uncertainty(self._earned(fit))
+            fit = self._with_uncertainty(self._pruned(fit))
         if shape is not None:  # else the GP's own error would count twice where it is calm
             known = known + fit.posterior.variances(self.rows.z)[..., None] * np.eye(self.problem.n)
         noise_cov = beyond(fit.misses, known, factors, self.floor)
@@ -224,7 +224,7 @@ class Fitter:
             errors[:, j] = fitting.held_out(columns, rows.errors[:, j] * root) / root
         return errors
 
-    def _earned(self, fit: Fit) -> Fit:
+    def _pruned(self, fit: Fit) -> Fit:
         """`fit`, less each part that does not improve held-out predictions."""
         rows, rollouts = self.rows, self.rollouts
         if len(fit.misses) < 2 * fitting.FOLDS:

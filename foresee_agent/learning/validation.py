@@ -25,7 +25,7 @@ class Validation:
         prior_error: The same for the prior.
         prior_coverage: The same, with the noise that the problem declares.
         widening: (n,), the factor by which each state's noise was raised to reach that coverage.
-        parts: Those that earned their place. Without a trend, a GP or a memory, the mean is the
+        parts: Those that improved the held-out forecasts. Without a trend, a GP or a memory, the mean is the
             prior's.
         memory: The number of hidden states.
     """

@@ -12,16 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-
-def _solve(matrix: Array, vector: Array) -> Array:
-    """Elimination for a positive definite matrix, unrolled: LAPACK calls would cost far more."""
-    table = jnp.concatenate([matrix, vector[:, None]], axis=1)
-    for i in range(len(vector)):
-        row = table[i] / table[i, i]
-        table = jnp.where(
-            jnp.arange(len(vector))[:, None] == i, row, table - table[:, i, None] * row
-        )
-    return table[:, -1]
+from foresee_agent.backends import elimination
 
 
 def _newton(v: Array, metric: Array, target: Array, rows: Array, limits: Array, w: Array) -> Array:
@@ -30,7 +21,8 @@ def _newton(v: Array, metric: Array, target: Array, rows: Array, limits: Array, 
         w[:, None, None] * rows[:, :, None] * rows[:, None], axis=0
     )
     excess = jnp.sum(rows * v, axis=1) - limits
-    return -_solve(hessian, metric * (v - target) + jnp.sum((w * excess)[:, None] * rows, axis=0))
+    gradient = metric * (v - target) + jnp.sum((w * excess)[:, None] * rows, axis=0)
+    return -elimination.solve(hessian, gradient[:, None], pivoting=False)[:, 0]
 
 
 def _search(

@@ -1,4 +1,4 @@
-"""`predict`: one door to every way of predicting a state's distribution."""
+"""`predict`: every way of predicting a state's distribution."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -32,18 +32,19 @@ def changers(wrappers: Sequence[Any]) -> list[str]:
     return [type(w).__name__ for w in wrappers if isinstance(w, changing) and not _clips(w)]
 
 
-def _space(layer: Any) -> Any:
-    single = getattr(layer, "single_action_space", None) if hasattr(layer, "num_envs") else None
-    return layer.action_space if single is None else single
+def space_of(layer: Any, kind: str = "action") -> Any:
+    """That of a single env's actions or observations, if it has one."""
+    single = getattr(layer, f"single_{kind}_space", None) if hasattr(layer, "num_envs") else None
+    return getattr(layer, f"{kind}_space", None) if single is None else single
 
 
 def unclipped(layers: Sequence[Any]) -> Any:
     """The space of the actions that pass through `layers` whole. Since Gymnasium 1.0, `ClipAction`
     shows an unbounded one in its place."""
-    space = _space(layers[0])
+    space = space_of(layers[0])
     for wrapper, inner in itertools.pairwise(layers):
-        if _clips(wrapper) and _space(wrapper) == space:
-            space = _space(inner)
+        if _clips(wrapper) and space_of(wrapper) == space:
+            space = space_of(inner)
     return space
 
 
@@ -53,7 +54,7 @@ def clips_corrections(layers: Sequence[Any], bounds: Box) -> bool:
         return False
     env, space = layers[-1], unclipped(layers)
     ends = [np.reshape(side, space.shape) for side in bounds]
-    if converts(env, space, _space(env)):
+    if converts(env, space, space_of(env)):
         rows = (env.num_envs,) if hasattr(env, "num_envs") else ()
         ends = [env.from_physical(np.broadcast_to(e, rows + e.shape).copy()) for e in ends]
     kept = np.clip(ends, space.low, space.high)
@@ -70,7 +71,7 @@ def refuse_clipping() -> NoReturn:
 
 def examine(layers: Sequence[Any], problem: Problem) -> tuple[bool, Any]:
     """Whether the env at the end of `layers` converts their actions, and the space of these."""
-    space, inner = unclipped(layers), _space(layers[-1])
+    space, inner = unclipped(layers), space_of(layers[-1])
     check_rescaling(changers(layers), space, inner, problem)
     if clips_corrections(layers, problem.input_bounds):
         refuse_clipping()

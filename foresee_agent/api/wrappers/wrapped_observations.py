@@ -7,6 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from foresee_agent.api.wrappers.physical import space_of
 from foresee_agent.errors import ConfigError
 
 # By name, since they belong to two libraries and to several of their releases.
@@ -22,13 +23,6 @@ _HARMLESS = "FlattenObservation", "DtypeObservation", "TimeAwareObservation"
 _CHANGING = gym.ObservationWrapper, getattr(gym.vector, "VectorObservationWrapper", ())
 
 
-def _space(layer: Any) -> Any:
-    single = (
-        getattr(layer, "single_observation_space", None) if hasattr(layer, "num_envs") else None
-    )
-    return getattr(layer, "observation_space", None) if single is None else single
-
-
 def distorts(wrapper: Any) -> bool:
     kinds = {kind.__name__ for kind in type(wrapper).__mro__}
     return bool(kinds.intersection(_DISTORTING)) and vars(wrapper).get("norm_obs", True)
@@ -37,7 +31,7 @@ def distorts(wrapper: Any) -> bool:
 def may_change(wrapper: Any, inner: Any, size: int) -> bool:
     """Whether `wrapper` may change the first `size` entries that `inner` observes. One that makes
     exactly so many out of anything else is taken to be what gives the state."""
-    outer, before = _space(wrapper), _space(inner)
+    outer, before = space_of(wrapper, "observation"), space_of(inner, "observation")
     if type(wrapper).__name__ in _HARMLESS:
         return False
     if getattr(outer, "shape", None) == (size,) != getattr(before, "shape", None):

@@ -14,7 +14,7 @@ from foresee_agent.backends.precision import float64
 from foresee_agent.policies.base import Context, Policy
 from foresee_agent.policies.feedforward import FeedForward
 from foresee_agent.prediction import ecut
-from foresee_agent.prediction.moments import Moments, Points, root, safe_sqrt
+from foresee_agent.prediction.moments import Moments, Points, mean_and_variance, root, safe_sqrt
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.costs import final_cost, is_economic, stage_cost
 from foresee_agent.problem.lifting import Model
@@ -166,9 +166,7 @@ def forecast(loop: Loop, z: Array, present: Present) -> Forecast:
 
     def statistics(f: Callable[[Array, Array, Context], Array]) -> tuple[Array, Array]:
         values = jax.vmap(jax.vmap(f, (0, 0, None)))(path.points.x, path.asked, context)
-        values, weights = without_far(values), path.points.weights[..., None]
-        mean = values[:, 0] + jnp.sum(weights * (values - values[:, :1]), axis=1)
-        return mean, jnp.sum(weights * (values - mean[:, None]) ** 2, axis=1)
+        return mean_and_variance(path.points.weights, without_far(values))
 
     return summarise(loop, theta, present, path.mean, path.cov, statistics)
 
