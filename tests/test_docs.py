@@ -16,6 +16,7 @@ def test_the_readmes_ten_lines(tmp_path):
     assert len([line for line in (tmp_path / "example.py").read_text().splitlines() if line]) <= 10
 
 
+@pytest.mark.slow
 def test_bring_your_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = run_examples("docs/your-own-system.md", tmp_path)

@@ -81,6 +81,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted({path.stem for path in SCRIPTS} | set(CHECKS)))
 def test_an_example_runs(name, tmp_path, monkeypatch, capfd):
     script = str(ROOT / "examples" / f"{name}.py")

@@ -108,7 +108,7 @@ class Episodes:
         self._batch(chosen)
         self._reported[chosen] = True
         if results[chosen, 0].any():
-            self.setup.warn_of_mismatch()
+            self.setup.warn_of_mismatch(stacklevel=4)
         return results[:, self._action].copy(), results[:, self._action.stop] != 0
 
     def advance(self, chosen: np.ndarray) -> None:

@@ -101,7 +101,7 @@ class Episode(NamedTuple):
             blank.request if request is None else request,
         )
         if packed[0]:
-            setup.warn_of_mismatch()
+            setup.warn_of_mismatch(stacklevel=3)
         last = Step(setup, packed, outcome)
         return Episode(
             setup, constants, reference, step + 1, packed, origin, program, last

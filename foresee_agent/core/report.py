@@ -40,10 +40,12 @@ class Report(_Report, HasWorst):
     def of(summary: "Summary", names: list[str]) -> "Report":
         status, iterations, *arrays, cost, policy_margin, mismatch, risk_left = summary
         fields = list(Status)[status], int(iterations), *arrays, float(cost), float(policy_margin)
-        report = Report._make(fields)
-        report.model_mismatch = bool(mismatch)
-        report.risk_left = None if risk_left is None else float(risk_left)
-        return report.named(names)
+        left = None if risk_left is None else float(risk_left)
+        return Report._make(fields).flagged(mismatch, left).named(names)
+
+    def flagged(self, mismatch: Any, risk_left: float | None = None) -> "Report":
+        self.model_mismatch, self.risk_left = bool(mismatch), risk_left
+        return self
 
     def __repr__(self) -> str:
         more = f"model_mismatch={self.model_mismatch}, risk_left={self.risk_left}"

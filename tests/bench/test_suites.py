@@ -82,6 +82,7 @@ def test_the_statistics_match_scipys(serial):
         )
 
 
+@pytest.mark.slow
 def test_parallel_runs_give_the_same_numbers_and_are_marked(serial, tmp_path):
     assert foresee("bench", write_suite(tmp_path), "--jobs", 2, "--output_dir", tmp_path) == 0
     assert numbers(tmp_path) == numbers(serial)
@@ -175,6 +176,7 @@ def test_a_dask_cluster_survives_a_killed_worker(serial, tmp_path):
     assert numbers(tmp_path / "out") == numbers(serial)
 
 
+@pytest.mark.slow
 def test_crashes_time_outs_and_early_ends_are_failures_and_rank_last(tmp_path):
     entrants = [f"controllers:{name}" for name in ("Raises", "Dies", "Hangs")] + [
         {"algo": STEADY, "name": name, "algo_config": {"level": level}}

@@ -113,10 +113,10 @@ class Setup:
         )
         return summary._replace(model_mismatch=state.belief.mismatch.raised > 0, risk_left=left)
 
-    def warn_of_mismatch(self) -> None:
+    def warn_of_mismatch(self, stacklevel: int) -> None:
         if self.warns:
             self.warns = False
-            warnings.warn(mismatch.WARNING, stacklevel=4)
+            warnings.warn(mismatch.WARNING, stacklevel=stacklevel + 1)
 
     def targets(self, origin: np.ndarray) -> TargetSchedule:
         """`origin` stands in for the goal's unweighted entries."""

@@ -52,6 +52,7 @@ def assert_same(pure, stateful):
     assert summary.risk_left == pytest.approx(report.risk_left)
 
 
+@pytest.mark.slow
 def test_each_row_has_its_own_reference_and_constants(x64):
     agent = Agent(cart(dynamics=loaded, constants=[0.0]), episode_risk=0.1, episode_steps=20)
     pure = agent.functional()

@@ -35,6 +35,7 @@ def test_the_wall_controller_is_strict_c99_that_needs_only_libm(wall):
 MATHS = "exp log sqrt sin cos pow fmod rint trunc floor fabs atan2"
 
 
+@pytest.mark.slow
 def test_the_wall_controller_is_clean_under_the_sanitisers(wall):
     done = make(wall, "check-sanitised")
     assert done.returncode == 0 and "every action is finite" in done.stdout, done.stderr
@@ -232,6 +233,7 @@ def test_the_command_takes_a_name(tmp_path, capsys):
     assert foresee("export", *flags) == 2 and "name: expected" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_c_learns_online_and_follows_a_reference(tmp_path):
     agent, path = Agent(cart(), online_learning=True), np.c_[np.linspace(0, 0.5, 15), np.zeros(15)]
     agent.export(tmp_path)
@@ -249,6 +251,7 @@ def test_c_learns_online_and_follows_a_reference(tmp_path):
     assert (x[0], u[0]) == pytest.approx((0.5, 0.7), abs=0.02)
 
 
+@pytest.mark.slow
 def test_float32_goes_on_counting_beyond_two_to_the_24(tmp_path):
     late = Constraint(lambda x, t: jnp.where(t < 0.1 * (2**24 + 40), 0.5, 2.0) - x[0])
     agent = Agent(cart(constraints=[late], process_cov=0))

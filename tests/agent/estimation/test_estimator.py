@@ -82,6 +82,7 @@ def test_the_forecast_has_the_spread_of_the_whole_loop(delay):
     np.testing.assert_allclose(slack[delay + 1 :], 1.96 * sd[delay + 1 :, 0], rtol=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -77,6 +77,7 @@ def test_the_priors_held_out_error_is_that_of_running_it(trained):
     np.testing.assert_allclose(trained.validation.prior_error[-1], wanted, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "plant",
     [{"lag": 0.0, "delay": 5, "gust": 0.0, "white": 0.002}, {"lag": 0.97}, {"sensor": 0.01}],

@@ -81,6 +81,7 @@ CONTROLLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_each_controller_finds_the_optimum_as_a_forecast_unfolds(name):
     controller = CONTROLLERS[name](everything(), horizon=H, terminal_cost=False, backoff=1e-6)
@@ -153,6 +154,7 @@ def test_no_feedback_sees_an_uncertain_constant():
         np.testing.assert_allclose(agent.report.cov[k], np.outer(effect, effect), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [Agent, lambda p: Agent(p, policy="linear"), CautiousMpc])
 def test_the_promise_holds_for_a_constant_that_is_drawn_once(make):
     """Every draw within the promised quantile is safe at every step, and the wall is approached."""

@@ -24,6 +24,7 @@ def two_links(driven):
     return discretise(rates, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driven", [1, pytest.param(0, marks=pytest.mark.slow)])
 def test_noise_that_never_comes_does_not_upset_a_balance(driven):
     problem = Problem(

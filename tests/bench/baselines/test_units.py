@@ -65,6 +65,7 @@ def actions(kind, name, cost, states, inputs, **settings):
     return np.array(applied) / np.where(np.isfinite(span), span, np.ptp(applied, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SYSTEMS)
 @pytest.mark.parametrize(
     ("kind", "solver"), [(NominalMpc, "fatrop"), (CautiousMpc, "fatrop"), (CautiousMpc, "rti")]

@@ -7,6 +7,7 @@ from support import flights
 SCENARIOS = read_yaml(suites.BUILT_IN / "classics.yaml")["scenarios"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda scenario: scenario["name"])
 def test_the_defaults_are_safe_and_as_cheap_as_nmpc(scenario):
     steps = 120 if scenario["name"] == "cart-pole" else 40  # long enough to lean on its limit

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy import stats
 
 from support import flights
@@ -12,6 +13,7 @@ def reward(flown):
     return np.mean([episode["mean_reward"] for episode in flown])
 
 
+@pytest.mark.slow
 def test_the_unicycle_in_closed_loop():
     ours, cautious, nominal = (
         flights(algo, "unicycle", 15) for algo in ("foresee", "cautious_mpc", "nominal_mpc")
@@ -25,6 +27,7 @@ def test_the_unicycle_in_closed_loop():
     assert count(nominal, "violations") > 4
 
 
+@pytest.mark.slow
 def test_tuning_keeps_the_bounded_followers_qp_feasible():
     fixed, tuned = (
         flights("fixed", "leader_follower", 5, horizon=1),

@@ -5,6 +5,7 @@ import pytest
 from promise import SCENARIOS, assert_kept
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_the_agent_keeps_its_promise(scenario):
     assert_kept("foresee", "planar_quadrotor", scenario)

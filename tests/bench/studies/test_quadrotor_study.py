@@ -45,6 +45,7 @@ def test_the_wall():
     assert set(ours["status"]) == {"feasible"} and set(rival["solver_status"]) == {"solved"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task_config", "factor"),
     [
@@ -83,6 +84,7 @@ def test_gusts_keep_to_the_risk():
     assert 0.9 < np.mean([e["coverage"] for e in flown]) < 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["foresee", "cautious_mpc"])
 def test_online_learning_carries_a_payload(algo):
     task = {"episode_len_sec": 6, "payload": {"step": 20, "fraction": 0.3}}
@@ -92,6 +94,7 @@ def test_online_learning_carries_a_payload(algo):
     assert online["final_error"] < 0.05 < frozen["final_error"] and online["cost"] < frozen["cost"]
 
 
+@pytest.mark.slow
 def test_a_barrier_of_degree_two_keeps_the_wall():
     shared = {"prior_info": None, "train_samples": 0, "update": "none", "knots": 0, "horizon": 1}
     task = layout((-1.5, 1), (0.5, 1), (1, 0), 0.0) | {"ctrl_freq": 40}
