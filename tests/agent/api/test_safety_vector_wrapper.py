@@ -386,7 +386,7 @@ asked = []
 class Finder:
     def find_spec(name, *rest): asked.append(name.partition(".")[0])
 sys.meta_path.insert(0, Finder)
-from agent.control.test_safety_vector_wrapper import wrapped
+from agent.api.test_safety_vector_wrapper import wrapped
 wrapped().reset()
 assert "foresee_agent" in asked and "stable_baselines3" not in asked
 assert "torch" not in sys.modules or "safe_control_gym" in sys.modules

@@ -117,7 +117,7 @@ def test_every_wrapper_follows_what_the_filter_learns_later():
 
 FORKING = """
 import gymnasium as gym
-from agent.control.test_safety_wrapper import *
+from agent.api.test_safety_wrapper import *
 used = SafetyFilter(RECEDING)
 used.reset()
 print(pushed(gym.vector.AsyncVectorEnv([lambda: SafetyWrapper(Cart(), used)] * 2, context="fork")).max())
