@@ -129,7 +129,8 @@ class Episode(NamedTuple):
 
         # A problem that states new constants or a new reference means them.
         (constants, reference), packed = setup.previews, None
-        if same_constants := same("constants") and same("constants_cov"):
+        same_constants = same("constants") and same("constants_cov")
+        if same_constants and np.array_equal(constants.estimated, self.constants.estimated):
             constants = self.constants
         if self.packed is not None:
             same_fit = new.logged is old.logged

@@ -117,13 +117,14 @@ class Fitter:
         n, d = rows.jacobians.shape[1:]
         progress.note("the trend and the GP")
         noise = noise * (1 / noise).mean(axis=0)
-        # A wrong mass or gain scales the prior's own step, so that step is a regressor too.
+        # A wrong mass or gain scales the prior's own step, so that step is a regressor too. It is
+        # preferred to an input that fits as well, since a wrong mass scales a constant load alike.
         columns = [*inputs, *range(d, d + n)] if self._has_trend else []
-        regressors = np.hstack([rows.z, rows.steps])
+        regressors, preferred = np.hstack([rows.z, rows.steps]), n * self._has_trend
         trend, offset, leverage = np.zeros((n, d + n)), np.zeros(n), np.zeros_like(noise)
         for j in outputs:
             fitted, leverage[:, j] = fitting.fit_trend(
-                regressors[:, columns], rows.errors[:, j], self.floor[j], 1 / noise[:, j]
+                regressors[:, columns], rows.errors[:, j], self.floor[j], 1 / noise[:, j], preferred
             )
             trend[j, columns], offset[j] = fitted[:-1], fitted[-1]
         targets = rows.errors - regressors @ trend.T - offset

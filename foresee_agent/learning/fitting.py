@@ -1,5 +1,6 @@
 """The statistics behind the GP: a sparse linear trend, hyperparameters and inducing points."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from foresee_agent.models.kernels import correlation, derivative, distances
 
 _HYPER_POINTS = 300  # more points cost their cube and hardly move a few length scales
 FOLDS = 5
+_TIE = 1e-4  # in the BIC: above its rounding, and far below any evidence
 _RIDGE = 1e-8  # only against rounding
 
 
@@ -18,12 +20,13 @@ def spread(values: np.ndarray) -> np.ndarray:
 
 
 def fit_trend(
-    regressors: np.ndarray, y: np.ndarray, floor: float, weights: np.ndarray
+    regressors: np.ndarray, y: np.ndarray, floor: float, weights: np.ndarray, preferred: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Least squares on as few regressors as the data call for, chosen stepwise.
 
     Returns the coefficients, with the intercept last, and each row's leverage. Errors below
-    `floor` earn nothing. The rows' `weights` average 1.
+    `floor` earn nothing. The rows' `weights` average 1. Where the data cannot tell two regressors
+    apart, one of the last `preferred` is taken.
     """
     count, size = regressors.shape
     centre, scale = weights @ regressors / count, spread(regressors)
@@ -49,6 +52,10 @@ def fit_trend(
         if score(best) >= score(chosen) - 1e-9:
             break
         chosen = best
+    for i, j in itertools.product(range(size - preferred), range(size - preferred, size)):
+        swapped = [j if k == i else k for k in chosen]
+        if i in chosen and j not in chosen and score(swapped) <= score(chosen) + _TIE:
+            chosen = swapped
     coefficients = np.zeros(size)
     coefficients[chosen] = solve(chosen) / scale[chosen]
     used = columns[:, chosen]

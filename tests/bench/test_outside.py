@@ -91,7 +91,7 @@ def test_on_the_sensors_the_oracle_needs_an_observer_and_a_backoff_and_reports_f
         for keys in ({}, {"gain": 0.1, "backoff": 0.1})
     )
     (_, hot, dear), (_, cool, cheap) = (episode(env, o.select_action, 60) for o in (raw, observed))
-    assert hot[:, 1].max() > 327.05 and 326.8 < cool[:, 1].max() < 327 and cheap < dear
+    assert hot[:, 1].max() > 327.5 and 326.8 < cool[:, 1].max() < 327.05 and cheap < dear
     raw.select_action(np.array([0.87, 345.0]))
     assert raw.report.status != Status.FEASIBLE
 

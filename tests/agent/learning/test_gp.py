@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import tinygp
 
-from foresee_agent import ConfigError, GaussianProcess, Transitions, collect
+from foresee_agent import ConfigError, GaussianProcess, Problem, Transitions, collect
+from foresee_agent.backends.precision import float64
 from foresee_agent.learning import fitting
 from foresee_envs import PlanarQuadrotor
 from support import NOISE, A, B, cart, slopes
@@ -117,3 +118,20 @@ def test_bad_data_is_named():
         GaussianProcess.fit(cart(), Transitions(np.ones((4, 3)), np.ones((4, 1)), np.ones((4, 3))))
     with pytest.raises(ConfigError, match="outputs: expected distinct indices"):
         GaussianProcess.fit(cart(), data(), outputs=[2])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_wrong_mass_scales_a_load_that_the_log_never_had(seed):
+    def prior(x, u, constants):
+        return x + 0.1 * (u + constants)
+
+    rng, problem = (
+        np.random.default_rng(seed),
+        Problem(prior, dt=0.1, reference=[0], input_bounds=([-1], [1]), constants=[0.0]),
+    )
+    x, u = rng.uniform(-1, 1, (2, 100, 1))
+    data = x, u, x + 0.1 * u / 1.6 + rng.normal(0, 1e-4, x.shape)
+    gp = GaussianProcess.fit(problem, data, kernel="none", noise="constant")
+    with float64():
+        loaded = gp.model(problem.replace(constants=[0.4]))(np.zeros(1), np.zeros(1)).mean
+    assert float(loaded[0]) == pytest.approx(0.1 * 0.4 / 1.6, abs=1e-3)
