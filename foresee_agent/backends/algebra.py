@@ -93,6 +93,5 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     if not may_be_batched():
         return jax.lax.cond(condition, change, lambda same: same, value)
     # Under vmap a `cond` always runs, and a loop only if some row needs it.
-    return jax.lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), (condition, value))[
-        1
-    ]
+    start: Any = condition, value
+    return jax.lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), start)[1]
