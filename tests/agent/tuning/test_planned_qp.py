@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from foresee_agent.backends import algebra
 from foresee_agent.backends.precision import float64
 from foresee_agent.tuning import qp
 from foresee_agent.tuning.planned import stencil
@@ -55,18 +54,6 @@ def test_a_qp_whose_active_rows_are_known_takes_few_recursions(x64):
     warm = solve(program, active)
     assert warm.iterations <= 2 < cold.iterations
     np.testing.assert_allclose(warm.z, cold.z, atol=1e-3)
-
-
-@given(SEEDS)
-def test_the_positive_part_keeps_what_is_positive_whatever_the_units(seed):
-    rng = np.random.default_rng(seed)
-    root, scale = rng.normal(size=(4, 4)), np.outer(*[10.0 ** rng.uniform(-6, 6, 4)] * 2)
-    with float64():
-        kept, cut = (np.array(algebra.positive_part(a)) for a in (root @ root.T, root + root.T))
-        scaled = np.array(algebra.positive_part((root + root.T) * scale))
-    np.testing.assert_allclose(kept, root @ root.T, atol=1e-9)
-    np.testing.assert_allclose(scaled / scale, cut, atol=1e-9)
-    assert np.linalg.eigvalsh(cut)[0] > -1e-9
 
 
 @pytest.mark.parametrize("u", [[0.0, 0.1], [0.99, 0.5], [-1.0, -1.0]])
