@@ -54,7 +54,7 @@ def fit_trend(
         chosen = best
     for i, j in itertools.product(range(size - preferred), range(size - preferred, size)):
         swapped = [j if k == i else k for k in chosen]
-        if i in chosen and j not in chosen and score(swapped) <= score(chosen) + _TIE:
+        if i in chosen and j not in chosen and abs(score(swapped) - score(chosen)) <= _TIE:
             chosen = swapped
     coefficients = np.zeros(size)
     coefficients[chosen] = solve(chosen) / scale[chosen]
