@@ -9,10 +9,11 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.parametrize("rank", [1, 2, 4])
-def test_the_positive_part_keeps_a_matrix_of_any_rank(rank):
+def test_the_positive_part_keeps_a_semidefinite_matrix_and_mends_another(rank):
     factor = np.random.default_rng(rank).normal(size=(4, rank))
     matrix = factor @ factor.T
     np.testing.assert_allclose(positive_part(matrix), matrix, atol=1e-7)
+    assert np.linalg.eigvalsh(positive_part(matrix - 0.5 * np.eye(4))).min() > -1e-12
 
 
 @pytest.mark.parametrize("rounding", [-1e-16, 0.0, 1e-16])
