@@ -17,6 +17,7 @@ from foresee_agent.core.report import Summary
 from foresee_agent.core.setups.base import Setup
 from foresee_agent.core.setups.planned import PlannedSetup
 from foresee_agent.problem.costs import has_goal
+from foresee_agent.problem.preview import require_columns, require_rows
 from foresee_agent.problem.states import Observe
 
 # Starts that are tried, as offsets from the reference. Three is about half a turn of an angle.
@@ -158,8 +159,6 @@ def _vector(values: Any, size: int, name: str) -> Array:
 def _rows(values: Any, like: Array, name: str) -> Array:
     """As many as `like` has, with the last one held."""
     table, (count, size) = jnp.atleast_2d(jnp.asarray(values, float)), like.shape
-    if not size:
-        raise ValueError(f"{name}: the problem has none; give their values as Problem({name}=)")
-    if table.ndim != 2 or table.shape[1] != size or not len(table):
-        raise ValueError(f"{name}: expected shape {(size,)} or (steps, {size}), got {table.shape}")
+    require_columns(size, name)
+    require_rows(table, size, name, table)
     return table[np.minimum(np.arange(count), len(table) - 1)]

@@ -98,3 +98,8 @@ class SafetyFilter(Shell[FilterSettings]):
     def _exploring(self) -> AgentSettings:
         shared = {*ChanceSettings.model_fields, "backend"}
         return AgentSettings.parse(self._settings.model_dump(include=shared))
+
+
+def require_filter(given: Any) -> None:
+    if not isinstance(given, SafetyFilter):
+        raise ConfigError(f"expected a SafetyFilter, got {type(given).__name__}", "safety_filter")

@@ -8,6 +8,18 @@ import numpy as np
 from foresee_agent.config.masks import unmasked
 
 
+def require_columns(size: int, key: str) -> None:
+    if not size:
+        raise ValueError(f"{key}: the problem has none; give their values as Problem({key}=)")
+
+
+def require_rows(table: Any, size: int, key: str, given: Any) -> None:
+    """`table` is what was `given`, with at least two axes."""
+    if table.ndim != 2 or table.shape[1] != size or not len(table):
+        shape = np.shape(given)
+        raise ValueError(f"{key}: expected shape {(size,)} or (steps, {size}), got {shape}")
+
+
 class Preview(NamedTuple):
     """Rows of the constants or of the reference, from the step `start` on. The last is held."""
 
@@ -28,15 +40,12 @@ class Preview(NamedTuple):
         given, size = None if info is None else info.get(key), self.table.shape[1]
         if given is None:
             return self
-        if not size:
-            raise ValueError(f"{key}: the problem has none; give their values as Problem({key}=)")
+        require_columns(size, key)
         try:
             table = np.array(unmasked(given), dtype=float, ndmin=2)
         except (TypeError, ValueError):
             raise ValueError(f"{key}: expected numbers, got {given!r:.80}") from None
-        if table.ndim != 2 or table.shape[1] != size or not len(table):
-            shape = np.shape(given)
-            raise ValueError(f"{key}: expected shape {(size,)} or (steps, {size}), got {shape}")
+        require_rows(table, size, key, given)
         if (
             not np.isfinite(table).all()
             and not (np.isfinite(table) | np.isnan(table) & self.estimated).all()

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from foresee_agent.api.safety_filter import SafetyFilter
+from foresee_agent.api.safety_filter import SafetyFilter, require_filter
 from foresee_agent.api.wrappers import physical, wrapped_observations
 from foresee_agent.core.episode import Episode
 from foresee_agent.core.observations import APPLIED, read_action, warn_of_near_misses
@@ -29,9 +29,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """
 
     def __init__(self, env: gym.Env, safety_filter: SafetyFilter) -> None:
-        if not isinstance(safety_filter, SafetyFilter):
-            kind = type(safety_filter).__name__
-            raise ConfigError(f"expected a SafetyFilter, got {kind}", "safety_filter")
+        require_filter(safety_filter)
         if hasattr(getattr(env, "unwrapped", env), "num_envs"):
             raise ConfigError("vector envs take a SafetyVectorWrapper", "env")
         GymEnv(env, safety_filter.problem)  # refuses what does not fit

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from foresee_agent.api.safety_filter import SafetyFilter
+from foresee_agent.api.safety_filter import require_filter
 from foresee_agent.api.wrappers import vector_actions
 from foresee_agent.config.masks import unmasked
 from foresee_agent.core.batch import Episodes
@@ -30,9 +30,7 @@ class VectorFilter:
     ) -> None:
         """`layers` are the vector wrappers and then the vector env. `spaces` are those of all
         observations and of one action."""
-        if not isinstance(safety_filter, SafetyFilter):
-            kind = type(safety_filter).__name__
-            raise ConfigError(f"expected a SafetyFilter, got {kind}", "safety_filter")
+        require_filter(safety_filter)
         if isinstance(threads, bool) or not isinstance(threads, int | np.integer) or threads < 1:
             raise ConfigError(f"expected a whole number from 1, got {threads!r:.40}", "threads")
         problem, count = safety_filter.problem, layers[-1].num_envs
