@@ -38,9 +38,16 @@ class Experiment:
         # A stream of its own, so that training never replays an evaluation episode's noise.
         self.rng = np.random.default_rng([seed, 1])
         self.steps: list[tuple[Sample, Sample]] = []
-        self.clear: list[bool] = []  # of the edge of the state bounds, where there may be contact
+        # Measurements and late actions mean nothing without the steps before them.
+        self.needs_history = problem.measurement is not None or problem.delay > 0
+        self._at_edge: list[int] = []  # steps near the state bounds, where there may be contact
         self.terminations = 0
         self.now: Sample | None = None  # None to begin an episode
+
+    @property
+    def clear(self) -> int:
+        """How many steps are not set aside for being at the edge."""
+        return len(self.steps) - len(self._at_edge)
 
     def advance(self, policy: Callable[[Sample], np.ndarray], observer: Observer) -> None:
         problem, env, now = self._problem, self._env, self.now
@@ -53,15 +60,16 @@ class Experiment:
         if not np.isfinite(x := after.state if problem.measurement else observed).all():
             raise RuntimeError(f"exploration observed {x.tolist()} after the action {u.tolist()}")
         inside = all((_inside(problem, s.state, EDGE) == s.state).all() for s in (now, after))
-        # Measurements and late actions mean nothing without the steps before them, so all are kept.
-        self.clear.append(inside or problem.measurement is not None or problem.delay > 0)
+        if not (inside or self.needs_history):
+            self._at_edge.append(len(self.steps))
         self.steps.append((now, after))
         self.terminations += terminated and not info.get("goal_reached", False)
         self.now = None if terminated or truncated else after
 
     def transitions(self, count: int) -> Transitions:
         """Of the observations. Steps at the edge are used only if there are too few others."""
-        problem, order = self._problem, np.argsort(np.logical_not(self.clear), kind="stable")
+        problem, at_edge = self._problem, np.isin(np.arange(len(self.steps)), self._at_edge)
+        order = np.argsort(at_edge, kind="stable")
         rows = [
             (
                 unbiased(problem, a.observed),
@@ -74,7 +82,7 @@ class Experiment:
         return Transitions(*map(np.array, zip(*rows, strict=True)), gaps=bool(problem.measurement))
 
     def warn_if_short(self, samples: int, cause: str = "") -> None:
-        if (clear := sum(self.clear)) < samples:
+        if (clear := self.clear) < samples:
             message = (
                 f"only {clear} of {samples} training transitions are clear of the state bounds"
             )
@@ -120,7 +128,7 @@ def collect(
         return at.input - gain @ (now.ahead - target) + noise_root @ rng.standard_normal(problem.m)
 
     observer = Observer(regulator)
-    while sum(experiment.clear) < samples and len(experiment.steps) < 5 * samples + 100:
+    while experiment.clear < samples and len(experiment.steps) < 5 * samples + 100:
         experiment.advance(policy, observer)
     cause = ", since the episodes are too short or the prior's LQR cannot hold this system"
     experiment.warn_if_short(samples, cause)

@@ -65,7 +65,7 @@ class Fitter:
         sensed = sensor + A @ sensor @ A.transpose(0, 2, 1)
         self.known, self.sensed = rows.cov + sensed, np.einsum("ijj->ij", sensed)
         self.variances = np.einsum("ijj->ij", self.known)
-        for cached in ("first", "first_stretches", "final", "prior_errors"):
+        for cached in ("first", "first_stretches", "final"):
             vars(self).pop(cached, None)
 
     @functools.cached_property

@@ -77,18 +77,15 @@ def explore(
             models = explorer.disturbed(regulator.at.B @ noise_root).models
             setup, experiment.now = agent_setup(models, settings, rule, policy), None
             setup.warns = False  # a model that is still being learned is known to be wrong
-            hidden = problem.measurement is not None or problem.delay > 0
+            hidden = experiment.needs_history
             observed_by = Regulator(problem, problem.dynamics, horizon) if hidden else regulator
             observer, fit = Observer(observed_by), explorer.fit
         before, begun = violations + experiment.terminations, len(steps)
-        while len(steps) == begun or (
-            sum(experiment.clear) < wanted and len(steps) < 3 * wanted + 20
-        ):
+        while len(steps) == begun or (experiment.clear < wanted and len(steps) < 3 * wanted + 20):
             experiment.advance(act, observer)
         latest = [(a.state, b.applied, b.state, a.step * problem.dt) for a, b in steps[begun:]]
         violations += int(violating(problem, Transitions(*zip(*latest, strict=True))).sum())
         calm, data = violations + experiment.terminations == before, experiment.transitions(wanted)
     experiment.warn_if_short(samples)
-    return Training(
-        experiment.transitions(samples), len(steps), violations, experiment.terminations
-    )
+    assert data is not None
+    return Training(data, len(steps), violations, experiment.terminations)
