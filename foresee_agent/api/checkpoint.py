@@ -70,12 +70,12 @@ def read(path: storage.PathLike, kind: Kind = AGENT) -> Checkpoint:
 
 def require_match(path: storage.PathLike, saved: dict[str, Any], expected: dict[str, Any]) -> None:
     for key, value in expected.items():
-        stored = saved.get(key)
+        in_file = saved.get(key)
         if key == "prior":
-            if np.shape(stored) != np.shape(value) or not np.allclose(stored, value, 1e-6, 1e-9):  # type: ignore[arg-type]
+            if np.shape(in_file) != np.shape(value) or not np.allclose(in_file, value, 1e-6, 1e-9):  # type: ignore[arg-type]
                 raise FormatError(f"{path}: was saved for other prior dynamics than this agent's")
-        elif stored != value:
-            shown = f"{key} = {stored!s:.200}; this agent has {value!s:.200}"
+        elif in_file != value:
+            shown = f"{key} = {in_file!s:.200}; this agent has {value!s:.200}"
             raise FormatError(f"{path}: was saved with {shown}")
 
 

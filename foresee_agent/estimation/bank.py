@@ -55,9 +55,8 @@ class Bank(eqx.Module):
     rule: Rule
     start: Gaussian  # before the first observation
     moves: np.ndarray  # (s,), what the inputs can do to each state in one step
-    trusted: (
-        np.ndarray
-    )  # 0 rules out the declared filter: constants are uncertain and noise is zero
+    # 0 rules out the declared filter, where constants are uncertain and the noise is zero.
+    trusted: np.ndarray
     informed: bool = eqx.field(static=True)  # whether `start` says anything of the state
 
     def blank(self, plant: Plant) -> Filters:

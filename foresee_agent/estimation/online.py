@@ -27,10 +27,8 @@ _WIDENING_DECAY = 0.7  # the share of the widened spread that is left a step lat
 _NOISE_RATE = 0.1  # at which a model that was never fitted measures its noise
 _SMOOTHING = 0.05  # the rate of a guarded update's low-pass filters: lags under 20 steps do no harm
 _LAG_STEPS = 4.0  # steps for which a lag may hold back the effect of a change of input; a heuristic
-_IMMEDIATE_EFFECT = (
-    0.4,
-    0.55,
-)  # the share of its effect that an input shows at once, as the guard is lifted
+# The share of its effect that an input shows at once, as the guard is lifted.
+_IMMEDIATE_EFFECT = 0.4, 0.55
 MOVING = ("trend", "offset", "weights", "widening")  # the parts of a posterior that change
 
 

@@ -55,7 +55,7 @@ class UserPlant(Plant):
         observation, given = self._view.reset(seed)
         self._first = self._state = self._true_state(observation, given)
         self._count = 0
-        self._outlook = Preview.nominal(self._problem.constants)
+        self._preview = Preview.nominal(self._problem.constants)
         return observation, self._constants(given) | _reference(given)
 
     def _true_state(self, observation: np.ndarray, given: Any) -> np.ndarray:
@@ -75,7 +75,7 @@ class UserPlant(Plant):
         """What the env's info says of the problem's constants, for the controller and the score."""
         if not (self._problem.k and isinstance(given, Mapping) and "constants" in given):
             return {}
-        self._outlook = self._outlook.told(given, self._count)
+        self._preview = self._preview.told(given, self._count)
         return {"constants": given["constants"]}
 
     def step(self, action: np.ndarray) -> Step:
@@ -93,8 +93,8 @@ class UserPlant(Plant):
                 f"the episode has not ended after {self.steps} steps; give it a length with "
                 "gymnasium.wrappers.TimeLimit(env, max_episode_steps)"
             )
-        then, info = self._outlook.ahead(self._count - 1, 0), self._constants(given)
-        constants = np.vstack([then, self._outlook.ahead(self._count, 0)])
+        then, info = self._preview.ahead(self._count - 1, 0), self._constants(given)
+        constants = np.vstack([then, self._preview.ahead(self._count, 0)])
         info |= self._scorer.score(self._first, before, sent, self._state, self._count, constants)
         info |= user_tasks.reported(given) | _reference(given)
         return observation, user_tasks.number(reward, "reward"), terminated, truncated, info

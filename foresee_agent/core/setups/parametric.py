@@ -48,10 +48,8 @@ class ParametricSetup(Setup):
             self._regulator = Regulator(lift.problem, lift.model(models.model), s.horizon)
         self._policy = FeedForward(policy, self._regulator, knots) if knots else policy
         self.parameter_names = self._policy.parameters.names
-        if has_goal(problem):
-            self.unweighted = np.zeros(
-                0, int
-            )  # the regulator's steady state stands in for the origin
+        if has_goal(problem):  # the regulator's steady state stands in for the origin
+            self.unweighted = np.zeros(0, int)
 
     def targets(self, origin: np.ndarray) -> TargetSchedule:
         if not has_goal(self.lift.user_problem):

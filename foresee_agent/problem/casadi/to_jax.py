@@ -77,9 +77,9 @@ class Converted:
             args = (*args[:place], constants, *args[place:])
         inputs = [jnp.ravel(jnp.asarray(arg), order="F") for arg in args]
         if tuple(arg.size for arg in inputs) != self.sizes:
-            outcome = [arg.size for arg in inputs]
+            sizes = [arg.size for arg in inputs]
             raise ConfigError(
-                f"expected arguments of sizes {list(self.sizes)}, got {outcome}", self.name
+                f"expected arguments of sizes {list(self.sizes)}, got {sizes}", self.name
             )
         work: dict[int, Any] = {}
         outputs = [[0.0] * (rows * columns) for rows, columns in self.output_shapes]

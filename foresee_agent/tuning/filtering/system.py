@@ -19,9 +19,8 @@ from foresee_agent.tuning.filtering.tightening import Tightening
 class FilterSystem(Constrained):
     terminal: Terminal
     tightening: Tightening
-    change_scale: (
-        np.ndarray
-    )  # (n,), 1 / each state's change per step, or 0 if it need not come to rest
+    # (n,), 1 / each state's change per step, or 0 if it need not come to rest
+    change_scale: np.ndarray
     span: np.ndarray  # (m,), the inputs' ranges
     correction_scale: np.ndarray  # (m,), corrections of these sizes count alike
     dead_band: np.ndarray  # 1 if an input has no derivative at rest, so that secants are needed

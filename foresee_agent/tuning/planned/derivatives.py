@@ -112,14 +112,14 @@ def derivatives(system: System, site: Site, weight: Array, wide: Array, whole: A
     jacobians = stencil.in_z(result) * movable
     added, noise_cost = (stencil.in_z(stencil.secants(part.T)) for part in rises[1:])
     rows, on_state = (jacobians[n : n + count], system.on_state)
-    of_stage = jnp.abs(
+    sensitivity = jnp.abs(
         jnp.where(on_state[:, None], jnp.pad(rows_ahead, ((0, 0), (0, system.m))), rows)
     )
     rest = jacobians[n + count :]
     residual, cost = jnp.split(rest, [len(rest) - system.economic])
     return Derivatives(
-        jacobians[:n], rows, of_stage, residual, cost.sum(axis=0), added, noise_cost, stencil, rises,
-        functools.partial(across, rise),
+        jacobians[:n], rows, sensitivity, residual, cost.sum(axis=0), added, noise_cost, stencil,
+        rises, functools.partial(across, rise),
     )  # fmt: skip
 
 

@@ -8,9 +8,7 @@ from jaxtyping import Array
 
 from foresee_agent.backends.algebra import apply
 from foresee_agent.policies.planned import Schedule
-from foresee_agent.prediction.moments import (
-    mean_and_variance,
-)
+from foresee_agent.prediction.moments import mean_and_variance
 from foresee_agent.tuning.margins import margins_of, moments
 from foresee_agent.tuning.planned import economic
 from foresee_agent.tuning.planned.system import Situation, System

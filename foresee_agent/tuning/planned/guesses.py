@@ -45,7 +45,7 @@ def _waves(system: System, now: Situation, size: Array, draw: Array) -> Array:
     index, square = np.arange(count).reshape(_BATCH, 1, system.m), _PRIMES[3]
 
     def fraction(root: float) -> Any:
-        """Of i root + i² square at i = own + count draw, by powers of `draw`, which float32 can hold."""
+        """Of i root + i² square at i = index + count draw, by powers of `draw`, which float32 can hold."""
         factors = (
             index * root + index**2 * square,
             count * (root + 2 * index * square),

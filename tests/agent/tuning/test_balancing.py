@@ -25,7 +25,7 @@ def two_links(driven):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("driven", [1, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("driven", [1, 0])
 def test_noise_that_never_comes_does_not_upset_a_balance(driven):
     problem = Problem(
         step := two_links(driven), dt=0.01, reference=[np.pi, 0, 0, 0], Q=[1, 0.1, 0.01, 0.05], R=1,
