@@ -1,8 +1,4 @@
-"""A bank of Kalman filters that differ in how wrong they take the model to be (Magill, 1965).
-
-A filter that believes a wrong model soon ignores its sensors. So beside the one with the declared noise
-run others with more, and the estimate is that of the one which has lately predicted best.
-"""
+"""One step of the Kalman filter in use and of its rivals, which share one linearisation."""
 
 from typing import Any, NamedTuple
 
@@ -10,174 +6,352 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from foresee_agent.backends.algebra import choose, diagonal, finite
+from foresee_agent.backends.algebra import apply, choose, diagonal, dot, finite
 from foresee_agent.backends.lanes import across
+from foresee_agent.backends.packed import zeros
+from foresee_agent.estimation import levels as noise
+from foresee_agent.estimation.deviations import Deviations
 from foresee_agent.estimation.plant import Plant
-from foresee_agent.estimation.unscented import Conditioned, Gaussian, condition, predict
+from foresee_agent.estimation.readings import GATE, Readings
+from foresee_agent.estimation.rivals import (
+    DRIFT,
+    JUMP,
+    LEADER,
+    LOST,
+    NEW_PARAMETERS,
+    SENSOR,
+    SENSOR_NOISE,
+    Rivals,
+)
+from foresee_agent.estimation.transition import Sensors, Transition, sensors, transition
+from foresee_agent.estimation.unscented import Gaussian, corrected, whitened
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.stage import Stage
 
-# Each filter's further process noise, as a share of a large move of each state in one step. A Kalman
-# filter loses little when its noise is wrong by a factor of two.
-LEVELS = np.r_[0.0, 0.5 / 4.0 ** np.arange(5, -1, -1)]
-# Heuristics. A score is a log likelihood over about 30 steps. A noisier filter must lead by enough
-# that chance seldom displaces the declared one.
-_DISCOUNT, _HANDICAPS = 0.97, np.r_[0.0, 4.0 + np.arange(len(LEVELS) - 1)]
-# In the noisier filters, the constants' variance moves back toward its first value by this share in
-# each step. So their standard deviation stays above 3% of the first, and a wrong estimate can recover.
+_OUTLIER = GATE**2 / 2 - np.log(GATE) - 0.5  # its log likelihood, which is then continuous at the gate
+_MATCHING_RATE = 0.05  # at which every level follows the size of the innovations
+_FITTING_RATE = 0.2  # at which a rival fits its own kind of noise, which must be quick to win
+_NEGLIGIBLE = 1e-4  # of the level that would double an innovation's variance
+_NEW_OFFSET = 2.0  # times that level, as the variance of an offset that has changed once
+_NEW_CONSTANT = 0.25  # of its declared variance, likewise
+_DECLARED_RANGE = 3.0  # standard deviations; beyond them, a constant no longer explains a deviation
+# Where the model is known to be wrong, or has no noise at all, the constants' variance moves back
+# toward the declared by this share in each step. It stays above (3%)², so that an error can be mended.
 _FORGETTING = 1e-3
-_AVAILABILITY_RATE = 0.2  # at which a sensor's share of missing readings is measured
-_WRONG = 0.1  # if the best filter's level is above this, the model is flagged as wrong
-_PASSES = 4  # over one observation, each from a wider prior
-_WIDENING = 10.0  # of that prior's variance, at least
+_STALE = 4.0  # times the sensor's variance and the squared innovation, for a reading that is repeated
+# Hidden states that no filter corrects start afresh after a miss of this many standard deviations plus
+# this share of the step. Both are generous, since they are there to follow a gust.
+_RESTART_GATE, _RESTART_SHARE = 8.0, 0.25
+_SETTLING = 0.8  # the share of their first error's variance that is left after each step
 
 
 class Filters(NamedTuple):
-    """All zero before an episode's first step."""
+    """The leader and its rivals, over (s, θ). All zero before an episode's first step."""
 
-    mean: Any  # (filters, s)
-    cov: Any  # (filters, s, s)
-    scores: Any  # (filters,)
-    missing: Any  # (y,), the share of recent steps without a reading
-    begun: Any
+    mean: Float[Array, "filters f"]
+    cov: Float[Array, "filters f f"]
+    levels: Float[Array, "filters levels"]
+    scores: Float[Array, " filters"]
+    readings: Readings
+    age: Float[Array, ""]  # the readings since the state last started afresh
 
 
-class Filtered(NamedTuple):
-    estimate: Gaussian
-    noise: Any  # (s,), the variance that its filter adds to the model's
-    missing: Any
-    lost: Any = False  # whether the model is far from explaining the observations
+class Reading(NamedTuple):
+    """One step's evidence."""
+
+    y: Float[Array, " p"]  # with NaN for a sensor that has none
+    inputs: Float[Array, "HISTORY+1 m"]  # up to the one that has just acted
+    before: Stage
+    now: Stage
+    told: Float[Array, " k"]  # the constants, with NaN for those that are to be estimated
+    follows: Bool[Array, ""]  # whether the filters are at the step before
+    established: Any  # whether the observations are known to follow the inputs
+    unreachable: Any  # (p,), whether no input could have moved the reading so far
+    trim: Float[Array, " m"]  # taken for the input before the first reading
+
+
+class Innovation(NamedTuple):
+    """Of the filter that made the forecast. It is the only test of surprise."""
+
+    residual: Float[Array, " p"]  # zero without a reading
+    variance: Float[Array, " p"]
+    noise: Float[Array, " p"]  # the part of it that is the model's and the sensor's own
+    new: Bool[Array, " p"]  # neither missing nor stale
+    outlying: Bool[Array, " p"]
+    rejected: Bool[Array, " p"]  # and so not believed
+    gains: Float[Array, "p f"]  # the corrections for one standard deviation of each, in turn
+    correction: Float[Array, " f"]
+
+
+class Stepped(NamedTuple):
+    filters: Filters
+    innovation: Innovation
+    transition: Transition
+    sensors: Sensors
+    sources: noise.Sources
+
+
+class _Given(NamedTuple):
+    """What all filters share in a step."""
+
+    plant: Plant
+    sensors: Sensors
+    sources: noise.Sources
+    V: Array
+    seen: Array  # (p,)
+    new: Array
+    units: Array  # the levels that would double the leader's innovations' variances
 
 
 class Bank(eqx.Module):
     rule: Rule
-    start: Gaussian  # before the first observation
-    moves: np.ndarray  # (s,), what the inputs can do to each state in one step
-    # 0 rules out the declared filter, where constants are uncertain and the noise is zero.
-    trusted: np.ndarray
+    deviations: Deviations | None
+    start: Gaussian  # of s, before the first observation
+    V: np.ndarray
+    large: np.ndarray  # a large value of each level but the sensors'
+    noiseless: np.ndarray  # 1 if the model has no noise
+    rivals: Rivals = eqx.field(static=True)
     informed: bool = eqx.field(static=True)  # whether `start` says anything of the state
+    exact: bool = eqx.field(static=True)  # whether y is the state, without noise
 
-    def blank(self, plant: Plant) -> Filters:
-        count, s = len(LEVELS), plant.size
-        shapes = (count, s), (count, s, s), (count,), (plant.outputs,), ()
-        return Filters(*(np.zeros(shape) for shape in shapes))
+    @property
+    def size(self) -> int:
+        """Of a filter's vector."""
+        return len(self.start.mean) + (self.deviations.size if self.deviations else 0)
 
-    def best(self, scores: Any, xp: Any = jnp) -> Any:
-        """True for the filter to use, alone."""
-        ranks = xp.where((LEVELS > 0) | (self.trusted > 0), scores - _HANDICAPS, -np.inf)
-        return xp.argmax(ranks) == np.arange(len(LEVELS))
+    def kinds(self, n: int) -> np.ndarray:
+        return noise.kinds(n, len(self.large) - n, len(self.V))
 
-    def step(
-        self,
-        plant: Plant,
-        old: Filters,
-        u: Array,
-        y: Array,
-        stages: Any,
-        told: Array,
-        follows: Array,
-    ) -> tuple[Filters, Filtered]:
-        """From the last step under `u` to the observation `y`. `stages` are those of both steps, and
-        `told` has the constants that are not to be estimated, with NaN for the others."""
-        begun, n, start = old.begun > 0, plant.modelled, self.start
-        before = choose(
-            begun, Gaussian(old.mean, old.cov), Gaussian(start.mean[None], start.cov[None])
+    def blank(self) -> Filters:
+        count, f, p = len(self.rivals), self.size, len(self.V)
+        arrays = zeros((count, f), (count, f, f), (count, len(self.large) + p), count)
+        return Filters._make([*arrays, Readings._make(zeros(*[p] * 5)), np.zeros(())])
+
+    def resumed(self, known: Gaussian) -> Filters:
+        """From an estimate of the first entries of s, with no deviation."""
+        filters, size, count = self.blank(), len(self.start.mean), len(known.mean)
+        filters.mean[0, :size], filters.cov[0, :size, :size] = self.start
+        filters.mean[0, :count], filters.cov[0, :count, :count] = known
+        filters.scores[1:] = LOST
+        return filters._replace(age=np.ones(()))
+
+    def step(self, plant: Plant, old: Filters, given: Reading) -> Stepped:
+        y, rivals, begun = given.y, self.rivals, old.age > 0
+        fresh = rivals.stale(old.scores) | ~begun
+        enabled = self._enabled(plant, old.mean[0], given.told)
+        before, levels = self._copied(plant, old, fresh, enabled)
+        rule = None if self.exact and not plant.problem.uncertain else self.rule
+        step = transition(plant, self.deviations, rule, before, given.inputs, given.before)
+        step = step._replace(W=step.W + self._settling(plant, old.age))
+        going = begun & given.follows & jnp.isfinite(step.means[0].sum() + step.W.sum())
+
+        def predicted(s: Gaussian, mean: Array) -> Gaussian:
+            prior = choose(going, Gaussian(mean, step.covariance(s.cov)), self._restarted(plant, s))
+            return self._pinned(plant, prior, given.told)
+
+        priors = across(predicted, before, step.means)
+        step = step._replace(means=priors.mean, F=finite(step.F), W=finite(step.W))
+        reading = sensors(plant, self.rule, step, priors.cov[0], given.now)
+        sources = noise.Sources.of(plant, step, reading, self.large, enabled[: len(self.large)])
+        moved = reading.of(wrap(priors.mean[0] - before.mean[0], plant.angles)[:, None])[:, 0]
+        change = jnp.maximum(old.readings.change, going * finite(jnp.abs(moved)))
+        readings = old.readings._replace(change=change)
+        floor = readings.resolution(reading.readings[0]) ** 2
+        V = self.V + jnp.maximum(floor - diagonal(self.V), 0.0) * np.eye(len(y)) + reading.noise
+
+        seen = ~jnp.isnan(y) & jnp.isfinite(reading.readings[0])
+        residuals = jnp.where(seen, wrap(y - reading.readings, plant.output_angles), 0.0)
+        variance = _variances(reading, priors.cov[0], V) + apply(sources.direct, levels[0])
+        # A sensor without noise is believed, unless the state cannot be read from it anyway.
+        doubted = (JUMP in rivals) & going & given.established
+        doubted &= (diagonal(self.V) > 0) | (not plant.whole)
+        stale = doubted & readings.stale(y, residuals[0] ** 2 / variance)
+        new, skips = seen & ~stale, doubted & (readings.skips_left > 0)
+        held = stale * (_STALE * (diagonal(V) + residuals[0] ** 2) - diagonal(V)) * np.eye(len(y))
+        units = sources.weighed(variance, seen).change(1.0 * seen)
+        shared = _Given(plant, reading, sources, V + held, seen, new, units)
+
+        kinds = self.kinds(plant.n)
+        own, least = rivals.table("kind")[:, None] == kinds, rivals.table("least")[:, None]
+        levels = jnp.maximum(levels, least * own * units)
+        once = (fresh & rivals.where(NEW_PARAMETERS))[:, None] * (kinds == DRIFT) * _NEW_OFFSET
+        # Only the jump takes the first reading that is far off. All rivals take the next.
+        takes = rivals.where(JUMP)[:, None] | ~rivals.where(LEADER)[:, None] & (readings.skipped > 0)
+        tables = levels, once * units, skips & ~takes, jnp.asarray(own), jnp.asarray(own * least > 0)
+        posteriors, levels, likelihoods, outlying, gains = across(
+            lambda *row: _corrected(shared, *row), priors, residuals, *tables
         )
-        before = Gaussian(*map(jnp.broadcast_to, before, (old.mean.shape, old.cov.shape)))
-        # The χ² quantile at one in a million, nearly.
-        gate, states = 25.0 + 2.5 * jnp.sum(~jnp.isnan(y)), np.arange(plant.size) < n
 
-        def predicted(s: Gaussian, level: Array) -> tuple[Gaussian, Array]:
-            result = predict(
-                lambda point: plant.step(point, u, stages[0]), s, self.rule, plant.angles
-            )
-            sound = follows & begun & jnp.isfinite(result.mean.sum() + result.cov.sum())
-            result = choose(sound, result, self._restarted(plant, s, start.mean, 0.0))
-            move = wrap(result.mean - s.mean, plant.angles) * (np.arange(plant.size) < plant.n)
-            noise = level**2 * (self.moves**2 + sound * move**2)
-            return result._replace(cov=result.cov + sound * noise * np.eye(plant.size)), noise
+        unrelated = jnp.any(outlying[0] & given.unreachable)
+        skipped = outlying[0] & skips
+        scores = jnp.where(begun, old.scores, LOST)
+        scores = rivals.scored(scores, likelihoods, outlying.any(axis=1))
+        barred = rivals.where(SENSOR_NOISE) & ~jnp.asarray(given.established) | unrelated | ~going
+        scores = jnp.where(barred & ~rivals.where(LEADER), LOST, scores)
+        best = jnp.argmax(scores) == np.arange(len(rivals))
 
-        priors, noises = across(predicted, before, jnp.asarray(LEVELS))
+        def led(table: Array) -> Array:
+            """With the winner's row first."""
+            shape = -1, *[1] * (table.ndim - 1)
+            first = jnp.sum(jnp.where(best.reshape(shape), table, 0.0), axis=0, keepdims=True)
+            return jnp.concatenate([first, table[1:]])
 
-        def conditioned(prior: Gaussian, widening: Array) -> Conditioned:
-            prior = choose(widening > 0, self._restarted(plant, prior, prior.mean, widening), prior)
-            return condition(
-                lambda point: plant.measure(point, stages[1]),
-                self._pinned(plant, prior, told),
-                y,
-                plant.V,
-                self.rule,
-                plant.output_angles,
-                plant.angles,
-            )
+        skipped &= best[0]
+        ended = best | rivals.where(JUMP) & ~jnp.any(skipped | ~new & (readings.skipped > 0))
+        scores = jnp.where(ended, LOST, scores - scores.max()) * ~rivals.where(LEADER)
+        posteriors, levels = jax.tree.map(led, (posteriors, levels))
 
-        # The state has jumped if the noisiest filter cannot explain y. If y is the whole state,
-        # the best filter decides.
-        judge = self.best(old.scores) if plant.plain else LEVELS[-1] == LEVELS
+        afresh = (unrelated | ~(going | self.informed & ~begun)) & seen.all()
+        if self.exact and plant.modelled > plant.n:
+            sd = jnp.sqrt(variance + plant.model.memory.surprise**2)  # type: ignore[attr-defined]
+            allowed = _RESTART_GATE * sd + _RESTART_SHARE * jnp.abs(moved)
+            afresh |= jnp.any(jnp.abs(residuals[0]) > allowed)
+        afresh &= plant.whole
+        first = self.start.mean[: plant.modelled]
+        if plant.whole:
+            first = jnp.concatenate([y, first[plant.n :]])
+            first = plant.started(y, given.trim, given.now) if self.exact else first
+        forgets = _FORGETTING * ((self.noiseless > 0) | jnp.any(levels[0] > 0))
 
-        def again(state: Any) -> Any:
-            _, widening, passes = state
-            result = across(lambda prior: conditioned(prior, widening), priors)
-            surprise = jnp.sum(jnp.where(judge, result.surprise, 0.0))
-            wider = jnp.maximum(widening * jnp.maximum(_WIDENING, surprise), 1.0)
-            return result, jnp.where(surprise <= gate, -widening, wider), passes + 1
-
-        none = Conditioned(priors, jnp.zeros(len(LEVELS)), jnp.zeros(len(LEVELS)))
-        most = 1 if plant.whole else _PASSES
-        result, widening, _ = jax.lax.while_loop(
-            lambda state: (state[2] == 0) | ((state[1] > 0) & (state[2] < most)),
-            again,
-            (none, jnp.zeros(()), jnp.zeros(())),
-        )
-        jumped, going_on = widening != 0, follows & begun
-
-        likelihoods = -(jnp.fmin(result.surprise, 2 * gate) + result.log_det) / 2
-        likelihoods = finite(likelihoods - likelihoods[-1])
-        scores = jnp.where(going_on & ~jumped, _DISCOUNT * old.scores + likelihoods, old.scores)
-        best = self.best(scores)
-
-        def pick(table: Array) -> Array:
-            return jnp.sum(jnp.where(best.reshape(-1, *[1] * (table.ndim - 1)), table, 0.0), axis=0)
-
-        leader = jax.tree.map(pick, result.posterior)
-
-        def finished(s: Gaussian, prior: Gaussian, surprise: Array, level: Array) -> Gaussian:
-            s = choose(surprise <= gate, s, leader)  # a filter that has lost track follows the best
-            # A jump says nothing of the constants.
-            kept = Gaussian(
-                jnp.where(states, s.mean, prior.mean),
-                jnp.where(states & states[:, None], s.cov, prior.cov * ~(states | states[:, None])),
-            )
-            s = choose(jumped, kept, s)
+        def finished(s: Gaussian, prior: Gaussian) -> Gaussian:
+            s = choose(jnp.isfinite(s.mean.sum() + s.cov.sum()), s, prior)
             if plant.whole:
-                afresh = jumped | ~(going_on | (self.informed & ~begun))
-                s = choose(afresh, self._restarted(plant, prior, start.mean, 0.0), s)
-                s = plant.observed(s, y, afresh)
-            drift = _FORGETTING * (level > 0) * (start.cov - s.cov) * ~(states | states[:, None])
-            drift = jnp.maximum(diagonal(drift), 0.0) * np.eye(plant.size)
-            s = self._pinned(plant, s._replace(cov=s.cov + drift), told)
-            return choose(jnp.isfinite(s.mean.sum() + s.cov.sum()), s, prior)
+                s = choose(afresh, self._restarted(plant, prior, first), self._read(plant, s, y))
+            return self._pinned(plant, self._bounded(plant, s, forgets), given.told)
 
-        mean, cov = across(finished, result.posterior, priors, result.surprise, jnp.asarray(LEVELS))
-        missing = old.missing + _AVAILABILITY_RATE * (jnp.isnan(y) - old.missing)
-        lost = jumped | (pick(jnp.asarray(LEVELS)) > _WRONG)
-        belief = Filtered(Gaussian(pick(mean), pick(cov)), pick(noises), missing, lost)
-        return Filters(mean, cov, scores, missing, jnp.ones(())), belief
+        mean, cov = across(finished, posteriors, priors)
+        readings = readings.after(y, new, outlying[0] & best[0], skipped)
+        age = jnp.where(afresh, 1.0, jnp.minimum(old.age + 1, 1e3))
+        filters = Filters(mean, cov, finite(levels), scores, readings, age)
+        own_noise = _variances(reading, jnp.pad(step.W, (0, self.size - len(step.W))), V)
+        own_noise += levels[0, kinds == SENSOR]
+        rejected = skipped | stale & (readings.skipped > 0)
+        flags = new & going, outlying[0], rejected
+        correction = wrap(mean[0] - priors.mean[0], plant.angles)
+        innovation = Innovation(residuals[0], variance, own_noise, *flags, gains[0], correction)
+        return Stepped(filters, innovation, step, reading, sources)
 
-    def _restarted(self, plant: Plant, s: Gaussian, mean: Array, widening: Any) -> Gaussian:
-        """With the model's state at `mean`, as uncertain as at the start or `widening` times more."""
-        states = np.arange(plant.size) < plant.modelled
-        wide = widening * (self.start.cov + self.moves**2 * np.eye(plant.size))
-        cov = jnp.where(widening > 0, wide, self.start.cov) * (states & states[:, None])
-        return Gaussian(jnp.where(states, mean, s.mean), cov + s.cov * ~(states | states[:, None]))
+    def _enabled(self, plant: Plant, leader: Array, told: Array) -> Array:
+        """Which levels, and then which gains and taps, may explain a deviation. The user's own
+        constants come first, while they are estimated and within their declared range."""
+        if self.deviations is None:
+            return jnp.ones(plant.n)
+        declared, constants = self.deviations.declared, slice(plant.modelled, plant.size)
+        variances = diagonal(self.start.cov)[constants]
+        free = jnp.isnan(told[: len(variances)]) & (variances > 0)
+        within = (leader - jnp.pad(self.start.mean, (0, self.deviations.size)))[constants] ** 2
+        serve = free.any() & jnp.all(~free | (within <= _DECLARED_RANGE**2 * variances))
+        ours = jnp.pad(1 - serve * declared, (0, self.deviations.size - len(declared)), constant_values=1)
+        return jnp.concatenate([jnp.ones(plant.n), free, ours])
+
+    def _copied(
+        self, plant: Plant, old: Filters, fresh: Array, enabled: Array
+    ) -> tuple[Gaussian, Array]:
+        """The filters and their levels, with each `fresh` one made from the leader."""
+        more, rivals = (0, self.size - plant.size), self.rivals
+        start = Gaussian(jnp.pad(self.start.mean, more), jnp.pad(self.start.cov, more))
+        leader = choose(old.age > 0, Gaussian(old.mean[0], old.cov[0]), start)
+        cov = leader.cov
+        if self.deviations is not None:
+            constants = _NEW_CONSTANT * diagonal(self.start.cov)[plant.modelled :]
+            offsets = jnp.zeros(self.deviations.offsets)
+            wanted = jnp.concatenate([constants, offsets, self.deviations.actuator_variances])
+            wanted = jnp.pad(wanted * enabled[plant.n :], (plant.modelled, 0))
+            added = jnp.maximum(wanted - diagonal(cov), 0.0) * (wanted > 0) * np.eye(self.size)
+            cov = cov + rivals.where(NEW_PARAMETERS)[:, None, None] * added
+        levels = rivals.table("factors")[:, self.kinds(plant.n)] * old.levels[0]
+        mean, levels = choose(fresh[:, None], (leader.mean, levels), (old.mean, old.levels))
+        return Gaussian(mean, jnp.where(fresh[:, None, None], cov, old.cov)), levels
+
+    def _settling(self, plant: Plant, age: Array) -> Any:
+        """The noise that stands for the error of hidden states that have just started afresh."""
+        if not self.exact or plant.modelled == plant.n:
+            return 0.0
+        variances = plant.model.memory.surprise**2 * jnp.exp(np.log(_SETTLING) * (age - 1))  # type: ignore[attr-defined]
+        return dot(plant.noise_gain * variances, plant.noise_gain.T)
+
+    def _restarted(self, plant: Plant, s: Gaussian, read: Array | None = None) -> Gaussian:
+        """With the model's state as at the start, or as it has been `read`."""
+        size, n = plant.modelled, plant.n
+        mean, cov = self.start.mean[:size], self.start.cov[:size, :size]
+        if read is not None:
+            hidden = np.arange(size) >= n
+            mean, cov = read, cov * (hidden & hidden[:, None]) + jnp.pad(self.V, (0, size - n))
+        rest = np.arange(self.size) >= size
+        cov = s.cov * (rest & rest[:, None]) + jnp.pad(cov, (0, self.size - size))
+        return Gaussian(jnp.concatenate([mean, s.mean[size:]]), cov)
+
+    def _read(self, plant: Plant, s: Gaussian, y: Array) -> Gaussian:
+        """For a y that is the state: with y's own turns of each angle, and y itself if it has no noise."""
+        x, rest = s.mean[: plant.n], np.arange(self.size) >= plant.modelled
+        near = jnp.where(diagonal(self.V) == 0, y, y + wrap(x - y, plant.angles))
+        if plant.angles or self.exact:
+            x = jnp.where(jnp.isnan(y) | ~(jnp.abs(y) < 1e3 * (1 + jnp.abs(x))) & (diagonal(self.V) > 0), x, near)
+        cov = s.cov * (rest & rest[:, None] | jnp.isnan(y[0])) if self.exact else s.cov
+        return Gaussian(jnp.concatenate([x, s.mean[plant.n :]]), cov)
+
+    def _bounded(self, plant: Plant, s: Gaussian, forgetting: Array) -> Gaussian:
+        """Inside the domain and the range of the gains, and with the constants' variance renewed."""
+        x, rest, theta = jnp.split(s.mean, [plant.n, plant.size])
+        theta = theta if self.deviations is None else self.deviations.bounded(theta)
+        mean = jnp.concatenate([plant.problem.inside(x), rest, theta])
+        if plant.size == plant.modelled:
+            return Gaussian(mean, s.cov)
+        lost = (diagonal(self.start.cov) - diagonal(s.cov)[: plant.size])[plant.modelled :]
+        added = jnp.pad(forgetting * jnp.maximum(lost, 0.0), (plant.modelled, len(theta)))
+        return Gaussian(mean, s.cov + added * np.eye(self.size))
 
     def _pinned(self, plant: Plant, s: Gaussian, told: Array) -> Gaussian:
         """With the constants that are `told` at those values, and at their declared spread."""
         if plant.size == plant.modelled:
             return s
-        values = jnp.pad(told, (plant.modelled, 0), constant_values=jnp.nan)
-        free = jnp.isnan(values)
-        cov = s.cov * (free & free[:, None]) + self.start.cov * ~(free | free[:, None])
+        more = self.size - plant.size
+        values = jnp.pad(told, (plant.modelled, more), constant_values=jnp.nan)
+        free, declared = jnp.isnan(values), jnp.pad(self.start.cov, (0, more))
+        cov = s.cov * (free & free[:, None]) + declared * ~(free | free[:, None])
         return Gaussian(jnp.where(free, s.mean, values), cov)
+
+
+def _variances(reading: Sensors, P: Array, V: Array) -> Array:
+    """Of the innovations."""
+    own = diagonal(P)[: len(V)] if reading.C is None else jnp.sum(reading.of(P) * reading.C, axis=1)
+    return own + diagonal(V)
+
+
+def _corrected(
+    given: _Given,
+    prior: Gaussian,
+    residual: Array,
+    levels: Array,
+    once: Array,
+    skips: Array,
+    own: Array,
+    fitted: Array,
+) -> tuple[Gaussian, Array, Array, Array, Array]:
+    """One filter's posterior, next levels, log likelihood, outlying readings and gains.
+
+    It explains an outlier by the sensor if it `skips` that reading, and otherwise by its `own` levels.
+    Those that are `fitted` keep that change. The levels `once` count in this step alone.
+    """
+    sources, reading, p = given.sources, given.sensors, len(residual)
+    variance = _variances(reading, prior.cov, given.V) + apply(sources.direct, levels + once)
+    squares, weights = residual**2 / variance, sources.weighed(variance, given.new)
+    outlying = given.new & ~(squares <= GATE**2)
+    excess = jnp.where(outlying, squares - 1, 0.0)
+    explaining = own * weights.change(excess * ~skips)
+    added = levels + once + explaining
+
+    prior = prior._replace(cov=prior.cov + sources.covariance(added, len(prior.mean)))
+    cross = reading.of(prior.cov)
+    S = reading.of(cross.T) + given.V + (added[-p:] + skips * excess * variance) * np.eye(p)
+    readings = whitened(S, cross, residual, given.seen)
+    likelihood = jnp.sum(given.new * readings.log_likelihoods) - _OUTLIER * outlying.sum()
+
+    usual = given.new * (jnp.minimum(squares, GATE**2) - 1)
+    levels *= 1 + _MATCHING_RATE * weights.mean(usual * ~outlying)
+    levels += fitted * (explaining + _FITTING_RATE * weights.change(usual))
+    levels = jnp.where(levels > _NEGLIGIBLE * given.units, levels, 0.0)
+    return corrected(prior, readings), levels, likelihood, outlying, readings.gains

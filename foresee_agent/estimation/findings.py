@@ -1,0 +1,60 @@
+"""What the leader has found, in the terms that a plan and online learning need."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.backends.algebra import apply, diagonal, dot, finite, gram, positive_part
+from foresee_agent.estimation.ahead import through
+from foresee_agent.estimation.bank import Bank, Stepped
+from foresee_agent.estimation.online import Miss
+from foresee_agent.estimation.plant import Plant
+from foresee_agent.prediction.moments import wrap
+
+# Of the horizon. A horizon is a few of the loop's time constants, and for about one of those the inputs
+# cannot undo a new offset of the state.
+_REACTION = 1 / 3
+
+
+def process_noise(plant: Plant, bank: Bank, stepped: Stepped, inputs: Array, horizon: int) -> Array:
+    """(s, s), white noise that stands for the leader's levels and for the uncertainty of θ. A filter on
+    s alone would keep the leader's covariance with it."""
+    filters, step, size, modelled = stepped.filters, stepped.transition, plant.size, plant.modelled
+    noise, deviations = stepped.sources.covariance(filters.levels[0], size), bank.deviations
+    if deviations is None:
+        return noise
+    P, (A, F) = filters.cov[0], jnp.split(step.F, [size], axis=1)
+    cross = dot(dot(A, P[:size, size:]), F.T)
+    added = positive_part(through(F, P[size:, size:]) + cross + cross.T)
+
+    # The gains' error counts for changes of input like the recent ones.
+    r, m = deviations.offsets, inputs.shape[1]
+    gains = diagonal(P)[size + r : size + r + m] * jnp.mean((inputs - inputs[-1]) ** 2, axis=0)
+    added += gram(step.B.T, gains)
+    drift = filters.levels[0, len(bank.large) - r : len(bank.large)]
+    unmatched = gram(deviations.directions[m:].T, drift) * ((1 + _REACTION * horizon) ** 2 - 1)
+    added += through(plant.noise_gain, unmatched) if modelled > plant.n else unmatched
+
+    # So does what plausible rivals predict differently.
+    weights = bank.rivals.weights(filters.scores)
+    apart = jnp.where(weights[:, None] > 0, wrap(filters.mean - filters.mean[0], plant.angles), 0.0)
+    added += gram(dot(apart, step.F.T), weights)
+    return noise + jnp.pad(finite(added), (0, size - modelled))
+
+
+def revision(plant: Plant, stepped: Stepped, horizon: int) -> Any:
+    """(p,), by how much this step's change of θ moves the readings, half a horizon ahead."""
+    change, F = stepped.innovation.correction[plant.size :], stepped.transition.F
+    moved = jnp.pad(apply(F[:, plant.size :], change), (0, F.shape[1] - len(F)))
+    return horizon / 2 * jnp.abs(stepped.sensors.of(moved[:, None])[:, 0])
+
+
+def miss(plant: Plant, stepped: Stepped) -> Miss:
+    """The innovation as it moves each state."""
+    gains, n = stepped.innovation.gains, plant.n
+    of_offsets = dot(gains[:, plant.modelled :], stepped.transition.F[:n, plant.modelled :].T)
+    variance = jnp.sum(gains[:, :n] ** 2, axis=0)
+    followed = jnp.clip(finite(jnp.sum(of_offsets * gains[:, :n], axis=0) / variance), 0.0, 1.0)
+    return Miss(stepped.innovation.correction[:n], variance, followed + np.zeros(n))
