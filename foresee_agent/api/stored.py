@@ -38,6 +38,7 @@ _EPISODE = {
     **_group("following", "belief.following", "evidence count last change distance squares"),
     "rejected": "belief.last.rejected",
     "inputs": "belief.inputs",
+    **_group("transients", "belief.transients", "lasting sums moments"),
     **_group("risk", "account", "spent steps"),
     **_group("risk_plan", "account", "activity charges"),
     **_group("risk_ahead", "account", "idle"),

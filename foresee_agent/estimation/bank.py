@@ -29,6 +29,8 @@ from foresee_agent.estimation.transition import Sensors, Transition, sensors, tr
 from foresee_agent.estimation.unscented import Gaussian, corrected, whitened
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.lifting import Model
+from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.stage import Stage
 
 _OUTLIER = GATE**2 / 2 - np.log(GATE) - 0.5  # its log likelihood, which is then continuous at the gate
@@ -41,6 +43,7 @@ _DECLARED_RANGE = 3.0  # standard deviations; beyond them, a constant no longer 
 # Where the model is known to be wrong, or has no noise at all, the constants' variance moves back
 # toward the declared by this share in each step. It stays above (3%)², so that an error can be mended.
 _FORGETTING = 1e-3
+_WEAR = 1e-5  # the same otherwise, since a slow change never shows in any one stretch of readings
 _STALE = 4.0  # times the sensor's variance and the squared innovation, for a reading that is repeated
 # Hidden states that no filter corrects start afresh after a miss of this many standard deviations plus
 # this share of the step. Both are generous, since they are there to follow a gust.
@@ -122,6 +125,9 @@ class Bank(eqx.Module):
         """Of a filter's vector."""
         return len(self.start.mean) + (self.deviations.size if self.deviations else 0)
 
+    def plant(self, problem: Problem, model: Model) -> Plant:
+        return Plant(problem, model, len(self.start.mean))
+
     def kinds(self, n: int) -> np.ndarray:
         return noise.kinds(n, len(self.large) - n, len(self.V))
 
@@ -143,7 +149,7 @@ class Bank(eqx.Module):
         fresh = rivals.stale(old.scores) | ~begun
         enabled = self._enabled(plant, old.mean[0], given.told)
         before, levels = self._copied(plant, old, fresh, enabled)
-        rule = None if self.exact and not plant.problem.uncertain else self.rule
+        rule = None if self.exact and plant.size == plant.modelled else self.rule
         step = transition(plant, self.deviations, rule, before, given.inputs, given.before)
         step = step._replace(W=step.W + self._settling(plant, old.age))
         going = begun & given.follows & jnp.isfinite(step.means[0].sum() + step.W.sum())
@@ -214,7 +220,8 @@ class Bank(eqx.Module):
         if plant.whole:
             first = jnp.concatenate([y, first[plant.n :]])
             first = plant.started(y, given.trim, given.now) if self.exact else first
-        forgets = _FORGETTING * ((self.noiseless > 0) | jnp.any(levels[0] > 0))
+        wrong = (self.noiseless > 0) | jnp.any(levels[0] > 0)
+        forgets = jnp.where(wrong, _FORGETTING, _WEAR * (self.deviations is not None))
 
         def finished(s: Gaussian, prior: Gaussian) -> Gaussian:
             s = choose(jnp.isfinite(s.mean.sum() + s.cov.sum()), s, prior)
@@ -347,11 +354,13 @@ def _corrected(
     prior = prior._replace(cov=prior.cov + sources.covariance(added, len(prior.mean)))
     cross = reading.of(prior.cov)
     S = reading.of(cross.T) + given.V + (added[-p:] + skips * excess * variance) * np.eye(p)
-    readings = whitened(S, cross, residual, given.seen)
+    readings = whitened(S, jnp.hstack([cross, sources.shown]), residual, given.seen)
+    gains, shown = jnp.split(readings.gains, [len(prior.mean)], axis=1)
+    readings = readings._replace(gains=gains)
     likelihood = jnp.sum(given.new * readings.log_likelihoods) - _OUTLIER * outlying.sum()
 
-    usual = given.new * (jnp.minimum(squares, GATE**2) - 1)
-    levels *= 1 + _MATCHING_RATE * weights.mean(usual * ~outlying)
-    levels += fitted * (explaining + _FITTING_RATE * weights.change(usual))
+    excess, change = sources.fitted(shown * (given.new & ~outlying)[:, None], readings.innovations)
+    levels *= 1 + _MATCHING_RATE * excess
+    levels += fitted * (explaining + _FITTING_RATE * change)
     levels = jnp.where(levels > _NEGLIGIBLE * given.units, levels, 0.0)
     return corrected(prior, readings), levels, likelihood, outlying, readings.gains

@@ -14,9 +14,9 @@ from foresee_agent.estimation.bank import Bank
 from foresee_agent.estimation.deviations import Deviations
 from foresee_agent.estimation.estimator import Estimator
 from foresee_agent.estimation.online import OnlineLearning
-from foresee_agent.estimation.plant import Plant
 from foresee_agent.estimation.smoothing import defining_states
 from foresee_agent.estimation.unscented import Gaussian
+from foresee_agent.models.learned import hidden_states
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem
@@ -71,8 +71,9 @@ def estimator_for(
     F: np.ndarray,
 ) -> Estimator:
     """z is a usual state and input of the `solver`'s problem, which may be lifted, and F the Jacobian."""
-    plant, n, m = Plant(problem, model), problem.n, problem.m
-    size, modelled, u = plant.size, plant.modelled, z[-m:]
+    n, m, whole = problem.n, problem.m, problem.measurement is None
+    modelled, u = n + hidden_states(model), z[-m:]
+    size = modelled + problem.k * problem.uncertain
     F = np.nan_to_num(np.c_[F[:n, :n], F[:n, -m:]], posinf=0.0, neginf=0.0)
     movable = problem.input_bounds[1] > problem.input_bounds[0]
     span = large_changes(problem, F, 1)[0] * movable
@@ -82,7 +83,7 @@ def estimator_for(
 
     # Hidden states that are driven by raw observations have the sensor's noise in their own.
     V = problem.observation_cov * (options.filters or modelled == n)
-    exact = plant.whole and not V.any()
+    exact = whole and not V.any()
     mean, cov = np.r_[problem.first_state, z[n:modelled]], np.zeros((size, size))
     cov[:n, :n] = np.eye(n) if problem.initial_cov is None else problem.initial_cov
     cov[n:modelled, n:modelled] = np.eye(modelled - n) * (not exact)  # as they had in the log
@@ -96,7 +97,7 @@ def estimator_for(
     hypotheses, deviations, large, learnable = _hypotheses(options, exact), None, moves**2, np.ones(n)
     if rivals.OFFSET_DRIFT in hypotheses:
         sensors: Any = np.eye(n, n + m)
-        if not plant.whole:
+        if not whole:
             near = np.r_[z[:n] + _NUDGE * moves, u]
             sensors = np.nan_to_num(call(_sensors, problem, near), posinf=0.0, neginf=0.0)
             learnable = 1.0 - defining_states(F[:, :n], sensors[:, :n])

@@ -20,6 +20,7 @@ from foresee_agent.estimation.mismatch import Mismatch, unsure
 from foresee_agent.estimation.online import OnlineLearning, Update, updated_model
 from foresee_agent.estimation.plant import Plant
 from foresee_agent.estimation.rivals import PROCESS, SENSOR
+from foresee_agent.estimation.transients import Transients
 from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.models.disturbed import Disturbance, Disturbed
 from foresee_agent.problem.lifting import Model
@@ -45,6 +46,7 @@ class Belief(NamedTuple):
     last: Last
     filters: Filters
     inputs: Float[Array, "HISTORY+1 m"] | None  # up to the last that has acted, if a delay can be found
+    transients: Transients | None
     following: Following | None  # None where the observation is not the state
     update: Update | None
 
@@ -93,12 +95,13 @@ class Estimator(eqx.Module):
         return self.filters or problem.delay > 0
 
     def init(self, problem: Problem, model: Any) -> Belief:
-        n, p, adapts = problem.n, problem.p, self.bank.deviations is not None
+        n, p, deviations = problem.n, problem.p, self.bank.deviations
         return Belief(
             Mismatch._make(zeros((), (), (), (), p)),
-            Last._make(zeros(Plant(problem, model).modelled, problem.k, p)),
+            Last._make(zeros(self.bank.plant(problem, model).modelled, problem.k, p)),
             self.bank.blank(),
-            np.zeros((HISTORY + 1, problem.m)) if adapts else None,
+            deviations and np.zeros((HISTORY + 1, problem.m)),
+            deviations and Transients._make(zeros(deviations.offsets, (2, n), (2, n))),
             None if problem.measurement else Following._make(zeros((), (), n, n, n, (2, n))),
             None if self.online is None else self.online.blank(model.posterior),
         )
@@ -107,7 +110,7 @@ class Estimator(eqx.Module):
         """The blank `new` one, with what still holds of one under another problem or another fit."""
         kept = {"inputs": old.inputs, "following": old.following}
         kept |= {"update": old.update} if same_fit else {}
-        kept |= {"filters": old.filters, "mismatch": old.mismatch} if same_model else {}
+        kept |= {"filters": old.filters, "mismatch": old.mismatch, "transients": old.transients} if same_model else {}
         belief = new._replace(**{key: if_alike(kept[key], getattr(new, key)) for key in kept})
         last = Last._make(map(if_alike, old.last, new.last))
         if belief.filters is new.filters and old.filters.age > 0:
@@ -126,12 +129,12 @@ class Estimator(eqx.Module):
     def no_disturbance(self, problem: Problem, model: Model) -> Disturbance | None:
         if self.bank.deviations is None and (self.predicts(problem) or not self.widens):
             return None
-        m, size = problem.m, Plant(problem, model).modelled
+        m, size = problem.m, self.bank.plant(problem, model).modelled
         noise = None if self.predicts(problem) else np.zeros((size, size))
         return Disturbance._make([*zeros(m, m, problem.n, m), noise])
 
     def theta(self, belief: Belief) -> Gaussian:
-        """As far as it is acted on."""
+        """The leader's, once the observations are known to follow the inputs."""
         size, filters = len(self.bank.start.mean), belief.filters
         theta = filters.mean[0, size:], filters.cov[0, size:, size:]
         return Gaussian(*(part * belief.established for part in theta))
@@ -141,7 +144,7 @@ class Estimator(eqx.Module):
     ) -> tuple[Belief, Start]:
         """`fitted` is the model that the episode began with."""
         belief, stepped, constants = self.observe(problem, fitted, belief, given)
-        plant = Plant(problem, updated_model(fitted, belief.update))
+        plant = self.bank.plant(problem, updated_model(fitted, belief.update))
         return belief, self._start(plant, belief, stepped, given, constants)
 
     def observe(
@@ -149,26 +152,31 @@ class Estimator(eqx.Module):
     ) -> tuple[Belief, Stepped, Array]:
         """The belief, whose `last` is then the present; the filters' last step; and the constants, with
         the estimated ones filled in."""
-        plant, y = Plant(problem, updated_model(fitted, old.update)), unbiased(problem, given.y)
+        plant, y = self.bank.plant(problem, updated_model(fitted, old.update)), unbiased(problem, given.y)
         inputs, stepped = self._carried(plant, old, given._replace(y=y))
         filters, innovation, step = stepped[:3]
         s, constants = filters.mean[0, : plant.size], given.constants
-        if problem.uncertain:
+        if plant.size > plant.modelled:
             constants = jnp.where(jnp.isnan(constants), s[plant.modelled :], constants)
         state = s[: plant.modelled]
         if not self.filters:
             state = jnp.concatenate([y, state[problem.n :]])
 
         follows, following = (given.missed == 0) & (old.filters.age > 0), old.following
+        adapted = jnp.any(old.filters.levels[0] > 0) | jnp.any(old.filters.mean[0, plant.size :] != 0)
         if following is not None:
-            errors = innovation.residual, innovation.noise
-            following = following.after(y, *errors, follows, problem.angles)
+            errors = innovation.residual, innovation.noise, adapted
+            following = following.after(y, errors, follows, problem.angles)
         belief = old._replace(
             last=Last(state, constants[0], 1.0 * innovation.rejected),
             filters=filters,
             inputs=None if old.inputs is None else inputs,
             following=following,
         )
+        if (transients := old.transients) is not None:
+            offsets = slice(plant.size, plant.size + len(transients.lasting))
+            found = filters.mean[0, offsets] * belief.established
+            belief = belief._replace(transients=transients.after(found, step.F[: problem.n, offsets]))
 
         horizon, u = len(constants) - problem.delay - 1, step.inputs[0]
         before = Stage.ahead(given.step - 1, problem.dt, old.last.constants[None])[0]
@@ -176,7 +184,7 @@ class Estimator(eqx.Module):
         mismatch = old.mismatch.after(
             innovation,
             filters.readings,
-            jnp.any(old.filters.levels[0] > 0) | jnp.any(old.filters.cov[0, plant.size :] != 0),
+            adapted,
             findings.revision(plant, stepped, horizon),
             unsure(plant.model, old.last.state, u, before, noise) if plant.whole else 0.0,
         )
@@ -187,7 +195,7 @@ class Estimator(eqx.Module):
             valid = follows & belief.established & ~innovation.outlying.any() & (self.learnable > 0)
             valid &= filters.age > 1
             if not self.online.fitted:
-                valid &= jnp.any(old.filters.mean[0, plant.size :] != 0)
+                valid &= adapted
             x, miss = old.last.state[: problem.n], findings.miss(plant, stepped)
             belief = belief._replace(update=self.online.observe(fitted, old.update, x, u, miss, valid))
         return belief._replace(mismatch=mismatch), stepped, constants
@@ -239,9 +247,9 @@ class Estimator(eqx.Module):
         # A constant that is forecast moves on from its present value.
         plant, times = plant._replace(centre=s[modelled:]), Stage.ahead(given.step, problem.dt, constants)
 
-        process = jnp.zeros((size, size))
+        process, transient = jnp.zeros((size, size)), belief.transients and belief.transients.noise
         if len(bank.rivals) > 1:
-            process = findings.process_noise(plant, bank, stepped, belief.inputs, horizon)
+            process = findings.process_noise(plant, bank, stepped, belief.inputs, transient)
         if self.filters and deviations is not None:
             white = filters.levels[0] * (bank.kinds(n) == PROCESS)
             process = jnp.where(belief.established, process, stepped.sources.covariance(white, size))
@@ -252,7 +260,8 @@ class Estimator(eqx.Module):
 
         disturbance, delay, queue = self.no_disturbance(problem, plant.model), 0.0, given.on_way
         if deviations is not None and belief.inputs is not None:
-            disturbance, delay = deviations.disturbance(theta.mean), deviations.delay(*theta)
+            lasting = jnp.concatenate([belief.transients.lasting, theta.mean[deviations.offsets :]])
+            disturbance, delay = deviations.disturbance(lasting), deviations.delay(*theta)
             inputs = jnp.concatenate([belief.inputs, queue[1:]])
             plant = plant._replace(model=self.disturbed(plant.model, disturbance))
             if d:
@@ -271,6 +280,7 @@ class Estimator(eqx.Module):
         if deviations is not None:
             pending = deviations.pending(theta.mean, inputs, delay)
             s = ahead.across_found_delay(plant, s, pending, delay, times[d])
+            s = s.at[:n].set(problem.inside(s[:n] + belief.transients.shift))
             rows = jnp.minimum(d + delay + np.arange(horizon + 1), d + horizon)
             constants = jnp.asarray(constants)[rows.astype(int)] if problem.k else constants[d:]
         else:
@@ -284,6 +294,7 @@ class Estimator(eqx.Module):
             added = process[:modelled, :modelled]
             if deviations is not None:
                 A, cov = ahead.unseen(step.F[:, :modelled], step.W + added, delay)
+                cov += jnp.pad(belief.transients.variance, (0, modelled - n)) * np.eye(modelled)
                 grown = diagonal(ahead.through(A, step.W + added) - step.W - added)
                 added += jnp.maximum(grown, 0.0) * np.eye(modelled)
             disturbance = disturbance._replace(noise=added)

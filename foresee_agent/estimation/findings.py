@@ -13,12 +13,9 @@ from foresee_agent.estimation.online import Miss
 from foresee_agent.estimation.plant import Plant
 from foresee_agent.prediction.moments import wrap
 
-# Of the horizon. A horizon is a few of the loop's time constants, and for about one of those the inputs
-# cannot undo a new offset of the state.
-_REACTION = 1 / 3
 
 
-def process_noise(plant: Plant, bank: Bank, stepped: Stepped, inputs: Array, horizon: int) -> Array:
+def process_noise(plant: Plant, bank: Bank, stepped: Stepped, inputs: Array, transient: Array) -> Array:
     """(s, s), white noise that stands for the leader's levels and for the uncertainty of θ. A filter on
     s alone would keep the leader's covariance with it."""
     filters, step, size, modelled = stepped.filters, stepped.transition, plant.size, plant.modelled
@@ -33,9 +30,7 @@ def process_noise(plant: Plant, bank: Bank, stepped: Stepped, inputs: Array, hor
     r, m = deviations.offsets, inputs.shape[1]
     gains = diagonal(P)[size + r : size + r + m] * jnp.mean((inputs - inputs[-1]) ** 2, axis=0)
     added += gram(step.B.T, gains)
-    drift = filters.levels[0, len(bank.large) - r : len(bank.large)]
-    unmatched = gram(deviations.directions[m:].T, drift) * ((1 + _REACTION * horizon) ** 2 - 1)
-    added += through(plant.noise_gain, unmatched) if modelled > plant.n else unmatched
+    added += through(plant.noise_gain, transient * np.eye(plant.n))
 
     # So does what plausible rivals predict differently.
     weights = bank.rivals.weights(filters.scores)

@@ -15,6 +15,7 @@ from foresee_agent.prediction.moments import wrap
 
 _STEPS = 4.0  # the ends of a grid's rows can mislead for two
 _MEAN_RATE, _SQUARE_RATE = 0.05, 0.1  # of the running mean, and of the running squares
+_EXACT = 1e-2  # of the declared variance. A plant at rest beats nothing, but is predicted so well
 _BETTER = 4.0  # the factor by which the model's squared errors must be below the mean's
 
 
@@ -38,17 +39,18 @@ class Following(NamedTuple):
         return wrap(y - self.last - self.change, angles)
 
     def after(
-        self, y: Array, residual: Array, noise: Array, follows: Array, angles: tuple[int, ...]
+        self, y: Array, errors: tuple[Array, Array, Array], follows: Array, angles: tuple[int, ...]
     ) -> "Following":
-        """`residual` is the model's error, and `noise` the variance that it declares."""
+        """`errors` are the model's error, the variance that it declares, and whether it has adapted."""
+        residual, noise, adapted = errors
         change, count = wrap(y - self.last, angles) * follows, self.count * follows
         distance = (1 - _MEAN_RATE) * self.distance + change
-        errors = jnp.stack([distance, residual * follows])
-        squares = self.squares + _SQUARE_RATE * (errors**2 - self.squares)
+        both = jnp.stack([distance, residual * follows])
+        squares = self.squares + _SQUARE_RATE * (both**2 - self.squares)
         of_mean = jnp.log((squares[0] + 2 * _BETTER * noise) / (_BETTER * squares[1] + noise)).sum()
         of_grid = jnp.log((self.missed(y, angles) ** 2 + noise) / (residual**2 + noise)).sum()
         gained = jnp.where(of_mean > 0, jnp.minimum(of_grid, 1.0), -1.0)
-        gained = jnp.where(jnp.all(residual**2 <= 1e-2 * noise), 1.0, gained)
+        gained = jnp.where(~adapted & jnp.all(residual**2 <= _EXACT * noise), 1.0, gained)
         evidence = jnp.fmax(self.evidence + gained * (count >= 2), 0.0)
         new = Following(evidence, jnp.minimum(count + 1, 2.0), y, change, distance, squares)
         return choose(self.established, self, new)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from foresee_agent.backends.algebra import apply, dot, finite
 from foresee_agent.estimation.plant import Plant
+from foresee_agent.estimation.readings import GATE
 from foresee_agent.estimation.rivals import DRIFT, PROCESS, SENSOR
 from foresee_agent.estimation.transition import Sensors, Transition
 
@@ -27,7 +28,7 @@ class Sources(NamedTuple):
 
     gain: Array  # (·, levels but the sensors'), on the first entries of a filter's vector
     direct: Array  # (p, levels), the variance of the next reading for a level of 1
-    shown: Array  # (p, levels), the same, or for what no sensor reads, the most in the next few
+    shown: Array  # (p, levels), its root; for what no sensor reads, the largest in the next few
     precision: Array  # (levels,), 1 / a large level; 0 where the readings show it directly
 
     @staticmethod
@@ -42,7 +43,8 @@ class Sources(NamedTuple):
             [[plant.noise_gain, moving], [np.zeros((drifting, n)), np.eye(drifting)]]
         )
         response = jnp.pad(gain, ((0, size - len(gain)), (0, 0)))
-        direct = shown = sensors.of(response) ** 2
+        shown = sensors.of(response)
+        direct = shown**2
         constants = np.isin(np.arange(len(large)), n + np.arange(plant.size - modelled))
         hidden = jnp.zeros(len(large), bool)
         if sensors.C is not None:
@@ -50,7 +52,8 @@ class Sources(NamedTuple):
             hidden = jnp.concatenate([unread, jnp.any(unread[:, None] & (moving[:n] != 0), axis=0)])
             for _ in range(_STEPS_TO_SHOW - 1):
                 response = jnp.concatenate([dot(step.F, response), response[modelled:]])
-                shown = jnp.maximum(shown, hidden * sensors.of(response) ** 2)
+                later = sensors.of(response)
+                shown = jnp.where(hidden & (jnp.abs(later) > jnp.abs(shown)), later, shown)
         precision = jnp.pad(finite((hidden | constants) / large), (0, p))
         return Sources(gain, *(jnp.hstack([a, np.eye(p)]) for a in (direct, shown)), precision)
 
@@ -61,10 +64,18 @@ class Sources(NamedTuple):
 
     def weighed(self, variances: Array, used: Array) -> "Weights":
         """For innovations of these `variances`."""
-        weights = self.shown * (used / variances)[:, None]
+        weights = self.shown**2 * (used / variances)[:, None]
         scale = jnp.maximum(weights.max(axis=0), self.precision)  # so that no square overflows
         weights, ridge = finite(weights / scale), finite(self.precision / scale)
         return Weights(weights.T, finite(1 / (scale * (jnp.sum(weights**2, axis=0) + ridge**2))))
+
+    def fitted(self, shown: Array, innovations: Array) -> tuple[Array, Array]:
+        """From the whitened `shown` and innovations, the gradient of the likelihood in each level: as
+        a squared error in variances, less 1, and as a step of Fisher's scoring method."""
+        information = jnp.sum(shown**2, axis=0)
+        squares = finite(apply(shown.T, innovations) ** 2 / information)
+        excess = jnp.where(information > 0, jnp.minimum(squares, GATE**2) - 1, 0.0)
+        return excess, finite(excess / (information + self.precision**2 / information))
 
 
 class Weights(NamedTuple):
@@ -77,6 +88,3 @@ class Weights(NamedTuple):
         """Of each level alone, to explain each squared innovation's `excess` over its variance, as a
         share of that variance. It is a step of Fisher's scoring method."""
         return self.scale * apply(self.table, excess)
-
-    def mean(self, values: Array) -> Array:
-        return finite(apply(self.table, values) / self.table.sum(axis=1))

@@ -16,6 +16,7 @@ from foresee_agent.problem.stage import Stage
 class Plant(NamedTuple):
     problem: Problem
     model: Model
+    size: int  # of s
     centre: Any = None  # if given, the constants in s less these are errors of those in a Stage
 
     @property
@@ -26,11 +27,6 @@ class Plant(NamedTuple):
     def modelled(self) -> int:
         """The length of the model's state, which begins with the problem's."""
         return self.n + hidden_states(self.model)
-
-    @property
-    def size(self) -> int:
-        """Of s."""
-        return self.modelled + self.problem.k * self.problem.uncertain
 
     @property
     def angles(self) -> tuple[int, ...]:

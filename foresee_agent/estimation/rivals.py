@@ -30,7 +30,7 @@ class Hypothesis(NamedTuple):
 LEADER = Hypothesis(0.0, (1, 1, 1), PROCESS)
 LESS_NOISE = Hypothesis(3.0, (0.1, 0.1, 0.1), PROCESS)
 PROCESS_NOISE = Hypothesis(7.0, (1, 0.25, 0.25), PROCESS, least=0.5)
-OFFSET_DRIFT = Hypothesis(7.0, (1, 4, 1), DRIFT, least=0.2)
+OFFSET_DRIFT = Hypothesis(7.0, (1, 1, 1), DRIFT, least=0.2)
 SENSOR_NOISE = Hypothesis(7.0, (0.1, 0.1, 1), SENSOR, least=1.0)
 # The offsets, the gains, the delay and the constants have changed once.
 NEW_PARAMETERS = Hypothesis(7.0, (1, 0.1, 1), DRIFT)
