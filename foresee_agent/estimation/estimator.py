@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from foresee_agent.backends.algebra import diagonal, finite
+from foresee_agent.backends.algebra import apply, diagonal, finite, gram
 from foresee_agent.backends.packed import example_of, if_alike, zeros
 from foresee_agent.estimation import ahead, findings
 from foresee_agent.estimation.advice import Clear
@@ -96,12 +96,13 @@ class Estimator(eqx.Module):
 
     def init(self, problem: Problem, model: Any) -> Belief:
         n, p, deviations = problem.n, problem.p, self.bank.deviations
+        r = deviations and deviations.offsets
         return Belief(
             Mismatch._make(zeros((), (), (), (), p)),
             Last._make(zeros(self.bank.plant(problem, model).modelled, problem.k, p)),
             self.bank.blank(),
             deviations and np.zeros((HISTORY + 1, problem.m)),
-            deviations and Transients._make(zeros(deviations.offsets, (2, n), (2, n))),
+            deviations and Transients._make(zeros(r, (2, r), (2, r))),
             None if problem.measurement else Following._make(zeros((), (), n, n, n, (2, n))),
             None if self.online is None else self.online.blank(model.posterior),
         )
@@ -176,7 +177,7 @@ class Estimator(eqx.Module):
         if (transients := old.transients) is not None:
             offsets = slice(plant.size, plant.size + len(transients.lasting))
             found = filters.mean[0, offsets] * belief.established
-            belief = belief._replace(transients=transients.after(found, step.F[: problem.n, offsets]))
+            belief = belief._replace(transients=transients.after(found))
 
         horizon, u = len(constants) - problem.delay - 1, step.inputs[0]
         before = Stage.ahead(given.step - 1, problem.dt, old.last.constants[None])[0]
@@ -280,7 +281,8 @@ class Estimator(eqx.Module):
         if deviations is not None:
             pending = deviations.pending(theta.mean, inputs, delay)
             s = ahead.across_found_delay(plant, s, pending, delay, times[d])
-            s = s.at[:n].set(problem.inside(s[:n] + belief.transients.shift))
+            effects = stepped.transition.F[:n, size : size + deviations.offsets]
+            s = jnp.concatenate([problem.inside(s[:n] + apply(effects, belief.transients.shift)), s[n:]])
             rows = jnp.minimum(d + delay + np.arange(horizon + 1), d + horizon)
             constants = jnp.asarray(constants)[rows.astype(int)] if problem.k else constants[d:]
         else:
@@ -294,7 +296,7 @@ class Estimator(eqx.Module):
             added = process[:modelled, :modelled]
             if deviations is not None:
                 A, cov = ahead.unseen(step.F[:, :modelled], step.W + added, delay)
-                cov += jnp.pad(belief.transients.variance, (0, modelled - n)) * np.eye(modelled)
+                cov += jnp.pad(gram(effects.T, belief.transients.variance), (0, modelled - n))
                 grown = diagonal(ahead.through(A, step.W + added) - step.W - added)
                 added += jnp.maximum(grown, 0.0) * np.eye(modelled)
             disturbance = disturbance._replace(noise=added)

@@ -30,7 +30,7 @@ def process_noise(plant: Plant, bank: Bank, stepped: Stepped, inputs: Array, tra
     r, m = deviations.offsets, inputs.shape[1]
     gains = diagonal(P)[size + r : size + r + m] * jnp.mean((inputs - inputs[-1]) ** 2, axis=0)
     added += gram(step.B.T, gains)
-    added += through(plant.noise_gain, transient * np.eye(plant.n))
+    added += through(plant.noise_gain, gram(F[: plant.n, :r].T, transient))
 
     # So does what plausible rivals predict differently.
     weights = bank.rivals.weights(filters.scores)

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from foresee_agent.backends.algebra import apply, finite
+from foresee_agent.backends.algebra import finite
 
-_BANDWIDTH = 0.05  # in radians per step, so that an unknown lag of ten steps leaves the loop stable
+# The filter's bandwidth, in radians per step. It is narrow enough for an unknown lag of ten steps, and
+# widens while r keeps its sign.
+_NARROW, _WIDE = 0.04, 0.4
 _DISCOUNT = 0.9  # of r in both sums, which so reach as far as that lag
 _RATE = 0.03  # of the regression's running moments, which must span several oscillations
 _MOST_SHIFT = 2.0  # times the sum's rms, so that a real knock is not taken for a transient
@@ -24,15 +26,17 @@ class Transients(NamedTuple):
     """All zero before an episode."""
 
     lasting: Float[Array, " r"]  # the offsets, low-pass filtered
-    sums: Float[Array, "2 n"]  # of the past r, and of that sum before this step
-    moments: Float[Array, "2 n"]  # the mean square of the first, and the mean product of r and the second
+    sums: Float[Array, "2 r"]  # of the past r, and of that sum before this step
+    moments: Float[Array, "2 r"]  # the mean square of the first, and the mean product of r and the second
 
-    def after(self, offsets: Array, effects: Array) -> "Transients":
-        """`effects` (n, r) are those of the `offsets` on the next state."""
-        lasting = self.lasting + _BANDWIDTH * (offsets - self.lasting)
-        r = apply(effects, offsets - lasting)
+    def after(self, offsets: Array) -> "Transients":
+        bandwidth = _NARROW + (_WIDE - _NARROW) * jnp.maximum(self._slope, 0.0) ** 2
+        lasting = self.lasting + bandwidth * (offsets - self.lasting)
+        r = offsets - lasting
         once, twice = _DISCOUNT * self.sums[0] + r, _DISCOUNT * self.sums.sum(axis=0)
-        moments = self.moments + _RATE * (jnp.stack([once**2, r * twice]) - self.moments)
+        # With r² in the product, the slope starts at 1: a new offset is taken to last until it does not.
+        products = jnp.stack([once**2, r * (twice + r)])
+        moments = self.moments + _RATE * (products - self.moments)
         return Transients(lasting, jnp.stack([once, twice]), finite(moments))
 
     @property
@@ -41,16 +45,16 @@ class Transients(NamedTuple):
 
     @property
     def shift(self) -> Array:
-        """(n,), what r is expected to add to the state from now on."""
+        """What r is expected to add to the state from now on."""
         most = _MOST_SHIFT * jnp.sqrt(self.moments[0])
         return self._slope * jnp.clip(self.sums[0], -most, most)
 
     @property
     def noise(self) -> Array:
-        """(n,), the variance of white noise that would move the shifted state as r does."""
+        """The variance of white noise that would move the shifted state as r does."""
         return (1 - _DISCOUNT**2) * self.moments[0] * (1 + jnp.minimum(self._slope, 0.0)) ** 2
 
     @property
     def variance(self) -> Array:
-        """(n,), of the true state about the shifted one."""
+        """Of the true state about the shifted one."""
         return self._slope**2 * self.moments[0]
