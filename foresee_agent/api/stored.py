@@ -33,7 +33,7 @@ _EPISODE = {
     **_group("deviation", "belief.mismatch", "deviates clear declared"),
     **_group("update", "belief.update", "trend offset weights explained begun"),
     **_group("offsets", "belief.update", "followed"),
-    **_group("bank", "belief.filters", "mean cov levels scores age"),
+    **_group("bank", "belief.filters", "mean cov levels recent scores age"),
     **_group("readings", "belief.filters.readings", "last skipped skips_left missing change"),
     **_group("following", "belief.following", "evidence count last change distance squares"),
     "rejected": "belief.last.rejected",

@@ -28,7 +28,7 @@ class Clear(NamedTuple):
         return Clear(
             deviations.delay(theta, cov, xp) > 0,
             abs(g) > xp.maximum(_CLEAR * sd, _LARGE_GAIN_ERROR),
-            theta[:r] ** 2 > xp.maximum(_CLEAR**2 * variances, _LARGE_OFFSET**2 * bank.large[-r:]),
+            theta[:r] ** 2 > xp.maximum(_CLEAR**2 * variances, _LARGE_OFFSET**2),
             filters.levels[0, -p:] > _NOISIER * bank.V[np.arange(p), np.arange(p)],
         )
 

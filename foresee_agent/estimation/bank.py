@@ -22,7 +22,6 @@ from foresee_agent.estimation.rivals import (
     LOST,
     NEW_PARAMETERS,
     SENSOR,
-    SENSOR_NOISE,
     Rivals,
 )
 from foresee_agent.estimation.transition import Sensors, Transition, sensors, transition
@@ -35,16 +34,17 @@ from foresee_agent.problem.stage import Stage
 
 _OUTLIER = GATE**2 / 2 - np.log(GATE) - 0.5  # its log likelihood, which is then continuous at the gate
 _MATCHING_RATE = 0.05  # at which every level follows the size of the innovations
+_SHAPING = 0.1  # the rate at which it follows their correlation
+_MEMORY = 0.7  # of the running sum that they are correlated with
 _FITTING_RATE = 0.2  # at which a rival fits its own kind of noise, which must be quick to win
 _NEGLIGIBLE = 1e-4  # of the level that would double an innovation's variance
-_NEW_OFFSET = 2.0  # times that level, as the variance of an offset that has changed once
-_NEW_CONSTANT = 0.25  # of its declared variance, likewise
+_NEW_CONSTANT = 0.25  # of its declared variance, for one that has changed once
 _DECLARED_RANGE = 3.0  # standard deviations; beyond them, a constant no longer explains a deviation
 # Where the model is known to be wrong, or has no noise at all, the constants' variance moves back
 # toward the declared by this share in each step. It stays above (3%)², so that an error can be mended.
 _FORGETTING = 1e-3
 _WEAR = 1e-5  # the same otherwise, since a slow change never shows in any one stretch of readings
-_STALE = 4.0  # times the sensor's variance and the squared innovation, for a reading that is repeated
+_STALE = 16.0  # times the sensor's variance and the squared innovation, for a reading that is repeated
 # Hidden states that no filter corrects start afresh after a miss of this many standard deviations plus
 # this share of the step. Both are generous, since they are there to follow a gust.
 _RESTART_GATE, _RESTART_SHARE = 8.0, 0.25
@@ -57,6 +57,7 @@ class Filters(NamedTuple):
     mean: Float[Array, "filters f"]
     cov: Float[Array, "filters f f"]
     levels: Float[Array, "filters levels"]
+    recent: Float[Array, "filters p"]  # a running sum of its normalised innovations, of variance 1
     scores: Float[Array, " filters"]
     readings: Readings
     age: Float[Array, ""]  # the readings since the state last started afresh
@@ -100,7 +101,7 @@ class Stepped(NamedTuple):
 class _Given(NamedTuple):
     """What all filters share in a step."""
 
-    plant: Plant
+    filtering: bool
     sensors: Sensors
     sources: noise.Sources
     V: Array
@@ -115,6 +116,7 @@ class Bank(eqx.Module):
     start: Gaussian  # of s, before the first observation
     V: np.ndarray
     large: np.ndarray  # a large value of each level but the sensors'
+    uncertain: np.ndarray  # (n,), 0 for a state whose equation only defines another, and so cannot err
     noiseless: np.ndarray  # 1 if the model has no noise
     rivals: Rivals = eqx.field(static=True)
     informed: bool = eqx.field(static=True)  # whether `start` says anything of the state
@@ -133,7 +135,7 @@ class Bank(eqx.Module):
 
     def blank(self) -> Filters:
         count, f, p = len(self.rivals), self.size, len(self.V)
-        arrays = zeros((count, f), (count, f, f), (count, len(self.large) + p), count)
+        arrays = zeros((count, f), (count, f, f), (count, len(self.large) + p), (count, p), count)
         return Filters._make([*arrays, Readings._make(zeros(*[p] * 5)), np.zeros(())])
 
     def resumed(self, known: Gaussian) -> Filters:
@@ -172,22 +174,23 @@ class Bank(eqx.Module):
         residuals = jnp.where(seen, wrap(y - reading.readings, plant.output_angles), 0.0)
         variance = _variances(reading, priors.cov[0], V) + apply(sources.direct, levels[0])
         # A sensor without noise is believed, unless the state cannot be read from it anyway.
-        doubted = (JUMP in rivals) & going & given.established
-        doubted &= (diagonal(self.V) > 0) | (not plant.whole)
+        doubted = (JUMP in rivals) & going & ((diagonal(self.V) > 0) | (not plant.whole))
         stale = doubted & readings.stale(y, residuals[0] ** 2 / variance)
-        new, skips = seen & ~stale, doubted & (readings.skips_left > 0)
+        stale &= given.established | stale.all()  # on a grid, some entries repeat
+        new, skips = seen & ~stale, doubted & given.established & (readings.skips_left > 0)
         held = stale * (_STALE * (diagonal(V) + residuals[0] ** 2) - diagonal(V)) * np.eye(len(y))
-        units = sources.weighed(variance, seen).change(1.0 * seen)
-        shared = _Given(plant, reading, sources, V + held, seen, new, units)
+        units = sources.attribution(variance).sum(axis=1)
+        shared = _Given(not self.exact, reading, sources, V + held, seen, new, units)
 
         kinds = self.kinds(plant.n)
         own, least = rivals.table("kind")[:, None] == kinds, rivals.table("least")[:, None]
-        levels = jnp.maximum(levels, least * own * units)
-        once = (fresh & rivals.where(NEW_PARAMETERS))[:, None] * (kinds == DRIFT) * _NEW_OFFSET
+        fitted = own * (least > 0) * jnp.pad(self.uncertain, (0, len(kinds) - plant.n), constant_values=1)
+        levels = jnp.maximum(levels, least * fitted * units)
+        once = (fresh & rivals.where(NEW_PARAMETERS))[:, None] * (kinds == DRIFT) * units
         # Only the jump takes the first reading that is far off. All rivals take the next.
         takes = rivals.where(JUMP)[:, None] | ~rivals.where(LEADER)[:, None] & (readings.skipped > 0)
-        tables = levels, once * units, skips & ~takes, jnp.asarray(own), jnp.asarray(own * least > 0)
-        posteriors, levels, likelihoods, outlying, gains = across(
+        tables = levels, old.recent * ~fresh[:, None], once, skips & ~takes, jnp.asarray(own), fitted
+        posteriors, levels, recent, likelihoods, outlying, gains = across(
             lambda *row: _corrected(shared, *row), priors, residuals, *tables
         )
 
@@ -195,8 +198,7 @@ class Bank(eqx.Module):
         skipped = outlying[0] & skips
         scores = jnp.where(begun, old.scores, LOST)
         scores = rivals.scored(scores, likelihoods, outlying.any(axis=1))
-        barred = rivals.where(SENSOR_NOISE) & ~jnp.asarray(given.established) | unrelated | ~going
-        scores = jnp.where(barred & ~rivals.where(LEADER), LOST, scores)
+        scores = jnp.where((unrelated | ~going) & ~rivals.where(LEADER), LOST, scores)
         best = jnp.argmax(scores) == np.arange(len(rivals))
 
         def led(table: Array) -> Array:
@@ -208,7 +210,7 @@ class Bank(eqx.Module):
         skipped &= best[0]
         ended = best | rivals.where(JUMP) & ~jnp.any(skipped | ~new & (readings.skipped > 0))
         scores = jnp.where(ended, LOST, scores - scores.max()) * ~rivals.where(LEADER)
-        posteriors, levels = jax.tree.map(led, (posteriors, levels))
+        posteriors, levels, recent = jax.tree.map(led, (posteriors, levels, recent))
 
         afresh = (unrelated | ~(going | self.informed & ~begun)) & seen.all()
         if self.exact and plant.modelled > plant.n:
@@ -232,7 +234,7 @@ class Bank(eqx.Module):
         mean, cov = across(finished, posteriors, priors)
         readings = readings.after(y, new, outlying[0] & best[0], skipped)
         age = jnp.where(afresh, 1.0, jnp.minimum(old.age + 1, 1e3))
-        filters = Filters(mean, cov, finite(levels), scores, readings, age)
+        filters = Filters(mean, cov, finite(levels), finite(recent), scores, readings, age)
         own_noise = _variances(reading, jnp.pad(step.W, (0, self.size - len(step.W))), V)
         own_noise += levels[0, kinds == SENSOR]
         rejected = skipped | stale & (readings.skipped > 0)
@@ -264,8 +266,7 @@ class Bank(eqx.Module):
         cov = leader.cov
         if self.deviations is not None:
             constants = _NEW_CONSTANT * diagonal(self.start.cov)[plant.modelled :]
-            offsets = jnp.zeros(self.deviations.offsets)
-            wanted = jnp.concatenate([constants, offsets, self.deviations.actuator_variances])
+            wanted = jnp.concatenate([constants, self.deviations.variances])
             wanted = jnp.pad(wanted * enabled[plant.n :], (plant.modelled, 0))
             added = jnp.maximum(wanted - diagonal(cov), 0.0) * (wanted > 0) * np.eye(self.size)
             cov = cov + rivals.where(NEW_PARAMETERS)[:, None, None] * added
@@ -333,11 +334,12 @@ def _corrected(
     prior: Gaussian,
     residual: Array,
     levels: Array,
+    recent: Array,
     once: Array,
     skips: Array,
     own: Array,
     fitted: Array,
-) -> tuple[Gaussian, Array, Array, Array, Array]:
+) -> tuple[Gaussian, Array, Array, Array, Array, Array]:
     """One filter's posterior, next levels, log likelihood, outlying readings and gains.
 
     It explains an outlier by the sensor if it `skips` that reading, and otherwise by its `own` levels.
@@ -345,10 +347,10 @@ def _corrected(
     """
     sources, reading, p = given.sources, given.sensors, len(residual)
     variance = _variances(reading, prior.cov, given.V) + apply(sources.direct, levels + once)
-    squares, weights = residual**2 / variance, sources.weighed(variance, given.new)
+    squares, attribution = residual**2 / variance, sources.attribution(variance)
     outlying = given.new & ~(squares <= GATE**2)
     excess = jnp.where(outlying, squares - 1, 0.0)
-    explaining = own * weights.change(excess * ~skips)
+    explaining = own * apply(attribution, excess * ~skips)
     added = levels + once + explaining
 
     prior = prior._replace(cov=prior.cov + sources.covariance(added, len(prior.mean)))
@@ -359,8 +361,16 @@ def _corrected(
     readings = readings._replace(gains=gains)
     likelihood = jnp.sum(given.new * readings.log_likelihoods) - _OUTLIER * outlying.sum()
 
-    excess, change = sources.fitted(shown * (given.new & ~outlying)[:, None], readings.innovations)
-    levels *= 1 + _MATCHING_RATE * excess
-    levels += fitted * (explaining + _FITTING_RATE * change)
+    usual = given.new & ~outlying
+    excess, information = noise.excess(shown * usual[:, None], readings.innovations)
+    units = attribution.sum(axis=1)
+    excess *= jnp.minimum(information * units, 1.0)  # less, for a level that these readings hardly show
+    # Innovations that keep their sign ask for more process noise, and those that turn it for less.
+    normalised = jnp.where(usual, residual / jnp.sqrt(variance), 0.0)
+    correlation = finite(apply(attribution, normalised * recent) / units)
+    recent = jnp.where(usual, _MEMORY * recent + (1 - _MEMORY**2) ** 0.5 * normalised, recent)
+    way = np.where(np.arange(len(levels)) < len(levels) - p, 1.0, -1.0) * given.filtering
+    levels *= jnp.exp(_SHAPING * way * correlation) * (1 + _MATCHING_RATE * excess)
+    levels += fitted * (explaining + _FITTING_RATE * excess * units)
     levels = jnp.where(levels > _NEGLIGIBLE * given.units, levels, 0.0)
-    return corrected(prior, readings), levels, likelihood, outlying, readings.gains
+    return corrected(prior, readings), levels, recent, likelihood, outlying, readings.gains

@@ -1,7 +1,7 @@
 """The estimator that a problem and its settings get."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -94,13 +94,13 @@ def estimator_for(
     moves = np.where(moves > 0, moves, reach / _REACH_STEPS)
     moves = np.where(moves > 0, moves, np.sqrt(np.diag(cov)[:n]) / _REACH_STEPS + 1e-12)
 
-    hypotheses, deviations, large, learnable = _hypotheses(options, exact), None, moves**2, np.ones(n)
+    sensors, defining = np.eye(n, n + m), np.zeros(n, bool)
+    if not whole:
+        near = np.r_[z[:n] + _NUDGE * moves, u]
+        sensors = np.nan_to_num(call(_sensors, problem, near), posinf=0.0, neginf=0.0)
+        defining = defining_states(F[:, :n], sensors[:, :n])
+    hypotheses, deviations, large = _hypotheses(options, exact), None, moves**2
     if rivals.OFFSET_DRIFT in hypotheses:
-        sensors: Any = np.eye(n, n + m)
-        if not whole:
-            near = np.r_[z[:n] + _NUDGE * moves, u]
-            sensors = np.nan_to_num(call(_sensors, problem, near), posinf=0.0, neginf=0.0)
-            learnable = 1.0 - defining_states(F[:, :n], sensors[:, :n])
         linear = offsets.Linear(F, sensors, span, moves)
         constants = offsets.Constants.of(solver, z, n, np.sqrt(np.diag(cov)[modelled:]))
         directions = linear.directions()
@@ -108,14 +108,13 @@ def estimator_for(
         limits = offsets.input_limits(solver, z, span)
         cancelling = linear.cancelling(problem.Q, problem.R)
         deviations = Deviations(directions, u, limits, cancelling, 1.0 * movable, 1.0 * declared)
-        sizes = np.r_[span, moves] @ directions
-        large = np.r_[large, _CONSTANT_DRIFT * np.diag(cov)[modelled:], sizes**2]
+        large = np.r_[large, _CONSTANT_DRIFT * np.diag(cov)[modelled:], np.ones(directions.shape[1])]
 
     start, informed = Gaussian(mean, cov), problem.initial_cov is not None and options.filters
-    numbers = V, large, np.array(1.0 * noiseless)
+    numbers = V, large, 1.0 - defining, np.array(1.0 * noiseless)
     bank = Bank(rule, deviations, start, *numbers, hypotheses, informed, exact)
     reach = np.where(reach > 0, reach, np.inf)
-    return Estimator(bank, options.online, reach, learnable, options.filters, options.widens)
+    return Estimator(bank, options.online, reach, options.filters, options.widens)
 
 
 def without_adaptation(estimator: Estimator) -> Estimator:

@@ -25,7 +25,8 @@ _TAIL = (_LAGS > 4) * 0.7**_LAGS
 _TAPS = np.vstack([np.eye(4, HISTORY), _TAIL / _TAIL.sum()])
 _STEPS = _TAPS @ _LAGS
 _TAP_SD = np.array([0.4, 0.4, 0.3, 0.2, 0.15])  # a short delay is likelier than a long one
-GAIN_SD = 0.3  # of a gain that was taken from a data sheet or a rough model
+_OFFSET_SD = 0.03  # of an input's range; a larger offset is found as a drift or as an outlier
+_GAIN_SD = 0.3  # of a gain that was taken from a data sheet or a rough model
 _GAINS = 0.25, 4.0  # a loop that is tuned for a gain beyond these is too easily unstable
 _MOST_DELAY = 8.0  # steps
 _SIGNIFICANT = 2.0  # standard deviations of the mean delay, below which none is predicted across
@@ -59,9 +60,10 @@ class Deviations(eqx.Module):
         return self.offsets + len(self.trim) + len(_TAPS)
 
     @property
-    def actuator_variances(self) -> Array:
-        """Of g and w, before any evidence."""
-        return jnp.concatenate([GAIN_SD**2 * self.movable, _TAP_SD**2])
+    def variances(self) -> Array:
+        """Of θ, before any evidence."""
+        offsets = np.full(self.offsets, _OFFSET_SD**2)
+        return jnp.concatenate([offsets, _GAIN_SD**2 * self.movable, _TAP_SD**2])
 
     def regressors(self, inputs: Array) -> Array:
         """(m + n, θ), from θ to the change of the input and of the next state. `inputs` has the

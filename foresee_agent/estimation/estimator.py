@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from foresee_agent.backends.algebra import apply, diagonal, finite, gram
+from foresee_agent.backends.algebra import apply, choose, diagonal, finite, gram
 from foresee_agent.backends.packed import example_of, if_alike, zeros
 from foresee_agent.estimation import ahead, findings
 from foresee_agent.estimation.advice import Clear
@@ -86,7 +86,6 @@ class Estimator(eqx.Module):
     bank: Bank
     online: OnlineLearning | None
     reach: np.ndarray  # (n,), further than which the inputs cannot move a state in a few steps
-    learnable: np.ndarray  # (n,), 0 for a state whose equation only defines another
     filters: bool = eqx.field(static=True)  # if not, each observation is taken for the state
     widens: bool = eqx.field(static=True)  # whether a plan gets the `excess`, whatever else it does
 
@@ -167,7 +166,8 @@ class Estimator(eqx.Module):
         adapted = jnp.any(old.filters.levels[0] > 0) | jnp.any(old.filters.mean[0, plant.size :] != 0)
         if following is not None:
             errors = innovation.residual, innovation.noise, adapted
-            following = following.after(y, errors, follows, problem.angles)
+            after = following.after(y, errors, follows, problem.angles)
+            following = choose(innovation.new.any() | ~follows, after, following)
         belief = old._replace(
             last=Last(state, constants[0], 1.0 * innovation.rejected),
             filters=filters,
@@ -193,7 +193,7 @@ class Estimator(eqx.Module):
             clear = Clear.of(self.bank, filters, jnp).any()
             mismatch = mismatch.with_deviation(clear & belief.established)
         if self.online is not None and old.update is not None:
-            valid = follows & belief.established & ~innovation.outlying.any() & (self.learnable > 0)
+            valid = follows & belief.established & ~innovation.outlying.any() & (self.bank.uncertain > 0)
             valid &= filters.age > 1
             if not self.online.fitted:
                 valid &= adapted
@@ -232,7 +232,7 @@ class Estimator(eqx.Module):
 
         inputs = given.inputs[:1]
         if old.inputs is not None:
-            inputs = jnp.where(begun & jnp.any(old.inputs != 0), old.inputs, inputs)
+            inputs = jnp.where(begun, old.inputs, inputs)
         first = inputs, old.filters, None, jnp.zeros(())
         first = *first[:2], example_of(advance, first)[2], first[3]
         inputs, filters, stepped, _ = jax.lax.while_loop(lambda s: s[3] <= missed, advance, first)
@@ -269,7 +269,7 @@ class Estimator(eqx.Module):
                 windows = inputs[np.arange(d + 1)[:, None] + np.arange(HISTORY + 1)]
                 queue = jax.vmap(deviations.lagged, (None, 0))(theta.mean, windows)
 
-        path = None
+        path, doubt = None, findings.disagreement(plant, bank, stepped) * belief.established
         if self.predicts(problem):
             estimate = Gaussian(s, filters.cov[0, :size, :size])
             if not self.filters:  # a model with hidden states has the sensor's noise in its own
@@ -291,11 +291,12 @@ class Estimator(eqx.Module):
         step, expected, cov = stepped.transition, None, None
         if path is not None:
             at = s, given.inputs[-1], times[d]
-            expected = Ahead(path, ahead.errors(plant, path.cov[0], noise, at, d + delay, horizon))
+            expected = Ahead(path, ahead.errors(plant, path.cov[0] + doubt, noise, at, d + delay, horizon))
         elif disturbance is not None:
             added = process[:modelled, :modelled]
             if deviations is not None:
                 A, cov = ahead.unseen(step.F[:, :modelled], step.W + added, delay)
+                cov += doubt[:modelled, :modelled]
                 cov += jnp.pad(gram(effects.T, belief.transients.variance), (0, modelled - n))
                 grown = diagonal(ahead.through(A, step.W + added) - step.W - added)
                 added += jnp.maximum(grown, 0.0) * np.eye(modelled)

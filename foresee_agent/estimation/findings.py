@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import apply, diagonal, dot, finite, gram, positive_part
+from foresee_agent.backends.algebra import apply, dot, finite, gram, positive_part
 from foresee_agent.estimation.ahead import through
 from foresee_agent.estimation.bank import Bank, Stepped
 from foresee_agent.estimation.online import Miss
@@ -22,21 +22,25 @@ def process_noise(plant: Plant, bank: Bank, stepped: Stepped, inputs: Array, tra
     noise, deviations = stepped.sources.covariance(filters.levels[0], size), bank.deviations
     if deviations is None:
         return noise
-    P, (A, F) = filters.cov[0], jnp.split(step.F, [size], axis=1)
-    cross = dot(dot(A, P[:size, size:]), F.T)
-    added = positive_part(through(F, P[size:, size:]) + cross + cross.T)
-
-    # The gains' error counts for changes of input like the recent ones.
-    r, m = deviations.offsets, inputs.shape[1]
-    gains = diagonal(P)[size + r : size + r + m] * jnp.mean((inputs - inputs[-1]) ** 2, axis=0)
-    added += gram(step.B.T, gains)
+    # The taps' error passes with each change of input, so it is left out.
+    r, m, P = deviations.offsets, inputs.shape[1], filters.cov[0]
+    lasting, gains = slice(size, size + r + m), slice(size + r, size + r + m)
+    A, F = step.F[:, :size], step.F[:, lasting]
+    cross = dot(dot(A, P[:size, lasting]), F.T)
+    added = positive_part(through(F, P[lasting, lasting]) + cross + cross.T)
+    # The gains' error counts for changes of input like the recent ones too.
+    added += through(step.B, P[gains, gains] * gram(inputs - inputs[-1], 1 / len(inputs)))
     added += through(plant.noise_gain, gram(F[: plant.n, :r].T, transient))
-
-    # So does what plausible rivals predict differently.
-    weights = bank.rivals.weights(filters.scores)
-    apart = jnp.where(weights[:, None] > 0, wrap(filters.mean - filters.mean[0], plant.angles), 0.0)
-    added += gram(dot(apart, step.F.T), weights)
     return noise + jnp.pad(finite(added), (0, size - modelled))
+
+
+def disagreement(plant: Plant, bank: Bank, stepped: Stepped) -> Array:
+    """(s, s), the spread of the plausible rivals' predictions of the next state about the leader's."""
+    filters = stepped.filters
+    weights, apart = bank.rivals.weights(filters.scores), filters.mean - filters.mean[0]
+    apart = jnp.where(weights[:, None] > 0, wrap(apart, plant.angles), 0.0)
+    spread = finite(gram(dot(apart, stepped.transition.F.T), weights))
+    return jnp.pad(spread, (0, plant.size - plant.modelled))
 
 
 def revision(plant: Plant, stepped: Stepped, horizon: int) -> Any:

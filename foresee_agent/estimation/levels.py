@@ -62,29 +62,18 @@ class Sources(NamedTuple):
         added = dot(self.gain * levels[: self.gain.shape[1]], self.gain.T)
         return jnp.pad(added, (0, max(size - len(added), 0)))[:size, :size]
 
-    def weighed(self, variances: Array, used: Array) -> "Weights":
-        """For innovations of these `variances`."""
-        weights = self.shown**2 * (used / variances)[:, None]
+    def attribution(self, variances: Array) -> Array:
+        """(levels, p), from each squared innovation's excess over its variance, as a share of that
+        variance, to the change of each level alone that explains it: a step of Fisher's scoring."""
+        weights = self.shown**2 / variances[:, None]
         scale = jnp.maximum(weights.max(axis=0), self.precision)  # so that no square overflows
-        weights, ridge = finite(weights / scale), finite(self.precision / scale)
-        return Weights(weights.T, finite(1 / (scale * (jnp.sum(weights**2, axis=0) + ridge**2))))
-
-    def fitted(self, shown: Array, innovations: Array) -> tuple[Array, Array]:
-        """From the whitened `shown` and innovations, the gradient of the likelihood in each level: as
-        a squared error in variances, less 1, and as a step of Fisher's scoring method."""
-        information = jnp.sum(shown**2, axis=0)
-        squares = finite(apply(shown.T, innovations) ** 2 / information)
-        excess = jnp.where(information > 0, jnp.minimum(squares, GATE**2) - 1, 0.0)
-        return excess, finite(excess / (information + self.precision**2 / information))
+        weights, ridge = weights / scale, self.precision / scale
+        return finite(weights / (scale * (jnp.sum(weights**2, axis=0) + ridge**2))).T
 
 
-class Weights(NamedTuple):
-    """How much each reading says of each level."""
-
-    table: Array  # (levels, p)
-    scale: Array  # (levels,)
-
-    def change(self, excess: Array) -> Array:
-        """Of each level alone, to explain each squared innovation's `excess` over its variance, as a
-        share of that variance. It is a step of Fisher's scoring method."""
-        return self.scale * apply(self.table, excess)
+def excess(shown: Array, innovations: Array) -> tuple[Array, Array]:
+    """From the whitened `shown` and innovations: each level's own squared error in variances, less 1,
+    which has the sign of the likelihood's gradient; and the information on that error."""
+    information = jnp.sum(shown**2, axis=0)
+    squares = finite(apply(shown.T, innovations) ** 2 / information)
+    return jnp.where(information > 0, jnp.minimum(squares, GATE**2) - 1, 0.0), information

@@ -23,23 +23,38 @@ class Linear(NamedTuple):
     moves: np.ndarray  # (n,), and of each state in a step
 
     def directions(self) -> np.ndarray:
-        """(m + n, r), with a 1 where each offset enters. Columns that are not needed are zero."""
-        (n, m), left = (len(self.moves), len(self.span)), self._unexplained(None)
-        chosen = np.zeros((m + n, min(n, len(self.sensors))))
+        """(m + n, r), a large offset of the inputs or of a state in each column, or else zeros."""
+        n, m = len(self.moves), len(self.span)
+        candidates = np.diag(np.r_[self.span, self.moves])
+        candidates[:m, :m] = self._decoupled()
+        left, chosen = self._unexplained(candidates), np.zeros((m + n, min(n, len(self.sensors))))
         first = np.linalg.norm(left, axis=0)
         for column in chosen.T:
             norms = np.linalg.norm(left, axis=0) * (first > _INDEPENDENT)
             inputs = norms[:m] * (norms[:m] > _DISTINCT * first[:m])
             best = inputs.argmax() if inputs.any() else m + norms[m:].argmax()
             if norms[best] > _INDEPENDENT:
-                column[best], unit = 1.0, left[:, best] / norms[best]
+                column[:], unit = candidates[:, best], left[:, best] / norms[best]
                 left = left - np.outer(unit, unit @ left)
         return chosen
 
+    def _decoupled(self) -> np.ndarray:
+        """(m, m), changes of the inputs that each move one of the states which they move most. Offsets
+        drift independently, and two motors that did so would spin a vehicle that only sinks."""
+        effects, rows = self.F[:, len(self.F) :] * self.span / self.moves[:, None], []
+        left, m = effects, len(self.span)
+        while len(rows) < m and (norms := np.linalg.norm(left, axis=1)).max() > _DISTINCT**2:
+            rows.append(np.argmax(norms > (1 - _INDEPENDENT) * norms.max()))  # the first of equals
+            left = left - np.outer(left @ left[rows[-1]], left[rows[-1]]) / norms[rows[-1]] ** 2
+        changes = np.linalg.pinv(effects[rows]) if rows else np.zeros((m, 0))
+        changes = self.span[:, None] * changes / np.abs(changes).max(axis=0, initial=0.0)
+        return np.pad(changes, ((0, 0), (0, m - len(rows))))
+
     def covered(self, directions: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """(r,), the offsets that the constants with these `effects` (n, k) on the state stand for."""
-        basis, taken = self._unexplained(None) @ directions, np.zeros(directions.shape[1], bool)
-        shares = np.linalg.lstsq(basis, self._unexplained(effects), rcond=None)[0]
+        basis, taken = self._unexplained(directions), np.zeros(directions.shape[1], bool)
+        entering = np.pad(effects, ((len(self.span), 0), (0, 0)))
+        shares = np.linalg.lstsq(basis, self._unexplained(entering), rcond=None)[0]
         for column in range(shares.shape[1]):
             share = shares[:, column] * ~taken
             if np.abs(share[best := np.abs(share).argmax()]) > _DISTINCT:
@@ -58,14 +73,12 @@ class Linear(NamedTuple):
         moved = np.linalg.pinv(rows)[:, :n] / -(_INDEPENDENT**0.5) / self.moves
         return (scale[:, None] * moved)[n:]
 
-    def _unexplained(self, effects: np.ndarray | None) -> np.ndarray:
-        """The part of each effect on (the next state, the readings) that no steady state explains.
-        By default those of each input and each state. Each is scaled to a length of 1 first."""
+    def _unexplained(self, directions: np.ndarray) -> np.ndarray:
+        """The part of each offset's effect on (the next state, the readings) that no steady state
+        explains. Each effect is scaled to a length of 1 first."""
         n, p = len(self.moves), len(self.sensors)
-        columns = np.block([[self.F[:, n:], np.eye(n)], [self.sensors[:, n:], np.zeros((p, n))]])
-        columns = columns * np.r_[self.span > 0, np.ones(n)]
-        if effects is not None:
-            columns = np.pad(effects, ((0, p), (0, 0)))
+        effects = np.block([[self.F[:, n:], np.eye(n)], [self.sensors[:, n:], np.zeros((p, n))]])
+        columns = effects @ directions
         readings = np.abs(self.sensors) @ np.r_[self.moves, self.span]
         scale = np.r_[self.moves, np.where(readings > 0, readings, 1.0)][:, None]
         steady = np.r_[self.F[:, :n] - np.eye(n), self.sensors[:, :n]] * self.moves / scale

@@ -29,11 +29,11 @@ class Hypothesis(NamedTuple):
 # toward less noise is soon undone, so its threshold is lower.
 LEADER = Hypothesis(0.0, (1, 1, 1), PROCESS)
 LESS_NOISE = Hypothesis(3.0, (0.1, 0.1, 0.1), PROCESS)
-PROCESS_NOISE = Hypothesis(7.0, (1, 0.25, 0.25), PROCESS, least=0.5)
+PROCESS_NOISE = Hypothesis(8.0, (1, 0.25, 0.25), PROCESS, least=0.5)
 OFFSET_DRIFT = Hypothesis(7.0, (1, 1, 1), DRIFT, least=0.2)
-SENSOR_NOISE = Hypothesis(7.0, (0.1, 0.1, 1), SENSOR, least=1.0)
+SENSOR_NOISE = Hypothesis(6.0, (0.1, 0.1, 1), SENSOR, least=1.0)
 # The offsets, the gains, the delay and the constants have changed once.
-NEW_PARAMETERS = Hypothesis(7.0, (1, 0.1, 1), DRIFT)
+NEW_PARAMETERS = Hypothesis(7.0, (0.5, 0.1, 1), DRIFT)
 # The reading that the leader has just skipped was true. One more that agrees with it is enough.
 JUMP = Hypothesis(2.0, (1, 1, 1), PROCESS)
 

@@ -19,6 +19,7 @@ from foresee_agent.backends.algebra import finite
 _NARROW, _WIDE = 0.04, 0.4
 _DISCOUNT = 0.9  # of r in both sums, which so reach as far as that lag
 _RATE = 0.03  # of the regression's running moments, which must span several oscillations
+_FEW_SAMPLES = 2.0  # on a variance from some four independent sums: Student's quantile for the normal's
 _MOST_SHIFT = 2.0  # times the sum's rms, so that a real knock is not taken for a transient
 
 
@@ -34,9 +35,7 @@ class Transients(NamedTuple):
         lasting = self.lasting + bandwidth * (offsets - self.lasting)
         r = offsets - lasting
         once, twice = _DISCOUNT * self.sums[0] + r, _DISCOUNT * self.sums.sum(axis=0)
-        # With r² in the product, the slope starts at 1: a new offset is taken to last until it does not.
-        products = jnp.stack([once**2, r * (twice + r)])
-        moments = self.moments + _RATE * (products - self.moments)
+        moments = self.moments + _RATE * (jnp.stack([once**2, r * twice]) - self.moments)
         return Transients(lasting, jnp.stack([once, twice]), finite(moments))
 
     @property
@@ -52,7 +51,8 @@ class Transients(NamedTuple):
     @property
     def noise(self) -> Array:
         """The variance of white noise that would move the shifted state as r does."""
-        return (1 - _DISCOUNT**2) * self.moments[0] * (1 + jnp.minimum(self._slope, 0.0)) ** 2
+        white = (1 - _DISCOUNT**2) * self.moments[0]
+        return _FEW_SAMPLES * white * (1 + jnp.minimum(self._slope, 0.0)) ** 2
 
     @property
     def variance(self) -> Array:
