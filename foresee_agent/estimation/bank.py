@@ -83,6 +83,7 @@ class Innovation(NamedTuple):
     residual: Float[Array, " p"]  # zero without a reading
     variance: Float[Array, " p"]
     noise: Float[Array, " p"]  # the part of it that is the model's and the sensor's own
+    resolution: Float[Array, " p"]  # the error that rounding can cause
     new: Bool[Array, " p"]  # neither missing nor stale
     outlying: Bool[Array, " p"]
     rejected: Bool[Array, " p"]  # and so not believed
@@ -167,8 +168,8 @@ class Bank(eqx.Module):
         moved = reading.of(wrap(priors.mean[0] - before.mean[0], plant.angles)[:, None])[:, 0]
         change = jnp.maximum(old.readings.change, going * finite(jnp.abs(moved)))
         readings = old.readings._replace(change=change)
-        floor = readings.resolution(reading.readings[0]) ** 2
-        V = self.V + jnp.maximum(floor - diagonal(self.V), 0.0) * np.eye(len(y)) + reading.noise
+        resolution = readings.resolution(reading.readings[0])
+        V = self.V + jnp.maximum(resolution**2 - diagonal(self.V), 0.0) * np.eye(len(y)) + reading.noise
 
         seen = ~jnp.isnan(y) & jnp.isfinite(reading.readings[0])
         residuals = jnp.where(seen, wrap(y - reading.readings, plant.output_angles), 0.0)
@@ -240,7 +241,7 @@ class Bank(eqx.Module):
         rejected = skipped | stale & (readings.skipped > 0)
         flags = new & going, outlying[0], rejected
         correction = wrap(mean[0] - priors.mean[0], plant.angles)
-        innovation = Innovation(residuals[0], variance, own_noise, *flags, gains[0], correction)
+        innovation = Innovation(residuals[0], variance, own_noise, resolution, *flags, gains[0], correction)
         return Stepped(filters, innovation, step, reading, sources)
 
     def _enabled(self, plant: Plant, leader: Array, told: Array) -> Array:

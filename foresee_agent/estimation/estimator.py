@@ -101,8 +101,8 @@ class Estimator(eqx.Module):
             Last._make(zeros(self.bank.plant(problem, model).modelled, problem.k, p)),
             self.bank.blank(),
             deviations and np.zeros((HISTORY + 1, problem.m)),
-            deviations and Transients._make(zeros(r, (2, r), (2, r))),
-            None if problem.measurement else Following._make(zeros((), (), n, n, n, (2, n))),
+            deviations and Transients._make(zeros(r, r, *[(2, r)] * 3, r)),
+            None if problem.measurement else Following._make(zeros((), (), n, n, n)),
             None if self.online is None else self.online.blank(model.posterior),
         )
 
@@ -165,8 +165,7 @@ class Estimator(eqx.Module):
         follows, following = (given.missed == 0) & (old.filters.age > 0), old.following
         adapted = jnp.any(old.filters.levels[0] > 0) | jnp.any(old.filters.mean[0, plant.size :] != 0)
         if following is not None:
-            errors = innovation.residual, innovation.noise, adapted
-            after = following.after(y, errors, follows, problem.angles)
+            after = following.after(y, innovation, adapted, follows, problem.angles)
             following = choose(innovation.new.any() | ~follows, after, following)
         belief = old._replace(
             last=Last(state, constants[0], 1.0 * innovation.rejected),

@@ -2,7 +2,7 @@
 
 A caller may plot the policy by passing a grid of states, or unrelated ones. Those are no run of a plant,
 and nothing may be concluded from them. A grid is predicted best by extrapolation, and unrelated states
-by their mean. So the model must beat both for a few steps.
+by their mean. So for a few steps the model must beat the mean, and not be far behind extrapolation.
 """
 
 from typing import NamedTuple
@@ -11,12 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from foresee_agent.backends.algebra import choose
+from foresee_agent.estimation.bank import Innovation
 from foresee_agent.prediction.moments import wrap
 
 _STEPS = 4.0  # the ends of a grid's rows can mislead for two
-_MEAN_RATE, _SQUARE_RATE = 0.05, 0.1  # of the running mean, and of the running squares
-_EXACT = 1e-2  # of the declared variance. A plant at rest beats nothing, but is predicted so well
-_BETTER = 4.0  # the factor by which the model's squared errors must be below the mean's
+_MEAN_RATE = 0.05  # of the running mean
+_BETTER = 9.0  # times the model's squared error must be below the mean's, which chance seldom gives
+_WITHIN_NOISE = 25.0  # declared variances that the mean's is given, so that a plant at rest passes
+_SMOOTH = 0.5  # the log of the factor by which extrapolation beats the model on a fine sweep
 
 
 class Following(NamedTuple):
@@ -27,7 +29,6 @@ class Following(NamedTuple):
     last: Float[Array, " n"]
     change: Float[Array, " n"]  # in the last step
     distance: Float[Array, " n"]  # of the last from the running mean
-    squares: Float[Array, "2 n"]  # of the mean's errors and of the model's
 
     @property
     def established(self) -> Array:
@@ -39,18 +40,25 @@ class Following(NamedTuple):
         return wrap(y - self.last - self.change, angles)
 
     def after(
-        self, y: Array, errors: tuple[Array, Array, Array], follows: Array, angles: tuple[int, ...]
+        self, y: Array, innovation: Innovation, adapted: Array, follows: Array, angles: tuple[int, ...]
     ) -> "Following":
-        """`errors` are the model's error, the variance that it declares, and whether it has adapted."""
-        residual, noise, adapted = errors
+        """`adapted` says whether the filter that made the `innovation` had left the declared model."""
+        (residual, _, noise, resolution, *_), missed = innovation, self.missed(y, angles)
         change, count = wrap(y - self.last, angles) * follows, self.count * follows
         distance = (1 - _MEAN_RATE) * self.distance + change
-        both = jnp.stack([distance, residual * follows])
-        squares = self.squares + _SQUARE_RATE * (both**2 - self.squares)
-        of_mean = jnp.log((squares[0] + 2 * _BETTER * noise) / (_BETTER * squares[1] + noise)).sum()
-        of_grid = jnp.log((self.missed(y, angles) ** 2 + noise) / (residual**2 + noise)).sum()
-        gained = jnp.where(of_mean > 0, jnp.minimum(of_grid, 1.0), -1.0)
-        gained = jnp.where(~adapted & jnp.all(residual**2 <= _EXACT * noise), 1.0, gained)
-        evidence = jnp.fmax(self.evidence + gained * (count >= 2), 0.0)
-        new = Following(evidence, jnp.minimum(count + 1, 2.0), y, change, distance, squares)
+
+        def lead(other: Array, factor: float = 1.0) -> Array:
+            """Of the model, over a predictor with that squared error."""
+            return jnp.log((other + noise) / (factor * residual**2 + noise))
+
+        related = lead(distance**2 + _WITHIN_NOISE * noise, _BETTER).sum() > 0
+        gained = jnp.where(related & (lead(missed**2).mean() > -_SMOOTH), 1.0, -1.0)
+        still, even = (jnp.all(jnp.abs(error) <= resolution) for error in (change, missed))
+        gained = jnp.where(still, 0.0, jnp.where(even, -_STEPS, gained)) * (count >= 2)
+        # The declared model cannot have fitted itself to a grid, so its lead counts in full.
+        declared = jnp.minimum(lead(missed**2).sum(), lead(change**2).sum()) / 2
+        declared = jnp.maximum(declared, 1.0 * jnp.all(jnp.abs(residual) <= resolution))
+        counts = ~adapted & (count >= 1) & (declared > 0)
+        evidence = self.evidence + jnp.where(counts, jnp.maximum(declared, gained), gained)
+        new = Following(jnp.fmax(evidence, 0.0), jnp.minimum(count + 1, 2.0), y, change, distance)
         return choose(self.established, self, new)
