@@ -23,7 +23,9 @@ from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.states import Observe, read_state, unbiased
 
 
-def forecast(episode: Episode, observations: Any, actions: Any, observe: Observe | None) -> Prediction:
+def forecast(
+    episode: Episode, observations: Any, actions: Any, observe: Observe | None
+) -> Prediction:
     """The T `observations` are the first of an episode. The first T - 1 `actions` lie between them,
     and the others are the future. Under a delay, the input reference acts before them."""
     setup, problem = episode.setup, episode.setup.models.problem
@@ -37,7 +39,9 @@ def forecast(episode: Episode, observations: Any, actions: Any, observe: Observe
         )
     if problem.delay:
         trims = setup.controller.targets.table.trim
-        on_way = trims.take(1 + np.arange(problem.delay), 0, mode="clip").clip(*problem.input_bounds)
+        on_way = trims.take(1 + np.arange(problem.delay), 0, mode="clip").clip(
+            *problem.input_bounds
+        )
     times, x = np.arange(len(u)) * problem.dt, unbiased(problem, states[-1])
     u, lift = np.concatenate([on_way, u])[: len(u)], _lift(problem, hidden_states(model))
     # Lengths are rounded up, so that a growing history is not compiled again at each step.
@@ -47,14 +51,14 @@ def forecast(episode: Episode, observations: Any, actions: Any, observe: Observe
         tree = estimator, problem.replace(delay=0), model, setup.previews[0].table
         given = states[rows], u[np.maximum(rows - 1, 0)], u[rows], rows
         mean, spread = (part[past].copy() for part in call(_filtered, tree, *given))
-        x, cov = (mean, spread) if estimator.filters else (mean[: lift.parts.modelled], cov)
-        if problem.uncertain and estimator.filters:
+        x, cov = (mean, spread) if estimator.uses.filters else (mean[: lift.parts.modelled], cov)
+        if problem.uncertain and estimator.uses.filters:
             x[-problem.k :] -= problem.constants
     if setup.models.online is not None and episode.packed is not None:
         estimator = setup.controller.estimator  # whose offsets are part of what was learned online
-        assert estimator.bank.deviations is not None
-        theta = estimator.theta(episode.state.belief).mean
-        model = estimator.disturbed(model, estimator.bank.deviations.disturbance(theta))
+        assert estimator.deviations is not None
+        theta = episode.state.belief.theta(estimator.size).mean
+        model = estimator.disturbed(model, estimator.deviations.disturbance(theta))
     rows = np.minimum(past + np.arange(_rounded(len(u) - past)), len(u) - 1)
     start = lift.state(x, None), cov
     outputs = call(
@@ -104,7 +108,7 @@ def _rounded(count: int) -> int:
 def _filtered(tree: Any, y: Array, before: Array, after: Array, steps: Array) -> Any:
     """The estimate at each row, from its observation and the inputs before and after it."""
     estimator, problem, model, constants = tree
-    size = len(estimator.bank.start.mean)
+    size = estimator.size
 
     def step(belief: Any, row: Any) -> Any:
         y, before, after, step = row

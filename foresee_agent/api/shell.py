@@ -5,7 +5,6 @@ import copy
 from typing import Any, ClassVar, Generic, TypeVar
 
 import cloudpickle
-import numpy as np
 
 from foresee_agent.api import checkpoint, stored
 from foresee_agent.api.forecast import forecast

@@ -13,7 +13,8 @@ from foresee_agent.backends.packed import pack
 from foresee_agent.config import storage
 from foresee_agent.core.episode import Episode
 from foresee_agent.core.setups.base import Setup
-from foresee_agent.estimation.bank import Bank, Filters
+from foresee_agent.estimation.bank import Bank
+from foresee_agent.estimation.filters import Filters
 from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.learning.learner import stored_gp
 from foresee_agent.learning.online import difference, online_learning
@@ -135,14 +136,14 @@ def restored(setup: Setup, arrays: dict[str, Any], step: int, path: storage.Path
 def _earlier_filters(bank: Bank, arrays: dict[str, Any]) -> Filters:
     """From a file before version 4: the best of its filters, or else its last state, with the noise
     that online learning or a safety filter had added."""
-    size, filters = len(bank.start.mean), bank.blank()
+    size, state = bank.vector.declared, np.asarray(arrays.get("last.state", ()))
+    filters: Any = bank.blank()
     shapes = {key: np.shape(arrays.get(f"filters.{key}")) for key in ("scores", "mean", "cov")}
     if arrays.get("filters.begun") and [*shapes.values()] == [(7,), (7, size), (7, size, size)]:
         best = np.argmax(arrays["filters.scores"] - _EARLIER_HANDICAPS)
         filters = bank.resumed(Gaussian(arrays["filters.mean"][best], arrays["filters.cov"][best]))
-    elif arrays.get("last.known") and (state := arrays.get("last.state", ())) is not None:
-        if np.ndim(state) == 1 and 0 < len(state) <= size:
-            filters = bank.resumed(Gaussian(state, np.zeros((len(state),) * 2)))
+    elif arrays.get("last.known") and state.ndim == 1 and 0 < len(state) <= size:
+        filters = bank.resumed(Gaussian(state, np.zeros((len(state),) * 2)))
     calibration = (arrays.get(f"backup.calibration.{key}", 0.0) for key in ("excess", "variance"))
     for added in (arrays.get("update.widening", 0.0), np.multiply(*calibration)):
         count = min(np.size(added), filters.levels.shape[1] - len(bank.V), len(bank.V))

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from foresee_agent.backends.packed import if_alike, zeros
-from foresee_agent.estimation.estimator import Belief, Estimator, Observation
+from foresee_agent.estimation.belief import Belief
+from foresee_agent.estimation.estimator import Estimator, Observation
 from foresee_agent.estimation.online import updated_model
 from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.models.disturbed import Disturbance
@@ -123,7 +124,7 @@ class Controller(eqx.Module):
         rows = jnp.minimum(d + start.delay + np.arange(2 * H + 1), d + 2 * H).astype(int)
         rows = jnp.pad(jnp.asarray(inputs.reference)[rows], ((0, 0), (0, lifted.n - problem.n)))
         moved = belief.update is not None and belief.update.begun > 0
-        moved |= jnp.any(self.estimator.theta(belief).mean != 0)
+        moved |= jnp.any(belief.theta(self.estimator.size).mean != 0)
         model = self.lift.model(self.model_for(belief, disturbance))
         goal, lifted_x = (inputs.has_reference > 0, rows), self.lift.state(x, queue[-1], jnp)
         window, targets = self.targets.window(

@@ -85,7 +85,10 @@ class Episode(NamedTuple):
         x, step, applied = read_state(obs, p, observe, setup.gaps), read_step(info, step), None
         if info:
             warn_of_near_misses(info, setup.info_keys)
-            constants, applied = constants.told(info, step), read_applied(info, len(setup.blank[1].applied))
+            constants, applied = (
+                constants.told(info, step),
+                read_applied(info, len(setup.blank[1].applied)),
+            )
             reference = reference.told(info, step, "reference")
         if program is None:
             packed, origin, program = self.started(x)

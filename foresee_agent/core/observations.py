@@ -12,8 +12,8 @@ import numpy as np
 
 from foresee_agent.config.masks import unmasked
 
-# In place of `applied_action`, for callers of ours whose env may use that key in other units.
-APPLIED = "_applied_action"
+# It overrides `applied_action`, which a SafetyWrapper gives in its env's own units.
+APPLIED = "applied_physical_action"
 _ALIKE = 0.88  # one wrong letter in nine; "constraints" is no misspelt "constants"
 
 
@@ -65,7 +65,9 @@ def read_action(action: Any, m: int, name: str = "action") -> tuple[np.ndarray, 
     if given.size != m:
         raise ValueError(f"{name}: expected shape {(m,)}, got {given.shape}")
     if not np.isfinite(given).all():
-        raise ValueError(f"{name}: expected finite numbers, got NaN or infinity in {given.tolist()}")
+        raise ValueError(
+            f"{name}: expected finite numbers, got NaN or infinity in {given.tolist()}"
+        )
     return given, given.astype(float).ravel()
 
 

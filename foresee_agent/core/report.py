@@ -110,8 +110,8 @@ def estimate_of(controller: Controller, state: State) -> Estimate:
         cov, spread = whole[:n, :n], whole[-k:, -k:] if problem.uncertain else spread
     estimate = Estimate._make([last.state[:n], cov, last.constants, spread])
     gain_error, offset, of_state, delay = np.zeros(m), np.zeros(m), np.zeros(n), 0
-    if (deviations := estimator.bank.deviations) is not None:
-        theta = estimator.theta(belief)
+    if (deviations := estimator.deviations) is not None:
+        theta = belief.theta(estimator.size)
         gain_error, offset, of_state, *_ = deviations.disturbance(theta.mean)
         delay = int(deviations.delay(*theta, np))
     estimate.input_gain, estimate.disturbance = 1 + gain_error, offset

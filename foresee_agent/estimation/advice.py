@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from foresee_agent.estimation.bank import Bank, Filters
+from foresee_agent.estimation.bank import Bank
+from foresee_agent.estimation.filters import Filters
 
 _CLEAR = 4.0  # standard deviations
 _LARGE_GAIN_ERROR = 0.15
@@ -20,8 +21,8 @@ class Clear(NamedTuple):
 
     @staticmethod
     def of(bank: Bank, filters: Filters, xp: Any = np) -> "Clear":
-        assert bank.deviations is not None
-        deviations, size, p = bank.deviations, len(bank.start.mean), len(bank.V)
+        assert bank.vector.deviations is not None
+        deviations, size, p = bank.vector.deviations, bank.vector.declared, len(bank.V)
         theta, cov, r = filters.mean[0, size:], filters.cov[0, size:, size:], deviations.offsets
         g, sd = deviations.found(theta).gain_error, deviations.spread(theta, cov).gain_error
         variances = cov[np.arange(r), np.arange(r)]
@@ -37,12 +38,12 @@ class Clear(NamedTuple):
 
 
 def advice(bank: Bank, filters: Filters, declared_delay: int) -> str:
-    assert bank.deviations is not None
-    clear, size, p = Clear.of(bank, filters), len(bank.start.mean), len(bank.V)
+    assert bank.vector.deviations is not None
+    clear, size, p = Clear.of(bank, filters), bank.vector.declared, len(bank.V)
     theta, cov = filters.mean[0, size:], filters.cov[0, size:, size:]
-    found, parts = bank.deviations.found(theta), []
+    found, parts = bank.vector.deviations.found(theta), []
     if clear.delay:
-        steps = declared_delay + int(bank.deviations.delay(theta, cov, np))
+        steps = declared_delay + int(bank.vector.deviations.delay(theta, cov, np))
         parts.append(
             f"the inputs act about {steps} step{'s' * (steps > 1)} late "
             f"(declare Problem(delay={steps}), or the actuator's lag as a state)"
@@ -55,7 +56,9 @@ def advice(bank: Bank, filters: Filters, declared_delay: int) -> str:
         parts.append(f"there is an offset of {' and '.join(sizes)} (declare a load in `constants`)")
     if clear.sensors.any():
         sd = np.sqrt(np.diag(bank.V) + filters.levels[0, -p:])
-        parts.append(f"the sensors' noise is {_listed(sd)} (declare its square in `observation_cov`)")
+        parts.append(
+            f"the sensors' noise is {_listed(sd)} (declare its square in `observation_cov`)"
+        )
     return (
         f"the plant is not as declared: {'; '.join(parts)}. The controller allows for that from "
         "when it has found it in each episode; see `estimate`"

@@ -15,7 +15,9 @@ from foresee_agent.estimation.deviations import Deviations
 from foresee_agent.estimation.estimator import Estimator
 from foresee_agent.estimation.online import OnlineLearning
 from foresee_agent.estimation.smoothing import defining_states
+from foresee_agent.estimation.start import Uses
 from foresee_agent.estimation.unscented import Gaussian
+from foresee_agent.estimation.vector import Vector
 from foresee_agent.models.learned import hidden_states
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.lifting import Model
@@ -32,7 +34,7 @@ class Options(NamedTuple):
     filters: bool  # whether the state is estimated, and not read
     adapts: bool = False  # to offsets, gains, delay, sensor noise and outliers
     online: OnlineLearning | None = None  # which needs the offsets, the gains and the delay too
-    widens: bool = False  # as in an Estimator
+    widens: bool = False  # as in Uses
 
 
 def filters(problem: Problem, choice: str) -> bool:
@@ -104,22 +106,26 @@ def estimator_for(
         linear = offsets.Linear(F, sensors, span, moves)
         constants = offsets.Constants.of(solver, z, n, np.sqrt(np.diag(cov)[modelled:]))
         directions = linear.directions()
-        declared = np.r_[linear.covered(directions, constants.offsets), constants.gains]
+        covered = np.r_[linear.covered(directions, constants.offsets), constants.gains]
         limits = offsets.input_limits(solver, z, span)
         cancelling = linear.cancelling(problem.Q, problem.R)
-        deviations = Deviations(directions, u, limits, cancelling, 1.0 * movable, 1.0 * declared)
-        large = np.r_[large, _CONSTANT_DRIFT * np.diag(cov)[modelled:], np.ones(directions.shape[1])]
+        deviations = Deviations(directions, u, limits, cancelling, 1.0 * movable, 1.0 * covered)
+        large = np.r_[
+            large, _CONSTANT_DRIFT * np.diag(cov)[modelled:], np.ones(directions.shape[1])
+        ]
 
-    start, informed = Gaussian(mean, cov), problem.initial_cov is not None and options.filters
+    vector = Vector(Gaussian(mean, cov), deviations)
+    informed = problem.initial_cov is not None and options.filters
     numbers = V, large, 1.0 - defining, np.array(1.0 * noiseless)
-    bank = Bank(rule, deviations, start, *numbers, hypotheses, informed, exact)
+    bank = Bank(rule, vector, *numbers, hypotheses, informed, exact)
     reach = np.where(reach > 0, reach, np.inf)
-    return Estimator(bank, options.online, reach, options.filters, options.widens)
+    return Estimator(bank, options.online, reach, Uses(options.filters, options.widens))
 
 
 def without_adaptation(estimator: Estimator) -> Estimator:
     """One that estimates the state and the constants alone."""
     bank, n = estimator.bank, len(estimator.reach)
-    hypotheses = _hypotheses(Options(estimator.filters), bank.exact)
-    bank = dataclasses.replace(bank, deviations=None, large=bank.large[:n], rivals=hypotheses)
-    return dataclasses.replace(estimator, bank=bank, online=None, widens=False)
+    hypotheses = _hypotheses(Options(estimator.uses.filters), bank.exact)
+    vector, uses = Vector(bank.vector.start, None), estimator.uses._replace(widens=False)
+    bank = dataclasses.replace(bank, vector=vector, large=bank.large[:n], rivals=hypotheses)
+    return Estimator(bank, None, estimator.reach, uses)

@@ -42,14 +42,14 @@ class Found(NamedTuple):
 
 
 class Deviations(eqx.Module):
-    # (m + n, r): where each offset enters. Together they are observable, and explain any steady reading.
+    # (m + n, r): a large value of each offset. Together they are observable, and explain any steady reading.
     directions: np.ndarray
     trim: np.ndarray  # (m,)
     limits: np.ndarray  # (2, m), as in a Disturbed
     cancelling: np.ndarray  # (m, n), from an offset of the state to the input that best undoes it
     movable: np.ndarray  # (m,), 0 for an input that is pinned
     # (r + m,), 1 for an offset or a gain that an uncertain constant stands for already.
-    declared: np.ndarray
+    covered: np.ndarray
 
     @property
     def offsets(self) -> int:

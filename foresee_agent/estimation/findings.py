@@ -3,25 +3,25 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import apply, dot, finite, gram, positive_part
 from foresee_agent.estimation.ahead import through
-from foresee_agent.estimation.bank import Bank, Stepped
+from foresee_agent.estimation.bank import Bank
+from foresee_agent.estimation.belief import Belief
+from foresee_agent.estimation.filters import Stepped
 from foresee_agent.estimation.online import Miss
 from foresee_agent.estimation.plant import Plant
 from foresee_agent.prediction.moments import wrap
 
 
-
-def process_noise(plant: Plant, bank: Bank, stepped: Stepped, inputs: Array, transient: Array) -> Array:
-    """(s, s), white noise that stands for the leader's levels and for the uncertainty of θ. A filter on
-    s alone would keep the leader's covariance with it."""
+def parameter_noise(plant: Plant, bank: Bank, stepped: Stepped, belief: Belief) -> Any:
+    """(s, s), white noise that stands for the error of θ. With it and the levels, a filter on s alone
+    would keep the leader's covariance."""
     filters, step, size, modelled = stepped.filters, stepped.transition, plant.size, plant.modelled
-    noise, deviations = stepped.sources.covariance(filters.levels[0], size), bank.deviations
-    if deviations is None:
-        return noise
+    deviations, inputs, transients = bank.vector.deviations, belief.inputs, belief.transients
+    if deviations is None or inputs is None or transients is None:
+        return 0.0
     # The taps' error passes with each change of input, so it is left out.
     r, m, P = deviations.offsets, inputs.shape[1], filters.cov[0]
     lasting, gains = slice(size, size + r + m), slice(size + r, size + r + m)
@@ -30,8 +30,8 @@ def process_noise(plant: Plant, bank: Bank, stepped: Stepped, inputs: Array, tra
     added = positive_part(through(F, P[lasting, lasting]) + cross + cross.T)
     # The gains' error counts for changes of input like the recent ones too.
     added += through(step.B, P[gains, gains] * gram(inputs - inputs[-1], 1 / len(inputs)))
-    added += through(plant.noise_gain, gram(F[: plant.n, :r].T, transient))
-    return noise + jnp.pad(finite(added), (0, size - modelled))
+    added += through(plant.noise_gain, gram(F[: plant.n, :r].T, transients.noise))
+    return jnp.pad(finite(added), (0, size - modelled))
 
 
 def disagreement(plant: Plant, bank: Bank, stepped: Stepped) -> Array:
@@ -56,4 +56,4 @@ def miss(plant: Plant, stepped: Stepped) -> Miss:
     of_offsets = dot(gains[:, plant.modelled :], stepped.transition.F[:n, plant.modelled :].T)
     variance = jnp.sum(gains[:, :n] ** 2, axis=0)
     followed = jnp.clip(finite(jnp.sum(of_offsets * gains[:, :n], axis=0) / variance), 0.0, 1.0)
-    return Miss(stepped.innovation.correction[:n], variance, followed + np.zeros(n))
+    return Miss(stepped.innovation.correction[:n], variance, followed)

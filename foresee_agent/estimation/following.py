@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from foresee_agent.backends.algebra import choose
-from foresee_agent.estimation.bank import Innovation
+from foresee_agent.estimation.filters import Innovation
 from foresee_agent.prediction.moments import wrap
 
 _STEPS = 4.0  # the ends of a grid's rows can mislead for two
@@ -40,7 +40,12 @@ class Following(NamedTuple):
         return wrap(y - self.last - self.change, angles)
 
     def after(
-        self, y: Array, innovation: Innovation, adapted: Array, follows: Array, angles: tuple[int, ...]
+        self,
+        y: Array,
+        innovation: Innovation,
+        adapted: Array,
+        follows: Array,
+        angles: tuple[int, ...],
     ) -> "Following":
         """`adapted` says whether the filter that made the `innovation` had left the declared model."""
         (residual, _, noise, resolution, *_), missed = innovation, self.missed(y, angles)

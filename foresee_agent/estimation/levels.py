@@ -10,17 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import apply, dot, finite
+from foresee_agent.backends.algebra import dot, finite
 from foresee_agent.estimation.plant import Plant
-from foresee_agent.estimation.readings import GATE
-from foresee_agent.estimation.rivals import DRIFT, PROCESS, SENSOR
 from foresee_agent.estimation.transition import Sensors, Transition
 
 _STEPS_TO_SHOW = 4  # in which a change of something that no sensor reads is expected to show
-
-
-def kinds(states: int, drifting: int, sensors: int) -> np.ndarray:
-    return np.repeat([PROCESS, DRIFT, SENSOR], [states, drifting, sensors])
 
 
 class Sources(NamedTuple):
@@ -69,11 +63,3 @@ class Sources(NamedTuple):
         scale = jnp.maximum(weights.max(axis=0), self.precision)  # so that no square overflows
         weights, ridge = weights / scale, self.precision / scale
         return finite(weights / (scale * (jnp.sum(weights**2, axis=0) + ridge**2))).T
-
-
-def excess(shown: Array, innovations: Array) -> tuple[Array, Array]:
-    """From the whitened `shown` and innovations: each level's own squared error in variances, less 1,
-    which has the sign of the likelihood's gradient; and the information on that error."""
-    information = jnp.sum(shown**2, axis=0)
-    squares = finite(apply(shown.T, innovations) ** 2 / information)
-    return jnp.where(information > 0, jnp.minimum(squares, GATE**2) - 1, 0.0), information

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from foresee_agent.backends.algebra import choose, diagonal
-from foresee_agent.estimation.bank import Innovation
+from foresee_agent.estimation.filters import Innovation
 from foresee_agent.estimation.readings import Readings
 from foresee_agent.models.learned import LearnedModel
 from foresee_agent.problem.lifting import Model

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.models.learned import hidden_states
+from foresee_agent.models.learned import hidden_states, memory_of
 from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem
@@ -44,8 +44,7 @@ class Plant(NamedTuple):
     @property
     def noise_gain(self) -> Any:
         """(modelled, n), from noise on the next state to the model's whole state."""
-        model: Any = self.model
-        return model.memory.noise_gain() if self.modelled > self.n else np.eye(self.n)
+        return memory.noise_gain() if (memory := memory_of(self.model)) else np.eye(self.n)
 
     def step(self, s: Array, u: Array, t: Stage) -> Moments:
         mean, cov, *shape = self.model(s[: self.modelled], u, self._stage(s, t))

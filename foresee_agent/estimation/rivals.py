@@ -26,7 +26,8 @@ class Hypothesis(NamedTuple):
 
 
 # By chance alone, a rival passes a threshold of 7 less than once in a thousand tries. A wrong change
-# toward less noise is soon undone, so its threshold is lower.
+# toward less noise is soon undone, so its threshold is lower. Sensor noise that is taken for process
+# noise makes the inputs violent, so of those two the sensor's is preferred.
 LEADER = Hypothesis(0.0, (1, 1, 1), PROCESS)
 LESS_NOISE = Hypothesis(3.0, (0.1, 0.1, 0.1), PROCESS)
 PROCESS_NOISE = Hypothesis(8.0, (1, 0.25, 0.25), PROCESS, least=0.5)
@@ -39,7 +40,9 @@ JUMP = Hypothesis(2.0, (1, 1, 1), PROCESS)
 
 _MOST_GAIN = 5.0  # in one step, so that no single reading changes the model
 _PATIENCE = 3.0  # that a rival may lose at first, while it learns its parameters
-_DECAY = 0.02  # of a score in each step, so that a rival which only ties is copied afresh in the end
+_DECAY = (
+    0.02  # of a score in each step, so that a rival which only ties is copied afresh in the end
+)
 _PLAUSIBLE = -3.0  # a rival with a higher score has evidence, and counts in the margins
 LOST = -1e3
 
@@ -67,6 +70,15 @@ class Rivals(tuple[Hypothesis, ...]):
         gains = jnp.where(outlying, jnp.where(outlying[0], 0.0, LOST), gains)
         scores = jnp.where(sound & jnp.isfinite(gains), scores + gains - _DECAY, LOST)
         return jnp.where(self.where(LEADER), 0.0, jnp.maximum(scores, LOST))
+
+    def decided(self, scores: Array, counts: Array, doubtful: Array) -> tuple[Array, Array]:
+        """Which filter leads from now on, and the scores against it. Unless the step `counts`, all
+        rivals start afresh. The jump lasts only while a skipped reading is `doubtful`."""
+        leader = self.where(LEADER)
+        scores = jnp.where(counts | leader, scores, LOST)
+        best = jnp.argmax(scores) == np.arange(len(self))
+        ended = best | self.where(JUMP) & ~(best[0] & doubtful.any())
+        return best, jnp.where(ended, LOST, scores - scores.max()) * ~leader
 
     def weights(self, scores: Array) -> Any:
         """The probability of each rival against the leader, if it is plausible."""

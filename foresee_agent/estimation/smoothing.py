@@ -106,7 +106,10 @@ class _Filter:
                 )
             first = corrected is None or not corrected[3] @ corrected[3] <= jump
             if corrected is None or first:
-                corrected, S = self._begun(y, now, x if np.isfinite(x).all() else self._start), 0 * S
+                corrected, S = (
+                    self._begun(y, now, x if np.isfinite(x).all() else self._start),
+                    0 * S,
+                )
             mean, cov, C, innovation, log_det = corrected
             loss = (innovation @ innovation + log_det) / 2
             rows.append((first, A, x, P, mean, cov, features, C, innovation, C @ S, loss))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from foresee_agent.backends.algebra import finite
+from foresee_agent.backends.packed import zeros
 
 # The filter's bandwidth, in radians per step. It is narrow enough for an unknown lag of ten steps, and
 # widens while r keeps its sign.
@@ -21,7 +22,9 @@ _DISCOUNT = 0.9  # of r in both sums, which so reach as far as that lag
 _RATE = 0.03  # of the regression's running moments, which must span several oscillations
 # One step of a load is over once the sum's recent mean square is so many times below the usual one.
 _QUIET, _RECENT_RATE = 4.0, 0.25
-_FEW_SAMPLES = 2.0  # on a variance from some four independent sums: Student's quantile for the normal's
+_FEW_SAMPLES = (
+    2.0  # on a variance from some four independent sums: Student's quantile for the normal's
+)
 _MOST_SHIFT = 2.0  # times the sum's rms, so that a real knock is not taken for a transient
 
 
@@ -31,9 +34,15 @@ class Transients(NamedTuple):
     lasting: Float[Array, " r"]  # the offsets, low-pass filtered
     rest: Float[Array, " r"]
     sums: Float[Array, "2 r"]  # of the past r, and of that sum before this step
-    moments: Float[Array, "2 r"]  # the mean square of the first, and the mean product of r and the second
+    moments: Float[
+        Array, "2 r"
+    ]  # the mean square of the first, and the mean product of r and the second
     means: Float[Array, "2 r"]  # of r and of its size
     recent: Float[Array, " r"]  # that mean square, over the last few steps
+
+    @staticmethod
+    def blank(count: int) -> "Transients":
+        return Transients._make(zeros(count, count, *[(2, count)] * 3, count))
 
     def after(self, offsets: Array) -> "Transients":
         lasting = self.lasting + self._bandwidth * (offsets - self.lasting)
@@ -42,7 +51,9 @@ class Transients(NamedTuple):
         moments = self.moments + _RATE * (jnp.stack([once**2, r * twice]) - self.moments)
         recent = self.recent + _RECENT_RATE * (once**2 - self.recent)
         means = self.means + _RATE * (jnp.stack([r, jnp.abs(r)]) - self.means)
-        return Transients(lasting, r, jnp.stack([once, twice]), *map(finite, (moments, means, recent)))
+        return Transients(
+            lasting, r, jnp.stack([once, twice]), *map(finite, (moments, means, recent))
+        )
 
     @property
     def shift(self) -> Array:

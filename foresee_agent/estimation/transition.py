@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import dot, finite, jacobian
+from foresee_agent.backends.algebra import diagonal, dot, finite, jacobian
 from foresee_agent.backends.lanes import across
 from foresee_agent.estimation.deviations import Deviations
 from foresee_agent.estimation.plant import Plant
@@ -41,6 +41,11 @@ class Sensors(NamedTuple):
     def of(self, rows: Array) -> Array:
         """C times `rows`."""
         return rows[: self.readings.shape[1]] if self.C is None else dot(self.C, rows)
+
+    def variances(self, P: Array, V: Array) -> Array:
+        """Of the readings, for a filter's covariance P."""
+        own = diagonal(P)[: len(V)] if self.C is None else jnp.sum(self.of(P) * self.C, axis=1)
+        return own + diagonal(V)
 
 
 def _linearised(

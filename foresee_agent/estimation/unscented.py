@@ -94,7 +94,8 @@ def whitened(S: Array, cross: Array, residual: Array, used: Array) -> Whitened:
     return Whitened(rows[:, :-1], rows[:, -1], -(rows[:, -1] ** 2 + logs) / 2)
 
 
-def corrected(prior: Gaussian, readings: Whitened) -> Gaussian:
+def corrected(prior: Gaussian, gains: Array, innovations: Array) -> Gaussian:
+    """By those of a Whitened."""
     jitter = tolerance(*_JITTER) * finite(diagonal(prior.cov)) * np.eye(len(prior.mean))
-    mean = prior.mean + apply(readings.gains.T, readings.innovations)
-    return Gaussian(mean, prior.cov - gram(readings.gains) + jitter)
+    mean = prior.mean + apply(gains.T, innovations)
+    return Gaussian(mean, prior.cov - gram(gains) + jitter)

@@ -6,9 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from foresee_agent.backends.packed import zeros
 from foresee_agent.prediction.moments import Moments
 from foresee_agent.problem.lifting import Model
-from foresee_agent.problem.problem import add_noise
+from foresee_agent.problem.problem import Problem, add_noise
 
 
 class Disturbance(NamedTuple):
@@ -20,6 +21,11 @@ class Disturbance(NamedTuple):
     state: Float[Array, " n"]
     cancelling: Float[Array, " m"]  # the steady change of input that best undoes `state`
     noise: Float[Array, "n+q n+q"] | None = None  # None where the plan's Errors have it
+
+    @staticmethod
+    def none(problem: Problem, noise: Any) -> "Disturbance":
+        """But for the `noise`."""
+        return Disturbance._make([*zeros(problem.m, problem.m, problem.n, problem.m), noise])
 
     def trim(self, declared: Array) -> Array:
         """The input that does what the `declared` one was meant to."""

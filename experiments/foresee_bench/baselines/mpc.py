@@ -105,7 +105,7 @@ class NominalMpc:
     def _built(self) -> Optimiser:
         if self._optimiser is None:
             s, setup = self._settings, self._episode.setup
-            stages = Stages(setup.controller, s.backoff is not None, self.linear, s.compiled)
+            stages = Stages(setup, s.backoff is not None, self.linear, s.compiled)
             aims = Aims(stages, s.terminal_cost, s.backoff)
             self._optimiser = Optimiser(stages, aims, s, self.cautious)
             setup.program  # noqa: B018

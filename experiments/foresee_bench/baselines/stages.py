@@ -11,13 +11,13 @@ from foresee_agent import Moments
 from foresee_agent.internal import (
     ABSENT,
     MOVING,
-    Controller,
     Episode,
     Firm,
     Linearisation,
     Model,
     Present,
     Regulator,
+    Setup,
     Stage,
     final_cost,
     nominal_stages,
@@ -50,7 +50,7 @@ def _affine(at: Linearisation) -> Model:
 
 
 class Stages:
-    """Functions of (x, u, t, w), where w is what the estimator and online learning have found: `mean` and `cov`
+    """Functions of (x, u, t, w), where w is what the episode has shown of the plant: `mean` and `cov`
     of the next state, `margins` that are safe at >= 0, and their `variances` given x and u.
     `errors` takes (x, reference, t), and `final_errors` (x, `Situation.end`), to r with cost ½ |r|².
 
@@ -58,14 +58,15 @@ class Stages:
     called online runs as machine code.
     """
 
-    def __init__(self, c: Controller, distances: bool, linear: bool, compiled: bool = False) -> None:
+    def __init__(self, setup: Setup, distances: bool, linear: bool, compiled: bool = False) -> None:
+        c = setup.controller
         lift, model, horizon, problem = c.lift, c.model, c.targets.horizon, c.lift.problem
         n, m = self.n, self.m = problem.n, problem.m
         self.problem, self.horizon, self.compiled = problem, horizon, compiled
         self.regulator = Regulator(problem, lift.model(model), horizon)
         self.input_root = square_root(problem.R)
         belief = c.init().belief
-        blank = _moving(belief.update), c.estimator.no_disturbance(lift.user_problem, model)
+        blank = _moving(belief.update), setup.outcome[0].disturbance
         self.first_numbers = pack(blank)
         self.numbers, self._learns = len(self.first_numbers), belief.update is not None
         self._nominal = nominal_stages(problem, 1)[0]

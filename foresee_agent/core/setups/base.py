@@ -32,7 +32,6 @@ from foresee_agent.tuning.budget import Budget
 from foresee_agent.tuning.chance import step_beta
 from foresee_agent.tuning.tuner import Tuner
 
-
 WARNINGS = frozenset({"mismatch", "deviation"})
 
 
@@ -57,7 +56,7 @@ class Setup:
     parameter_names: tuple[str, ...] = ()
     margin_names: list[str]
     warned: frozenset[str] = frozenset()  # which of the two WARNINGS it has given
-    widens = False  # as in an Estimator
+    widens = False  # as in the estimator's Uses
     _placed: tuple[bytes, Controller, Stepper] | None = None
 
     def __init__(
@@ -69,7 +68,11 @@ class Setup:
         change_weight: Any = 0.0,
     ) -> None:
         """`problem` is that of the `models`, as it is to be solved."""
-        self.models, self.settings, self.rule = models, settings, within_domain(rule, problem.domain)
+        self.models, self.settings, self.rule = (
+            models,
+            settings,
+            within_domain(rule, problem.domain),
+        )
         self._filters = filters(problem, settings.estimator)
         needed = self._filters or problem.delay > 0
         self.lift = Lift(problem, change_weight, hidden_states(models.model), needed)
@@ -77,7 +80,12 @@ class Setup:
         # Read once, since an Equinox module's attributes are slow.
         self.sizes = (problem.p, problem.k, problem.delay)
         self.gaps = problem.measurement is not None
-        self.info_keys = ("current_step", "reference", "applied_action", *["constants"] * bool(problem.k))
+        self.info_keys = (
+            "current_step",
+            "reference",
+            "applied_action",
+            *["constants"] * bool(problem.k),
+        )
         self.previews = (
             Preview.nominal(problem.constants, self._filters and problem.estimated),
             Preview(np.zeros((0, problem.n))),
@@ -156,7 +164,7 @@ class Setup:
             return state.present, state.estimates
         if self.lift.feedback is None:
             return c.tuner.blank()[1], None
-        steps, s = self.lift.user_problem.delay + 1, len(c.estimator.bank.start.mean)
+        steps, s = self.lift.user_problem.delay + 1, c.estimator.size
         path = Gaussian(np.zeros((steps, s)), np.zeros((steps, s, s)))
         return c.tuner.blank()[1], Estimates._make([path, np.zeros((self.horizon + 1, s, s))])
 
