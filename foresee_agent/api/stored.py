@@ -36,7 +36,7 @@ _EPISODE = {
     **_group("offsets", "belief.update", "followed"),
     **_group("bank", "belief.filters", "mean cov levels recent scores age"),
     **_group("readings", "belief.filters.readings", "last skipped skips_left missing change"),
-    **_group("following", "belief.following", "evidence count last change distance"),
+    **_group("following", "belief.following", "evidence seen last change distance"),
     "rejected": "belief.last.rejected",
     "inputs": "belief.inputs",
     **_group("transients", "belief.transients", "lasting rest sums moments means recent"),
@@ -138,7 +138,7 @@ def _earlier_filters(bank: Bank, arrays: dict[str, Any]) -> Filters:
     that online learning or a safety filter had added."""
     size, state = bank.vector.declared, np.asarray(arrays.get("last.state", ()))
     filters: Any = bank.blank()
-    shapes = {key: np.shape(arrays.get(f"filters.{key}")) for key in ("scores", "mean", "cov")}
+    shapes = {key: np.shape(arrays.get(f"filters.{key}", 0)) for key in ("scores", "mean", "cov")}
     if arrays.get("filters.begun") and [*shapes.values()] == [(7,), (7, size), (7, size, size)]:
         best = np.argmax(arrays["filters.scores"] - _EARLIER_HANDICAPS)
         filters = bank.resumed(Gaussian(arrays["filters.mean"][best], arrays["filters.cov"][best]))
@@ -149,7 +149,7 @@ def _earlier_filters(bank: Bank, arrays: dict[str, Any]) -> Filters:
         count = min(np.size(added), filters.levels.shape[1] - len(bank.V), len(bank.V))
         filters.levels[0, :count] += np.ravel(added)[:count]
     for key, now in (("filters.missing", "missing"), ("mismatch.change", "change")):
-        if np.shape(arrays.get(key)) == (len(bank.V),):
+        if np.shape(arrays.get(key, 0)) == (len(bank.V),):
             getattr(filters.readings, now)[:] = arrays[key]
     return filters
 

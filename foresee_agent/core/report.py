@@ -109,15 +109,16 @@ def estimate_of(controller: Controller, state: State) -> Estimate:
         whole = state.estimates.path.cov[0]
         cov, spread = whole[:n, :n], whole[-k:, -k:] if problem.uncertain else spread
     estimate = Estimate._make([last.state[:n], cov, last.constants, spread])
-    gain_error, offset, of_state, delay = np.zeros(m), np.zeros(m), np.zeros(n), 0
+    found: Any = np.zeros(m), np.zeros(m), np.zeros(n)
+    delay = 0
     if (deviations := estimator.deviations) is not None:
         theta = belief.theta(estimator.size)
-        gain_error, offset, of_state, *_ = deviations.disturbance(theta.mean)
-        delay = int(deviations.delay(*theta, np))
-    estimate.input_gain, estimate.disturbance = 1 + gain_error, offset
-    estimate.state_disturbance, estimate.delay = of_state, problem.delay + delay
-    added = np.diag(belief.filters.levels[0, -problem.p :])
-    estimate.observation_cov, estimate.rejected = problem.observation_cov + added, last.rejected > 0
+        found, delay = deviations.disturbance(theta.mean), int(deviations.delay(*theta, np))
+    gain_error, estimate.disturbance, estimate.state_disturbance, *_ = found
+    estimate.input_gain, estimate.delay = 1 + gain_error, problem.delay + delay
+    added = np.diag(np.asarray(belief.filters.levels)[0, -problem.p :])
+    estimate.observation_cov = problem.observation_cov + added
+    estimate.rejected = np.asarray(last.rejected) > 0
     return estimate
 
 

@@ -25,7 +25,7 @@ class Following(NamedTuple):
     """All zero before an episode."""
 
     evidence: Float[Array, ""]  # in steps
-    count: Float[Array, ""]  # of the observations in a row, up to 2
+    seen: Float[Array, ""]  # of the observations in a row, up to 2
     last: Float[Array, " n"]
     change: Float[Array, " n"]  # in the last step
     distance: Float[Array, " n"]  # of the last from the running mean
@@ -49,7 +49,7 @@ class Following(NamedTuple):
     ) -> "Following":
         """`adapted` says whether the filter that made the `innovation` had left the declared model."""
         (residual, _, noise, resolution, *_), missed = innovation, self.missed(y, angles)
-        change, count = wrap(y - self.last, angles) * follows, self.count * follows
+        change, seen = wrap(y - self.last, angles) * follows, self.seen * follows
         distance = (1 - _MEAN_RATE) * self.distance + change
 
         def lead(other: Array, factor: float = 1.0) -> Array:
@@ -59,11 +59,11 @@ class Following(NamedTuple):
         related = lead(distance**2 + _WITHIN_NOISE * noise, _BETTER).sum() > 0
         gained = jnp.where(related & (lead(missed**2).mean() > -_SMOOTH), 1.0, -1.0)
         still, even = (jnp.all(jnp.abs(error) <= resolution) for error in (change, missed))
-        gained = jnp.where(still, 0.0, jnp.where(even, -_STEPS, gained)) * (count >= 2)
+        gained = jnp.where(still, 0.0, jnp.where(even, -_STEPS, gained)) * (seen >= 2)
         # The declared model cannot have fitted itself to a grid, so its lead counts in full.
         declared = jnp.minimum(lead(missed**2).sum(), lead(change**2).sum()) / 2
         declared = jnp.maximum(declared, 1.0 * jnp.all(jnp.abs(residual) <= resolution))
-        counts = ~adapted & (count >= 1) & (declared > 0)
+        counts = ~adapted & (seen >= 1) & (declared > 0)
         evidence = self.evidence + jnp.where(counts, jnp.maximum(declared, gained), gained)
-        new = Following(jnp.fmax(evidence, 0.0), jnp.minimum(count + 1, 2.0), y, change, distance)
+        new = Following(jnp.fmax(evidence, 0.0), jnp.minimum(seen + 1, 2.0), y, change, distance)
         return choose(self.established, self, new)

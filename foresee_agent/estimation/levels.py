@@ -4,7 +4,7 @@ The levels are variances, end to end: of white noise on each state, of the drift
 constant and each offset, and of each sensor's noise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,15 +27,14 @@ class Sources(NamedTuple):
 
     @staticmethod
     def of(
-        plant: Plant, step: Transition, sensors: Sensors, large: Array, enabled: Array
+        plant: Plant, step: Transition, sensors: Sensors, large: Any, enabled: Array
     ) -> "Sources":
         """`large` and `enabled` have an entry for each level but the sensors'."""
         n, p, (modelled, size) = plant.n, plant.problem.p, step.F.shape
         drifting = len(large) - n
         moving = step.F[:, modelled : modelled + drifting]
-        gain = enabled * jnp.block(
-            [[plant.noise_gain, moving], [np.zeros((drifting, n)), np.eye(drifting)]]
-        )
+        noises = jnp.pad(plant.noise_gain, ((0, drifting), (0, 0)))
+        gain = enabled * jnp.hstack([noises, jnp.vstack([moving, np.eye(drifting)])])
         response = jnp.pad(gain, ((0, size - len(gain)), (0, 0)))
         shown = sensors.of(response)
         direct = shown**2
@@ -49,7 +48,8 @@ class Sources(NamedTuple):
                 later = sensors.of(response)
                 shown = jnp.where(hidden & (jnp.abs(later) > jnp.abs(shown)), later, shown)
         precision = jnp.pad(finite((hidden | constants) / large), (0, p))
-        return Sources(gain, *(jnp.hstack([a, np.eye(p)]) for a in (direct, shown)), precision)
+        direct, shown = jnp.hstack([direct, np.eye(p)]), jnp.hstack([shown, np.eye(p)])
+        return Sources(gain, direct, shown, precision)
 
     def covariance(self, levels: Array, size: int) -> Array:
         """That the levels add to a filter's vector."""

@@ -41,7 +41,8 @@ class Linear(NamedTuple):
     def _decoupled(self) -> np.ndarray:
         """(m, m), changes of the inputs that each move one of the states which they move most. Offsets
         drift independently, and two motors that did so would spin a vehicle that only sinks."""
-        effects, rows = self.F[:, len(self.F) :] * self.span / self.moves[:, None], []
+        effects = self.F[:, len(self.F) :] * self.span / self.moves[:, None]
+        rows: list[np.intp] = []
         left, m = effects, len(self.span)
         while len(rows) < m and (norms := np.linalg.norm(left, axis=1)).max() > _DISTINCT**2:
             rows.append(np.argmax(norms > (1 - _INDEPENDENT) * norms.max()))  # the first of equals

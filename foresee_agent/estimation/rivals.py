@@ -40,9 +40,7 @@ JUMP = Hypothesis(2.0, (1, 1, 1), PROCESS)
 
 _MOST_GAIN = 5.0  # in one step, so that no single reading changes the model
 _PATIENCE = 3.0  # that a rival may lose at first, while it learns its parameters
-_DECAY = (
-    0.02  # of a score in each step, so that a rival which only ties is copied afresh in the end
-)
+_DECAY = 0.02  # of a score in each step, so that a rival which only ties is copied afresh
 _PLAUSIBLE = -3.0  # a rival with a higher score has evidence, and counts in the margins
 LOST = -1e3
 

@@ -78,10 +78,8 @@ def plan_start(
         s = path.mean[-1]
     cov, effects = None, step.F[:n, size:]
     if deviations is not None and belief.transients is not None:
-        pending, effects = (
-            deviations.pending(theta.mean, inputs, delay),
-            effects[:, : deviations.offsets],
-        )
+        pending = deviations.pending(theta.mean, inputs, delay)
+        effects = effects[:, : deviations.offsets]
         s = ahead.across_found_delay(plant, s, pending, delay, times[d])
         s = jnp.concatenate(
             [problem.inside(s[:n] + apply(effects, belief.transients.shift)), s[n:]]

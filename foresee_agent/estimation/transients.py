@@ -22,9 +22,8 @@ _DISCOUNT = 0.9  # of r in both sums, which so reach as far as that lag
 _RATE = 0.03  # of the regression's running moments, which must span several oscillations
 # One step of a load is over once the sum's recent mean square is so many times below the usual one.
 _QUIET, _RECENT_RATE = 4.0, 0.25
-_FEW_SAMPLES = (
-    2.0  # on a variance from some four independent sums: Student's quantile for the normal's
-)
+# On a variance from some four independent sums, so that a normal quantile stands for Student's.
+_FEW_SAMPLES = 2.0
 _MOST_SHIFT = 2.0  # times the sum's rms, so that a real knock is not taken for a transient
 
 
@@ -34,9 +33,8 @@ class Transients(NamedTuple):
     lasting: Float[Array, " r"]  # the offsets, low-pass filtered
     rest: Float[Array, " r"]
     sums: Float[Array, "2 r"]  # of the past r, and of that sum before this step
-    moments: Float[
-        Array, "2 r"
-    ]  # the mean square of the first, and the mean product of r and the second
+    # The mean square of the first, and the mean product of r and the second.
+    moments: Float[Array, "2 r"]
     means: Float[Array, "2 r"]  # of r and of its size
     recent: Float[Array, " r"]  # that mean square, over the last few steps
 

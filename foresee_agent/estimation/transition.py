@@ -70,7 +70,8 @@ def transition(
     """`inputs` ends with the one that acts. `rule` is None where the state is known exactly."""
     size, modelled, u = plant.size, plant.modelled, inputs[-1]
     s, theta = jnp.split(filters.mean, [size], axis=1)
-    regressors, limits = jnp.zeros((len(u) + plant.n, 0)), (-np.inf, np.inf)
+    regressors = jnp.zeros((len(u) + plant.n, 0))
+    limits: Any = -np.inf, np.inf
     if deviations is not None:
         regressors, limits = deviations.regressors(inputs), deviations.limits
     regressors = jnp.pad(regressors, ((0, modelled - plant.n), (0, 0)))

@@ -61,7 +61,7 @@ class Vector(eqx.Module):
         cov = s.cov * (rest & rest[:, None]) + jnp.pad(cov, (0, self.size - size))
         return Gaussian(jnp.concatenate([mean, s.mean[size:]]), cov)
 
-    def read(self, plant: Plant, s: Gaussian, y: Array, V: Array, exact: bool) -> Gaussian:
+    def read(self, plant: Plant, s: Gaussian, y: Array, V: np.ndarray, exact: bool) -> Gaussian:
         """For a y that is the state, or NaN: with y's own turns of each angle, and with y itself where
         it has no noise."""
         x, rest = s.mean[: plant.n], np.arange(self.size) >= plant.modelled

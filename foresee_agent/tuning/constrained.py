@@ -56,10 +56,8 @@ class Constrained(eqx.Module):
 
     def posed(self: C, model: Model, now: Present) -> C:
         """For one control step."""
-        problem, beta = (
-            with_error(self.problem, now.cov),
-            self.beta if now.beta is None else now.beta,
-        )
+        problem = with_error(self.problem, now.cov)
+        beta: Any = self.beta if now.beta is None else now.beta
         return dataclasses.replace(self, problem=problem, model=model, beta=beta)
 
     @property
