@@ -20,8 +20,10 @@ from foresee_agent.estimation.rivals import (
     DRIFT,
     JUMP,
     LEADER,
+    LOAD,
     LOST,
     NEW_PARAMETERS,
+    OFFSET_DRIFT,
     PROCESS,
     SENSOR,
     Rivals,
@@ -68,6 +70,7 @@ class Bank(eqx.Module):
     large: np.ndarray  # a large value of each level but the sensors'
     uncertain: np.ndarray  # (n,), 0 for a state whose equation only defines another, so cannot err
     noiseless: np.ndarray  # 1 if the model has no noise
+    wait: np.ndarray  # the steps before any deviation is looked for
     rivals: Rivals = eqx.field(static=True)
     informed: bool = eqx.field(static=True)  # whether the start says anything of the state
     exact: bool = eqx.field(static=True)  # whether y is the state, without noise
@@ -122,7 +125,9 @@ class Bank(eqx.Module):
         scores = self.rivals.scored(
             old.scores, results.log_likelihood, results.outlying.any(axis=1)
         )
-        best, scores = self.rivals.decided(scores, going & ~unrelated, outlying & skips | waiting)
+        early = (old.age < self.wait) & self.rivals.where(NEW_PARAMETERS, OFFSET_DRIFT, LOAD)
+        counts = going & ~unrelated & ~early
+        best, scores = self.rivals.decided(scores, counts, outlying & skips | waiting)
         skipped = outlying & skips & best[0]
 
         afresh = unrelated | ~(going | self.informed & (old.age == 0))
@@ -153,7 +158,9 @@ class Bank(eqx.Module):
         fresh, free = rivals.stale(old.scores) | ~begun, vector.free(plant, leader.mean, given.told)
         cov = leader.cov
         if NEW_PARAMETERS in rivals:
-            cov += rivals.where(NEW_PARAMETERS)[:, None, None] * vector.reopened(plant, cov, free)
+            cov += rivals.where(NEW_PARAMETERS, LOAD)[:, None, None] * vector.reopened(
+                plant, cov, free
+            )
         copies = leader.mean, rivals.table("factors")[:, self.kinds] * old.levels[0]
         mean, levels = choose(fresh[:, None], copies, (old.mean, old.levels))
         before = Gaussian(mean, jnp.where(fresh[:, None, None], cov, old.cov))
@@ -188,9 +195,9 @@ class Bank(eqx.Module):
         can_err = jnp.pad(self.uncertain, (0, len(kinds) - len(self.uncertain)), constant_values=1)
         fits = own * (least > 0) * can_err
         once = (fresh & rivals.where(NEW_PARAMETERS)[:, None] & (kinds == DRIFT)) * shared.units
-        # Only the jump takes the first reading that is far off. All rivals take the next.
+        # All rivals take the second reading that is far off.
         again = ~rivals.where(LEADER)[:, None] & (old.readings.skipped > 0)
-        roles = Role(once, jnp.asarray(own), fits, skips & ~(rivals.where(JUMP)[:, None] | again))
+        roles = Role(once, jnp.asarray(own), fits, skips & ~(rivals.sudden[:, None] | again))
         levels = jnp.maximum(ahead.levels, least * fits * shared.units)
         tables = roles, ahead.priors, residuals, levels, old.recent * ~fresh
         return across(lambda *row: correct(shared, *row), *tables)

@@ -28,6 +28,9 @@ from foresee_agent.targets.steady import SteadyStateSolver
 _REACH_STEPS = 10
 _CONSTANT_DRIFT = 0.1  # a large one in a step, as a share of the constant's declared variance
 _NUDGE = 0.01  # of a state's reach, since a range or a bearing has no derivative at its own origin
+# An angle that no sensor reads, with this standard deviation, may be half a turn off. Until the filter has
+# had these steps to find it, its error looks like an offset.
+_UNKNOWN_ANGLE, _FINDING_STEPS = 1.2, 40.0
 
 
 class Options(NamedTuple):
@@ -59,7 +62,7 @@ def _hypotheses(options: Options, exact: bool) -> rivals.Rivals:
     if deviates:
         chosen += [rivals.NEW_PARAMETERS, rivals.OFFSET_DRIFT]
     if options.adapts and options.filters and not exact:
-        chosen += [rivals.JUMP, rivals.SENSOR_NOISE]
+        chosen += [rivals.JUMP, rivals.LOAD, rivals.SENSOR_NOISE]
     return rivals.Rivals(chosen)
 
 
@@ -116,7 +119,8 @@ def estimator_for(
 
     vector = Vector(Gaussian(mean, cov), deviations)
     informed = problem.initial_cov is not None and options.filters
-    numbers = V, large, 1.0 - defining, np.array(1.0 * noiseless)
+    lost = any(cov[i, i] > _UNKNOWN_ANGLE**2 and not sensors[:, i].any() for i in problem.angles)
+    numbers = V, large, 1.0 - defining, np.array(1.0 * noiseless), np.array(_FINDING_STEPS * lost)
     bank = Bank(rule, vector, *numbers, hypotheses, informed, exact)
     reach = np.where(reach > 0, reach, np.inf)
     return Estimator(bank, options.online, reach, Uses(options.filters, options.widens))

@@ -37,6 +37,8 @@ SENSOR_NOISE = Hypothesis(6.0, (0.1, 0.1, 1), SENSOR, least=1.0)
 NEW_PARAMETERS = Hypothesis(7.0, (0.5, 0.1, 1), DRIFT)
 # The reading that the leader has just skipped was true. One more that agrees with it is enough.
 JUMP = Hypothesis(2.0, (1, 1, 1), PROCESS)
+# The same, and a new load caused it. If both explain the next reading, the jump wins.
+LOAD = Hypothesis(4.0, (1, 1, 1), DRIFT)
 
 _MOST_GAIN = 5.0  # in one step, so that no single reading changes the model
 _PATIENCE = 3.0  # that a rival may lose at first, while it learns its parameters
@@ -48,8 +50,13 @@ LOST = -1e3
 class Rivals(tuple[Hypothesis, ...]):
     """The leader comes first."""
 
-    def where(self, hypothesis: Hypothesis) -> np.ndarray:
-        return np.array([h == hypothesis for h in self])
+    def where(self, *hypotheses: Hypothesis) -> np.ndarray:
+        return np.array([h in hypotheses for h in self])
+
+    @property
+    def sudden(self) -> np.ndarray:
+        """Which believe the first reading that is far off."""
+        return self.where(JUMP, LOAD)
 
     def table(self, field: str) -> np.ndarray:
         return np.array([getattr(h, field) for h in self], float)
@@ -70,12 +77,12 @@ class Rivals(tuple[Hypothesis, ...]):
         return jnp.where(self.where(LEADER), 0.0, jnp.maximum(scores, LOST))
 
     def decided(self, scores: Array, counts: Array, doubtful: Array) -> tuple[Array, Array]:
-        """Which filter leads from now on, and the scores against it. Unless the step `counts`, all
-        rivals start afresh. The jump lasts only while a skipped reading is `doubtful`."""
+        """Which filter leads from now on, and the scores against it. A rival starts afresh unless the
+        step `counts` for it. The sudden ones last only while a skipped reading is `doubtful`."""
         leader = self.where(LEADER)
         scores = jnp.where(counts | leader, scores, LOST)
         best = jnp.argmax(scores) == np.arange(len(self))
-        ended = best | self.where(JUMP) & ~(best[0] & doubtful.any())
+        ended = best | self.sudden & ~(best[0] & doubtful.any())
         return best, jnp.where(ended, LOST, scores - scores.max()) * ~leader
 
     def weights(self, scores: Array) -> Any:

@@ -6,10 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from foresee_agent.backends.algebra import finite
 from foresee_agent.backends.packed import zeros
 from foresee_agent.prediction.moments import Moments
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Problem, add_noise
+
+# An offset against a limit makes a dead zone. It keeps this slope, so that a search finds its way out.
+_DEAD_ZONE_SLOPE = 0.01
 
 
 class Disturbance(NamedTuple):
@@ -35,8 +39,11 @@ class Disturbance(NamedTuple):
 def within(received: Array, sent: Array, limits: Any) -> Array:
     """The `received` input, no further beyond the model's `limits` than the one that was `sent`."""
     lower, upper = limits
-    received = jnp.where((received < lower) & (received < sent), jnp.minimum(lower, sent), received)
-    return jnp.where((received > upper) & (received > sent), jnp.maximum(upper, sent), received)
+    inside = jnp.clip(sent, lower, upper)
+    least = jnp.minimum(lower, sent) + _DEAD_ZONE_SLOPE * finite(inside - lower)
+    most = jnp.maximum(upper, sent) + _DEAD_ZONE_SLOPE * finite(inside - upper)
+    received = jnp.where((received < least) & (received < sent), least, received)
+    return jnp.where((received > most) & (received > sent), most, received)
 
 
 class Disturbed(eqx.Module):

@@ -115,7 +115,11 @@ class TargetSchedule(eqx.Module):
             if problem.input_reference is not None:
                 stated = _rows(table.trim, step, np.arange(len(goals)))
                 stated = stated if disturbance is None else disturbance.trim(stated)
-            new = self._solved(problem, model, last, step, constants, (goals, stated), state)
+            bounds = jnp.asarray(problem.input_bounds)
+            bounds = bounds if disturbance is None else disturbance.trim(bounds)
+            new = self._solved(
+                problem, model, last, step, constants, (goals, stated), state, bounds
+            )
             return choose(jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(new)))), new, old)
 
         return when(moved, again, (window, last._replace(valid=jnp.zeros(()))))
@@ -129,7 +133,9 @@ class TargetSchedule(eqx.Module):
         constants: Array,
         wanted: tuple[Array, Array | None],
         state: Array,
+        bounds: Array,
     ) -> tuple[Window, Solved]:
+        """The search starts within the `bounds` of the inputs, beyond which may lie a dead zone."""
         goals, stated = wanted
         H, n, free, ahead = self.horizon, problem.n, self.free > 0, np.arange(len(goals))
         aims = jnp.concatenate([goals * ~free, *([] if stated is None else [stated])], axis=1)
@@ -147,6 +153,7 @@ class TargetSchedule(eqx.Module):
         if self.follows_start:
             nominal = jnp.concatenate([state, nominal[n:]])
         guess = jnp.where(last.valid > 0, last.points[-1], nominal)
+        guess = jnp.concatenate([guess[:n], jnp.clip(guess[n:], *bounds)])
         points, end = self._steady_states(newton, last, keys, (goals, stated, times), guess)
         trims = points[:, n:] if stated is None else stated
         row = _terminal(newton(times[-1]), end, trims[-1])

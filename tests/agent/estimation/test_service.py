@@ -33,7 +33,8 @@ def test_an_operators_actions_are_not_taken_for_a_load(declared):
             u, found = -0.4 - 3 * x[:1] - 2 * x[1:], agent.estimate
         x, info = loaded(x, u, 0.4) + rng.normal(0, NOISE), {"applied_action": u}
         path.append(x[0])
-    assert found.disturbance + found.constants.sum() == pytest.approx([0.4], abs=0.06)
+    received = found.input_gain * -0.4 + found.disturbance + found.constants.sum()
+    assert received == pytest.approx([0.0], abs=0.06)  # it holds the plant still
     assert max(path) < 1.08 and path[-1] == pytest.approx(1, abs=0.05)
 
 
@@ -141,12 +142,12 @@ def test_a_heading_that_is_wholly_unknown_is_found_from_positions():
         initial_cov=[0.01, 0.01, np.pi**2 / 3],
     )  # fmt: skip
     agent, rng = Agent(problem), np.random.default_rng(0)
-    for heading in np.linspace(-3, 3, 8):
+    for heading in np.linspace(-3.1, 3.1, 10):
         agent.reset()
         x = np.array([0, 0, heading])
-        for _ in range(15):
+        for _ in range(40):
             before, x = x, rover(x, agent.select_action(rng.normal(x[:2], 0.05)), np)
-        assert abs(np.angle(np.exp(1j * (agent.estimate.mean[2] - before[2])))) < 0.2
+        assert abs(np.angle(np.exp(1j * (agent.estimate.mean[2] - before[2])))) < 0.1
 
 
 def test_a_level_under_a_root_stays_in_its_domain():
