@@ -31,6 +31,7 @@ def test_no_mishap_is_much_worse_than_under_the_textbook_and_most_are_much_bette
         key: np.divide(*(settled_error(plant, controller, mishap) for controller in pair))
         for key, mishap in MISHAPS.items()
     }
+    print(name, {key: round(float(ratio), 2) for key, ratio in ratios.items()})
     assert max(ratios.values()) < 1.5, ratios
     assert np.exp(np.log(np.maximum([*ratios.values()], 0.2)).mean()) < 0.6, ratios
 
@@ -144,7 +145,7 @@ def test_a_model_that_is_undefined_below_zero_input_still_takes_a_load():
     for k in range(200):
         u = agent.select_action(x, {"reference": [0.0 if 60 < k < 120 else 1.0]})
         x = valve(x, np.maximum(u - 0.5, 0), np)
-        assert agent.report.status == "feasible"
+        assert agent.report.status == "feasible" and (k != 120 or u > 1)  # out of its dead zone
     assert x == pytest.approx(1, abs=2e-3)
 
 
