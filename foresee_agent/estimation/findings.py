@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import apply, dot, finite, gram, positive_part
@@ -13,6 +14,8 @@ from foresee_agent.estimation.filters import Stepped
 from foresee_agent.estimation.online import Miss
 from foresee_agent.estimation.plant import Plant
 from foresee_agent.prediction.moments import wrap
+
+_AT_BOUND = 0.05  # of an input's range, which is more than a plan's usual back-off
 
 
 def parameter_noise(plant: Plant, bank: Bank, stepped: Stepped, belief: Belief) -> Any:
@@ -28,8 +31,12 @@ def parameter_noise(plant: Plant, bank: Bank, stepped: Stepped, belief: Belief) 
     A, F = step.F[:, :size], step.F[:, lasting]
     cross = dot(dot(A, P[:size, lasting]), F.T)
     added = positive_part(through(F, P[lasting, lasting]) + cross + cross.T)
-    # The gains' error counts for changes of input like the recent ones too.
-    added += through(step.B, P[gains, gains] * gram(inputs - inputs[-1], 1 / len(inputs)))
+    # The gains' error counts for changes of input like the recent ones too. One that rests at a bound has
+    # shown nothing of its gain, and may have to cross its range to brake.
+    u, (lower, upper) = inputs[-1], plant.problem.input_bounds
+    resting = jnp.minimum(u - lower, upper - u) <= _AT_BOUND * (span := finite(upper - lower))
+    changes = gram(inputs - u, 1 / len(inputs)) + resting * span**2 * np.eye(m)
+    added += through(step.B, P[gains, gains] * changes)
     added += through(plant.noise_gain, gram(F[: plant.n, :r].T, transients.noise))
     return jnp.pad(finite(added), (0, size - modelled))
 

@@ -57,7 +57,9 @@ class Following(NamedTuple):
             return jnp.log((other + noise) / (factor * residual**2 + noise))
 
         related = lead(distance**2 + _WITHIN_NOISE * noise, _BETTER).sum() > 0
-        gained = jnp.where(related & (lead(missed**2).mean() > -_SMOOTH), 1.0, -1.0)
+        # Under a saturated input, a speed is extrapolated exactly, but its position is not.
+        partly = (lead(missed**2).max() > _SMOOTH) & (lead(change**2).sum() > 0)
+        gained = jnp.where(related & (partly | (lead(missed**2).mean() > -_SMOOTH)), 1.0, -1.0)
         still, even = (jnp.all(jnp.abs(error) <= resolution) for error in (change, missed))
         gained = jnp.where(still, 0.0, jnp.where(even, -_STEPS, gained)) * (seen >= 2)
         # The declared model cannot have fitted itself to a grid, so its lead counts in full.

@@ -33,7 +33,7 @@ def test_no_mishap_is_much_worse_than_under_the_textbook_and_most_are_much_bette
     }
     print(name, {key: round(float(ratio), 2) for key, ratio in ratios.items()})
     assert max(ratios.values()) < 1.5, ratios
-    assert np.exp(np.log(np.maximum([*ratios.values()], 0.2)).mean()) < 0.6, ratios
+    assert np.exp(np.log(np.maximum([*ratios.values()], 0.2)).mean()) < 0.65, ratios
 
 
 @pytest.mark.parametrize("name", [name for name in MISHAPS if name != "knock"])

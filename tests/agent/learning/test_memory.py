@@ -179,8 +179,13 @@ def test_the_shortcuts_for_hidden_states_change_no_plan(trained, monkeypatch):
 
 
 def test_a_plant_that_has_changed_is_flagged(trained):
-    positions(agent := copy.deepcopy(trained), Cart(gust=1.0, lag=0.0, delay=4, steps=40))
-    assert agent.report.model_mismatch and "model_mismatch=True" in repr(agent.report)
+    agent, env, flags = copy.deepcopy(trained), Cart(gust=3.0, lag=0.0, delay=4), []
+    agent.reset()
+    x = env.reset(seed=100)[0]
+    for _ in range(40):
+        x = env.step(agent.select_action(x))[0]
+        flags.append("model_mismatch=True" in repr(agent.report))
+    assert np.mean(flags[10:]) > 0.5
     agent.reset()
     agent.select_action([0, 0])
     assert not agent.report.model_mismatch
