@@ -84,7 +84,7 @@ def _named(tree: Any, table: dict[str, str]) -> dict[str, Any]:
     for key, field in table.items():
         with contextlib.suppress(AttributeError):  # of a part that is None
             arrays[key] = operator.attrgetter(field)(tree)
-    return arrays
+    return {key: array for key, array in arrays.items() if array is not None}
 
 
 def arrays_of(episode: Episode) -> dict[str, np.ndarray]:
