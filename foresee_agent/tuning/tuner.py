@@ -10,7 +10,6 @@ import jax
 from jaxtyping import Array, Float
 
 from foresee_agent.backends.packed import zeros
-from foresee_agent.models.disturbed import Disturbance
 from foresee_agent.problem.lifting import Lift, Model, nominal_stages
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.stage import Stage
@@ -33,10 +32,7 @@ class Present(NamedTuple):
     targets: Window | None = None
     request: Float[Array, " m"] | None = None  # the action that a safety filter is to certify
     beta: Float[Array, " 2*r"] | None = None  # for each bound, under a risk for the episode
-    # As in the estimator's Start.
-    disturbance: Disturbance | None = None
-    cov: Float[Array, "modelled modelled"] | None = None
-    excess: Float[Array, " user_n"] | None = None
+    excess: Float[Array, " n"] | None = None  # as in a Calibration
 
     @staticmethod
     def blank(problem: Problem, horizon: int) -> "Present":

@@ -35,15 +35,13 @@ class Tightening:
         self._feedback = np.arange(self._steps) > 0  # the first input is known, not fed back
 
     def __call__(
-        self, plan: Plan, times: np.ndarray, numbers: np.ndarray, error: np.ndarray | None
+        self, plan: Plan, times: np.ndarray, numbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The state covariances, and the standard deviations of the margins and of the inputs.
-        `error` is a further covariance of the first state's first entries."""
+        """The state covariances, and the standard deviations of the margins and of the inputs."""
         steps, n = self._steps, len(self._start)
-        start = self._start + (0.0 if error is None else np.pad(error, (0, n - len(error))))
         inputs = np.concatenate((plan.inputs, plan.inputs[-1:]))
         cov, rows, u = self._run(
-            start, plan.states, inputs, times, np.tile(numbers, steps), self._feedback
+            self._start, plan.states, inputs, times, np.tile(numbers, steps), self._feedback
         )
-        cov = np.concatenate((start[None], cov.reshape(steps, n, n)[:-1]))
+        cov = np.concatenate((self._start[None], cov.reshape(steps, n, n)[:-1]))
         return cov, rows.reshape(steps, -1), u.reshape(steps, -1)[:-1]
