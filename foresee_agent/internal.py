@@ -30,6 +30,7 @@ from foresee_agent.config.settings import (
     upgraded,
     with_episode_steps,
     with_plain_gp,
+    without_adaptation,
     without_hidden_states,
     without_solver_keys,
 )
@@ -40,9 +41,9 @@ from foresee_agent.core.controller import Controller, Inputs, State
 from foresee_agent.core.episode import Episode
 from foresee_agent.core.observations import APPLIED
 from foresee_agent.core.report import Estimate, of_true_state
-from foresee_agent.core.setups.base import Setup, to_solve
+from foresee_agent.core.setups.base import WARNINGS, Setup, to_solve
 from foresee_agent.errors import under, unknown
-from foresee_agent.estimation.online import MOVING, updated_model
+from foresee_agent.estimation.online import MOVING
 from foresee_agent.host import faults, registry
 from foresee_agent.host.events import without_events
 from foresee_agent.learning.learner import Learner
@@ -51,7 +52,6 @@ from foresee_agent.learning.progress import sent_to
 from foresee_agent.learning.transitions import as_transitions
 from foresee_agent.learning.validation import Validation
 from foresee_agent.learning.violations import judge, violating
-from foresee_agent.models.learned import LearnedModel
 from foresee_agent.models.prior import PriorModel
 from foresee_agent.prediction.front import predictor
 from foresee_agent.prediction.moments import square_root, wrap

@@ -40,6 +40,9 @@ class Exported:
         if info and "reference" in info:
             rows = np.ascontiguousarray(np.atleast_2d(info["reference"]), self._dtype)
             self._c.foresee_set_reference(self._state.ctypes, rows.ctypes, len(rows))
+        if info and "applied_action" in info:
+            applied = np.ascontiguousarray(info["applied_action"], self._dtype)
+            self._c.foresee_set_applied_action(self._state.ctypes, applied.ctypes)
         constants = [info["constants"]] if info and "constants" in info else []
         given = [np.ascontiguousarray(part, self._dtype) for part in (x, *constants)]
         action = np.zeros(self._inputs, self._dtype)

@@ -26,13 +26,14 @@ from foresee_agent.internal import (
     under,
     upgraded,
     with_plain_gp,
+    without_adaptation,
     without_hidden_states,
 )
 from foresee_bench import algorithms, filters, plants
 from foresee_bench.host_algorithms import HOST_ALGORITHMS
 from foresee_envs import TASKS
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 Episodes = Annotated[Integer, Field(ge=1, le=limits.EPISODES)]
 Seed = Annotated[Natural, Field(lt=2**32)]
 
@@ -82,9 +83,10 @@ def file_layer(path: PathLike) -> Layer:
             "algo_config": values.get("algo") in [*algorithms.BUILT_IN],
             "sf_config": values.get("safety_filter") == filters.OURS,
         }
-        for key in filter(ours.get, ours) if values["format_version"] < 4 else ():
-            if isinstance(values.get(key) or {}, dict):
-                values[key] = without_hidden_states(values.get(key) or {})
+        for key in filter(ours.get, ours):
+            for since, earlier in ((4, without_hidden_states), (5, without_adaptation)):
+                if values["format_version"] < since and isinstance(values.get(key) or {}, dict):
+                    values[key] = earlier(values.get(key) or {})
     # A section with nothing under it changes nothing.
     return Layer(str(path), {key: value for key, value in values.items() if value is not None})
 

@@ -59,9 +59,11 @@ class Agent(Shell[AgentSettings]):
     def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
         """The physical action for an observed state. `report` then says what is expected of it.
 
-        `info["current_step"]` indexes the reference; without it the agent counts its own steps.
+        `info["current_step"]` indexes the reference; without it the agent counts its own steps. If it
+        skips periods, the last action is taken to have been held.
         `info["constants"]` is their value from now on, or a forecast with a row for each step.
         `info["reference"]` is the goal from now on, or rows of which the first is for now.
+        `info["applied_action"]` is what the plant was given in place of the last action.
         """
         self._episode, action = self._episode.advanced(obs, info, None, self._learner.read)
         return action

@@ -11,11 +11,13 @@ from foresee_agent.config.settings import (
     AgentSettings,
     FilterSettings,
     upgraded,
+    without_adaptation,
     without_hidden_states,
 )
 from foresee_agent.errors import ConfigError, FormatError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_ADAPTATION_SINCE = 4  # for both kinds
 
 
 class Kind(NamedTuple):
@@ -26,7 +28,7 @@ class Kind(NamedTuple):
 
 
 AGENT = Kind("agent", FORMAT_VERSION, AgentSettings, estimator_since=3)
-FILTER = Kind("filter", 3, FilterSettings, estimator_since=2)
+FILTER = Kind("filter", 4, FilterSettings, estimator_since=2)
 
 
 class Checkpoint(NamedTuple):
@@ -52,6 +54,8 @@ def read(path: storage.PathLike, kind: Kind = AGENT) -> Checkpoint:
         earlier = header["format_version"] < kind.estimator_since
         if kind is AGENT and header["format_version"] < 2:
             given = upgraded(given)
+        if header["format_version"] < _ADAPTATION_SINCE:
+            given = without_adaptation(given)
         settings = kind.settings.parse(without_hidden_states(given) if earlier else given)
         identity, step = dict(header["identity"]), int(header["step"])
         shapes = {"last_action": (identity["inputs"],)} if "last_action" in arrays else {}

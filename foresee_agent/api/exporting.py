@@ -11,11 +11,11 @@ from jaxtyping import Array
 
 from foresee_agent.backends import export
 from foresee_agent.backends.compiled import Compiled
-from foresee_agent.backends.packed import pack
+from foresee_agent.backends.packed import pack, size_of
 from foresee_agent.config.storage import PathLike
 from foresee_agent.core.controller import Controller, State
 from foresee_agent.core.episode import Episode
-from foresee_agent.core.setups.base import Setup
+from foresee_agent.core.setups.base import WARNINGS, Setup
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.states import read_state
 from foresee_agent.targets.table import unweighted
@@ -45,7 +45,7 @@ def write(
     setup.program  # noqa: B018 (before the copy, so that both have it)
     setup, problem = copy.copy(setup), setup.models.problem
     # C has no clock, and recorded states do not answer to these actions.
-    setup.deadline, setup.warns = np.inf, False
+    setup.deadline, setup.warned = np.inf, WARNINGS
     episode = Episode.of(setup)
     nominal = setup.previews[0].table[0]
     H = setup.horizon + problem.delay
@@ -110,6 +110,7 @@ def write(
         in_c,
         controller,
         blank,
+        size_of(blank[: State._fields.index("action")]),
         list(given.values()),
         export.Reference(len(inputs.reference), column("reference")) if asked is None else None,
         count,
@@ -134,7 +135,7 @@ def _limited(c: Controller, most: Array) -> Controller:
 
 def _mean(tree: Any, x: Array, u: Array, t: Array) -> tuple[Array, Array]:
     model, problem = tree
-    return model(x, u, t).mean, problem.measured(x, t)
+    return model(x, u, t).mean, problem.measured(x, t, u)
 
 
 def _episode(setup: Setup, act: Callable[[np.ndarray], np.ndarray], states: Any) -> None:
@@ -152,8 +153,9 @@ def _episode(setup: Setup, act: Callable[[np.ndarray], np.ndarray], states: Any)
         return
     advance = Compiled(_mean, (setup.models.model, problem), (problem.n,), (problem.m,), ())
     x, (lower, upper), queue = problem.first_state, problem.input_bounds, []
+    u = setup.controller.targets.table.trim[0].clip(lower, upper)
     for k in range(_STEPS):
-        queue.append(act(advance(x, np.zeros(problem.m), np.array(k * problem.dt))[1]))
+        queue.append(act(advance(x, u, np.array(k * problem.dt))[1]))
         u = queue[max(k - problem.delay, 0)]
         # Two pushes, so that the controller has something to do.
         push = np.where(upper - lower < 1e3 * (1 + np.abs(u)), upper - lower, np.abs(u)) / 5

@@ -10,53 +10,59 @@ from jaxtyping import Array
 from foresee_agent.backends.compiled import call
 from foresee_agent.config import limits
 from foresee_agent.config.masks import unmasked
-from foresee_agent.estimation import tracking
-from foresee_agent.estimation.state import StateEstimator
-from foresee_agent.models.learned import LearnedModel, hidden_states
+from foresee_agent.core.episode import Episode
+from foresee_agent.estimation.building import filters, without_adaptation
+from foresee_agent.estimation.estimator import Observation
+from foresee_agent.estimation.online import updated_model
+from foresee_agent.models.learned import hidden_states
 from foresee_agent.prediction import ecut
 from foresee_agent.prediction.front import Prediction
 from foresee_agent.prediction.moments import Moments, wrap
-from foresee_agent.prediction.rules import Rule
-from foresee_agent.problem.lifting import Lift, Model
+from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.states import Observe, read_state, unbiased
 
 
 def forecast(
-    problem: Problem,
-    model: Model,
-    rule: Rule,
-    observations: Any,
-    actions: Any,
-    observe: Observe | None,
-    estimator: StateEstimator | None = None,
-    on_way: Any = (),
+    episode: Episode, observations: Any, actions: Any, observe: Observe | None
 ) -> Prediction:
     """The T `observations` are the first of an episode. The first T - 1 `actions` lie between them,
-    and the others are the future. Under a delay, the inputs `on_way` act before them."""
-    states = unbiased(problem, _states(observations, problem, observe))
+    and the others are the future. Under a delay, the input reference acts before them."""
+    setup, problem = episode.setup, episode.setup.models.problem
+    model = updated_model(setup.models.model, episode.update)
+    states, on_way = _states(observations, problem, observe), np.zeros((0, problem.m))
     u, past = _actions(actions, problem.m), len(states) - 1
     if not past < len(u) <= past + limits.PREDICTION_STEPS:
         raise ValueError(
             f"actions: expected the {past} between the observations, and then 1 to "
             f"{limits.PREDICTION_STEPS} more, got {len(u)} in all"
         )
-    times, x, q = np.arange(len(u)) * problem.dt, states[-1], hidden_states(model)
-    u, lift = np.concatenate([np.reshape(on_way, (-1, problem.m)), u])[: len(u)], _lift(problem, q)
+    if problem.delay:
+        trims = setup.controller.targets.table.trim
+        on_way = trims.take(1 + np.arange(problem.delay), 0, mode="clip").clip(
+            *problem.input_bounds
+        )
+    times, x = np.arange(len(u)) * problem.dt, unbiased(problem, states[-1])
+    u, lift = np.concatenate([on_way, u])[: len(u)], _lift(problem, hidden_states(model))
     # Lengths are rounded up, so that a growing history is not compiled again at each step.
     rows, cov = np.minimum(np.arange(_rounded(past + 1)), past), lift.problem.observation_cov
-    if estimator is not None and estimator.bank is not None:
-        outputs = call(_filtered, (estimator, problem, model), states[rows], u[rows - 1], rows)
-        x, cov = (part[past].copy() for part in outputs)
-        if problem.uncertain:
+    if filters(problem, setup.settings.estimator) or hidden_states(model):
+        estimator = without_adaptation(setup.controller.estimator)
+        tree = estimator, problem.replace(delay=0), model, setup.previews[0].table
+        given = states[rows], u[np.maximum(rows - 1, 0)], u[rows], rows
+        mean, spread = (part[past].copy() for part in call(_filtered, tree, *given))
+        x, cov = (mean, spread) if estimator.uses.filters else (mean[: lift.parts.modelled], cov)
+        if problem.uncertain and estimator.uses.filters:
             x[-problem.k :] -= problem.constants
-    elif q:
-        given = states[rows], u[rows], times[rows], states[np.minimum(rows + 1, past)]
-        x = np.r_[x, call(_remembered, model, *given)[past]]
+    if setup.models.online is not None and episode.packed is not None:
+        estimator = setup.controller.estimator  # whose offsets are part of what was learned online
+        assert estimator.deviations is not None
+        theta = episode.state.belief.theta(estimator.size).mean
+        model = estimator.disturbed(model, estimator.deviations.disturbance(theta))
     rows = np.minimum(past + np.arange(_rounded(len(u) - past)), len(u) - 1)
     start = lift.state(x, None), cov
     outputs = call(
-        _rolled_out, (lift.model(model), rule, problem.angles), *start, u[rows], times[rows]
+        _rolled_out, (lift.model(model), setup.rule, problem.angles), *start, u[rows], times[rows]
     )
     mean, cov, third, fourth = (part[: len(u) - past + 1, : problem.n] for part in outputs)
     if not (sound := np.isfinite(mean.sum(axis=1) + cov.sum(axis=(1, 2)))).all():
@@ -99,28 +105,18 @@ def _rounded(count: int) -> int:
     return max(1 << (count - 1).bit_length(), 32)
 
 
-def _filtered(tree: Any, y: Array, u: Array, steps: Array) -> Any:
-    """The estimate at each row, from its observation and the input that led to it."""
-    estimator, problem, model = tree
-    plant = estimator.plant(problem, model)
+def _filtered(tree: Any, y: Array, before: Array, after: Array, steps: Array) -> Any:
+    """The estimate at each row, from its observation and the inputs before and after it."""
+    estimator, problem, model, constants = tree
+    size = estimator.size
 
-    def step(filters: Any, row: Any) -> Any:
-        filters, belief, _ = estimator.untold(plant, filters, *row)
-        return filters, belief.estimate
+    def step(belief: Any, row: Any) -> Any:
+        y, before, after, step = row
+        given = Observation(y, step, jnp.zeros(()), before[None], after, constants)
+        belief = estimator.observe(problem, model, belief, given)[0]
+        return belief, (belief.filters.mean[0, :size], belief.filters.cov[0, :size, :size])
 
-    return jax.lax.scan(step, estimator.blank(plant), (u, y, steps))[1]
-
-
-def _remembered(model: LearnedModel, x: Array, u: Array, t: Array, following: Array) -> Array:
-    """h at each row."""
-
-    def step(carry: tuple[Array, Array], row: Any) -> Any:
-        x, u, t, following = row
-        h = jnp.where(carry[1], carry[0], tracking.started(model, x, u, t))
-        return tracking.advanced(model, h, x, u, following, t), h
-
-    blank = jnp.zeros(hidden_states(model)), jnp.array(False)
-    return jax.lax.scan(step, blank, (x, u, t, following))[1]
+    return jax.lax.scan(step, estimator.init(problem, model), (y, before, after, steps))[1]
 
 
 def _rolled_out(tree: Any, mean: Array, cov: Array, actions: Array, times: Array) -> Moments:

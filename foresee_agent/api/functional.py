@@ -124,7 +124,7 @@ def _for_any_start(setup: Setup) -> Controller:
     if setup.gaps or not shift[setup.unweighted].any():
         return c
     if not has_goal(problem):
-        exact = isinstance(setup, PlannedSetup) and c.estimator.state is None
+        exact = isinstance(setup, PlannedSetup) and setup.lift.feedback is None
     elif all(setup.suits(c.targets, origin + offset * shift) for offset in _OFFSETS):
         return c
     else:

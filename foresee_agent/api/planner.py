@@ -16,7 +16,7 @@ from foresee_agent.policies.base import Policy, held_policy
 from foresee_agent.policies.feedforward import OpenLoop
 from foresee_agent.policies.narrowed import Narrowed
 from foresee_agent.prediction.checks import check_rule
-from foresee_agent.prediction.rules import Rule, held_rule
+from foresee_agent.prediction.rules import Rule, held_rule, within_domain
 from foresee_agent.problem.costs import is_economic
 from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.preview import Preview
@@ -136,6 +136,7 @@ class Planner:
         regulator = Regulator(lifted, believed, s.horizon)
         policy, rule = held_policy(policy), held_rule(sigma_points)
         check_rule(rule, problem.n)
+        rule = within_domain(rule, problem.domain)
         if policy is not None and lifted.n > problem.n:
             check_policy(policy, problem)
             policy = Narrowed(policy, problem.n)

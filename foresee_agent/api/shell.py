@@ -5,7 +5,6 @@ import copy
 from typing import Any, ClassVar, Generic, TypeVar
 
 import cloudpickle
-import numpy as np
 
 from foresee_agent.api import checkpoint, stored
 from foresee_agent.api.forecast import forecast
@@ -16,7 +15,6 @@ from foresee_agent.core.episode import Episode
 from foresee_agent.core.report import Estimate, Report
 from foresee_agent.core.setups.base import Models, Setup
 from foresee_agent.errors import FormatError
-from foresee_agent.estimation.online import updated_model
 from foresee_agent.learning.learner import Learner
 from foresee_agent.learning.practice import Training, explore
 from foresee_agent.learning.transitions import is_log
@@ -104,14 +102,7 @@ class Shell(abc.ABC, Generic[S]):
             with what it has learned online. Time starts at the first observation, and the constants
             are the problem's.
         """
-        given: Any = observations, actions, self._learner.read
-        setup, problem = self._setup, self.problem
-        if setup.lift.feedback is not None:
-            c = setup.controller
-            trims = c.targets.table.trim.take(1 + np.arange(problem.delay), axis=0, mode="clip")
-            given += c.estimator.state, trims.clip(*problem.input_bounds)
-        model = updated_model(self._learner.model, self._episode.update)
-        return forecast(problem, model, self._rule, *given)
+        return forecast(self._episode, observations, actions, self._learner.read)
 
     def reset(self) -> None:
         """Start an episode, and compile whatever is not yet."""
@@ -126,7 +117,8 @@ class Shell(abc.ABC, Generic[S]):
     @property
     def estimate(self) -> Estimate | None:
         """The state and the constants as the last step of this episode took them: `mean`, `cov`,
-        `constants` and `constants_cov`."""
+        `constants` and `constants_cov`. What it found of the plant is in `input_gain`, `disturbance`,
+        `state_disturbance`, `delay`, `observation_cov` and `rejected`."""
         return self._episode.last and self._episode.last.estimate
 
     def save(self, path: PathLike) -> None:
@@ -186,7 +178,8 @@ class Shell(abc.ABC, Generic[S]):
 
     def _hand_over(self, learner: Learner) -> None:
         old, setup = self._setup, self._setup_for(learner.models)
-        setup.warns = old.warns or setup.models.logged is not old.models.logged
+        if setup.models.logged is old.models.logged:
+            setup.warned = old.warned
         self._learner, self._episode = learner, self._episode.under(setup)
 
     @abc.abstractmethod

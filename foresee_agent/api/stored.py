@@ -13,6 +13,9 @@ from foresee_agent.backends.packed import pack
 from foresee_agent.config import storage
 from foresee_agent.core.episode import Episode
 from foresee_agent.core.setups.base import Setup
+from foresee_agent.estimation.bank import Bank
+from foresee_agent.estimation.filters import Filters
+from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.learning.learner import stored_gp
 from foresee_agent.learning.online import difference, online_learning
 from foresee_agent.tuning.filtering.tuner import Filtering
@@ -26,16 +29,17 @@ def _group(stored: str, field: str, names: str) -> dict[str, str]:
 
 # Each stored key, and the field of a State that holds it today.
 _EPISODE = {
-    **_group("last", "belief.last", "state known"),
-    **_group("mismatch", "belief.mismatch", "raised share change"),
-    **_group(
-        "update", "belief.update", "trend offset weights widening noise drift explained begun"
-    ),
-    **_group(
-        "smoothed", "belief.update.smoothed", "inputs error sums weight features innovation square"
-    ),
-    **_group("filters", "belief.filters", "mean cov scores missing begun"),
-    **_group("backup.calibration", "belief.calibration", "excess mean variance step"),
+    **_group("last", "belief.last", "state"),
+    **_group("mismatch", "belief.mismatch", "raised share"),
+    **_group("deviation", "belief.mismatch", "deviates clear declared"),
+    **_group("update", "belief.update", "trend offset weights explained begun"),
+    **_group("offsets", "belief.update", "followed"),
+    **_group("bank", "belief.filters", "mean cov levels recent scores age"),
+    **_group("readings", "belief.filters.readings", "last skipped skips_left missing change"),
+    **_group("following", "belief.following", "evidence seen last change distance"),
+    "rejected": "belief.last.rejected",
+    "inputs": "belief.inputs",
+    **_group("transients", "belief.transients", "lasting rest sums moments means recent"),
     **_group("risk", "account", "spent steps"),
     **_group("risk_plan", "account", "activity charges"),
     **_group("risk_ahead", "account", "idle"),
@@ -69,6 +73,7 @@ _WARM_STARTS: dict[type, dict[str, str]] = {
         "plan.clearance": "warm_start.clearance",
     },
 }
+_EARLIER_HANDICAPS = np.r_[0.0, 4.0 + np.arange(6)]  # of the seven filters before version 4
 # A file with any of these that the agent has must have them all, in the right shapes.
 _REQUIRED = "z", "plan.schedule.", "plan.final", "plan.probe", "plan.begun"
 
@@ -79,7 +84,7 @@ def _named(tree: Any, table: dict[str, str]) -> dict[str, Any]:
     for key, field in table.items():
         with contextlib.suppress(AttributeError):  # of a part that is None
             arrays[key] = operator.attrgetter(field)(tree)
-    return arrays
+    return {key: array for key, array in arrays.items() if array is not None}
 
 
 def arrays_of(episode: Episode) -> dict[str, np.ndarray]:
@@ -122,7 +127,31 @@ def restored(setup: Setup, arrays: dict[str, Any], step: int, path: storage.Path
         [arrays[key] for key in taken],
     )
     state = state._replace(counter=np.array([0.0, step]), begun=np.array("last_action" in taken))
+    if "bank.mean" not in taken:
+        filters = _earlier_filters(setup.controller.estimator.bank, arrays)
+        state = state._replace(belief=state.belief._replace(filters=filters))
     return episode._replace(packed=pack(state))
+
+
+def _earlier_filters(bank: Bank, arrays: dict[str, Any]) -> Filters:
+    """From a file before version 4: the best of its filters, or else its last state, with the noise
+    that online learning or a safety filter had added."""
+    size, state = bank.vector.declared, np.asarray(arrays.get("last.state", ()))
+    filters: Any = bank.blank()
+    shapes = {key: np.shape(arrays.get(f"filters.{key}", 0)) for key in ("scores", "mean", "cov")}
+    if arrays.get("filters.begun") and [*shapes.values()] == [(7,), (7, size), (7, size, size)]:
+        best = np.argmax(arrays["filters.scores"] - _EARLIER_HANDICAPS)
+        filters = bank.resumed(Gaussian(arrays["filters.mean"][best], arrays["filters.cov"][best]))
+    elif arrays.get("last.known") and state.ndim == 1 and 0 < len(state) <= size:
+        filters = bank.resumed(Gaussian(state, np.zeros((len(state),) * 2)))
+    calibration = (arrays.get(f"backup.calibration.{key}", 0.0) for key in ("excess", "variance"))
+    for added in (arrays.get("update.widening", 0.0), np.multiply(*calibration)):
+        count = min(np.size(added), filters.levels.shape[1] - len(bank.V), len(bank.V))
+        filters.levels[0, :count] += np.ravel(added)[:count]
+    for key, now in (("filters.missing", "missing"), ("mismatch.change", "change")):
+        if np.shape(arrays.get(key, 0)) == (len(bank.V),):
+            getattr(filters.readings, now)[:] = arrays[key]
+    return filters
 
 
 def upgraded(arrays: dict[str, Any], path: storage.PathLike) -> dict[str, Any]:
@@ -139,10 +168,8 @@ def upgraded(arrays: dict[str, Any], path: storage.PathLike) -> dict[str, Any]:
             "last.known": np.ones(()),
         }
     if later is not None:
-        shapes = {"drift": (3, n)} | (
-            {"coefficients": (n, size, size)} if "coefficients" in arrays else {}
-        )
-        given = storage.checked(arrays, shapes, path)
-        update = difference(fit, later, given["drift"], given.get("coefficients"))
+        shapes = {"coefficients": (n, size, size)} if "coefficients" in arrays else {}
+        update = difference(fit, later, storage.checked(arrays, shapes, path).get("coefficients"))
+        added["update.widening"] = later.posterior.widening - fit.posterior.widening
         added |= _named(SimpleNamespace(belief=SimpleNamespace(update=update)), _EPISODE)
     return arrays | added

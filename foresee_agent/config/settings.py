@@ -102,6 +102,7 @@ class ChanceSettings(LearningSettings):
     chance: Form = "gaussian"
     backoff: NonNegative | None = None
     estimator: Literal["auto", "none"] = "auto"
+    adaptation: Literal["auto", "none"] = "auto"
 
 
 class PredictiveSettings(ChanceSettings):
@@ -176,6 +177,11 @@ def without_hidden_states(stored: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def without_adaptation(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings from a file that is older than `adaptation`."""
+    return {"adaptation": "none", **stored}
+
+
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     """An agent's settings from a file of version 1, where `default` meant today's `parametric`."""
     policy = {"policy": "parametric"} if stored.get("policy") == "default" else {}
@@ -230,7 +236,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "foresee_paper": {
         "policy": "paper", "knots": 0, "update": "paper", "iterations": 10,
         "first_iterations": 200, "trust_radius": 0.05, "terminal_cost": False, "smoothness": 0.0,
-        "derivatives": "exact",
+        "derivatives": "exact", "adaptation": "none",
     },
-    "fixed": {"policy": "paper", "knots": 0, "update": "none"},
+    "fixed": {"policy": "paper", "knots": 0, "update": "none", "adaptation": "none"},
 }  # fmt: skip

@@ -12,7 +12,7 @@ from foresee_agent.config.masks import unmasked
 from foresee_agent.core.controller import Inputs
 from foresee_agent.core.episode import Episode, Step
 from foresee_agent.core.report import Report
-from foresee_agent.core.setups.base import Setup
+from foresee_agent.core.setups.base import WARNINGS, Setup
 from foresee_agent.problem.preview import Preview
 
 
@@ -107,8 +107,9 @@ class Episodes:
             given[:, at.constants] = ahead.reshape(len(given), -1)
         self._batch(chosen)
         self._reported[chosen] = True
-        if results[chosen, 0].any():
-            self.setup.warn_of_mismatch(stacklevel=4)
+        if self.setup.warned != WARNINGS:
+            for row in np.flatnonzero(chosen & results[:, :2].any(axis=1)):
+                self.setup.warn(results[row], stacklevel=4)
         return results[:, self._action].copy(), results[:, self._action.stop] != 0
 
     def advance(self, chosen: np.ndarray) -> None:

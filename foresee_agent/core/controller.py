@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from foresee_agent.backends.packed import if_alike, zeros
-from foresee_agent.estimation.estimator import Belief, Estimator, Observation
+from foresee_agent.estimation.belief import Belief
+from foresee_agent.estimation.estimator import Estimator, Observation
 from foresee_agent.estimation.online import updated_model
 from foresee_agent.estimation.unscented import Gaussian
+from foresee_agent.models.disturbed import Disturbance
 from foresee_agent.problem.lifting import Lift, Model
 from foresee_agent.problem.problem import without_soft
 from foresee_agent.problem.stage import Stage
@@ -101,7 +103,7 @@ class Controller(eqx.Module):
     def estimate(self, state: State, inputs: Inputs) -> State:
         """Take in the observation, and move the targets. The action is then the last one, held."""
         problem, begun, told = self.lift.user_problem, state.begun > 0, ~jnp.isnan(inputs.step)
-        lifted, d = without_soft(self.lift.problem), problem.delay
+        lifted, d, H = without_soft(self.lift.problem), problem.delay, self.targets.horizon
 
         def trims(count: int, step: Any = 0.0) -> Array:
             return jnp.clip(self.targets.first_trims(count, step), *problem.input_bounds)
@@ -110,22 +112,24 @@ class Controller(eqx.Module):
         action = jnp.where(jnp.isnan(inputs.applied).any(), state.action, inputs.applied)
         # An episode starts with the input reference on its way.
         queue = jnp.where(begun, jnp.concatenate([state.queue, action[None]]), trims(d + 1))
-        history = begun & (step == state.step), queue, action - state.action, trims(1, step)[0]
-        observation = Observation(inputs.observation, step, *history, inputs.constants)
-        belief, (x, constants, ahead) = self.estimator.update(
-            problem, self.model, state.belief, observation
+        missed = jnp.where(begun, step - state.step, -1.0)
+        given = Observation(
+            inputs.observation, step, missed, queue, trims(1, step)[0], inputs.constants
         )
+        belief, start = self.estimator.update(problem, self.model, state.belief, given)
+        x, ahead, disturbance, queue = start.state, start.ahead, start.disturbance, given.on_way
 
-        rows = jnp.pad(inputs.reference[d:], ((0, 0), (0, lifted.n - problem.n)))
-        learned = belief.update is not None and belief.update.begun > 0
-        model = self.lift.model(updated_model(self.model, belief.update))
-        given = (
-            constants,
-            (inputs.has_reference > 0, rows),
-            learned,
-            self.lift.state(x, queue[-1], jnp),
+        # The plan's step is the one at which its first action takes effect.
+        later = step + d + start.delay
+        rows = jnp.minimum(d + start.delay + np.arange(2 * H + 1), d + 2 * H).astype(int)
+        rows = jnp.pad(jnp.asarray(inputs.reference)[rows], ((0, 0), (0, lifted.n - problem.n)))
+        moved = belief.update is not None and belief.update.begun > 0
+        moved |= jnp.any(belief.theta(self.estimator.size).mean != 0)
+        model = self.lift.model(self.model_for(belief, disturbance))
+        goal, lifted_x = (inputs.has_reference > 0, rows), self.lift.state(x, queue[-1], jnp)
+        window, targets = self.targets.window(
+            lifted, model, state.targets, later, start.constants, goal, moved, lifted_x, disturbance
         )
-        window, targets = self.targets.window(lifted, model, state.targets, step + d, *given)
         first = jnp.clip(window.trims[0], *problem.input_bounds)
         action = queue[-1] if d else jnp.where(begun, action, first)
 
@@ -133,8 +137,8 @@ class Controller(eqx.Module):
         if self.budget is not None and account is not None:
             account = self.budget.renewed(account)
             beta = self.budget.beta(account)
-        stages = Stage.ahead(step + d, problem.dt, constants, ahead and ahead.errors)
-        now = self.lift.state(x, action, jnp), action, step + d, 1.0 * begun, stages, window
+        stages = Stage.ahead(later, problem.dt, start.constants, ahead and ahead.errors)
+        now = self.lift.state(x, action, jnp), action, later, 1.0 * begun, stages, window
         return state._replace(
             belief=belief,
             counter=jnp.where(told, jnp.array([0.0, 1.0]) * step, state.counter),
@@ -143,11 +147,13 @@ class Controller(eqx.Module):
             queue=queue[1:],
             targets=targets,
             account=account,
-            present=Present(
-                *now, inputs.request, beta, belief.calibration and belief.calibration.excess
-            ),
+            present=Present(*now, inputs.request, beta, disturbance, start.cov, start.excess),
             estimates=ahead and Estimates(ahead.path, ahead.errors.root),
         )
+
+    def model_for(self, belief: Belief, disturbance: Disturbance | None) -> Model:
+        """The model to plan on, which is not lifted yet."""
+        return self.estimator.disturbed(updated_model(self.model, belief.update), disturbance)
 
     def plan(self, state: State) -> State:
         return self.planned(state, self.search(state).run())
@@ -155,22 +161,16 @@ class Controller(eqx.Module):
     def search(self, state: State) -> Search[Any, Any, Any]:
         """That of `plan`, for a caller that runs it turn by turn."""
         assert self.tuner is not None and state.present is not None
-        model = updated_model(self.model, state.belief.update)
+        model = self.model_for(state.belief, state.present.disturbance)
         return self.tuner.search(self.lift, model, state.present, state.warm_start)
 
     def planned(self, state: State, result: Result[Any, Any]) -> State:
         """With the result of a search, whose risk is charged to the episode."""
-        assert state.present is not None
-        belief, account, findings = state.belief, state.account, result.findings
+        account = state.account
         if self.budget is not None and account is not None and result.exposure is not None:
             account = self.budget.charged(account, *result.exposure)
-        if belief.calibration is not None:
-            expected = findings.mean[1], findings.cov[1], state.present.step + 1
-            belief = belief._replace(calibration=belief.calibration.expecting(*expected))
-        state = state._replace(
-            action=result.action, warm_start=result.warm_start, findings=findings
-        )
-        return state._replace(belief=belief, account=account)
+        state = state._replace(action=result.action, warm_start=result.warm_start)
+        return state._replace(findings=result.findings, account=account)
 
     def act(self, state: State) -> tuple[State, Array]:
         """Keep the limits on the action's change, and count the step."""
@@ -180,7 +180,7 @@ class Controller(eqx.Module):
         counter = jnp.stack([state.counter[0] + blocks, rest - blocks * BLOCK])
         return state._replace(counter=counter, action=action, present=None), action
 
-    def continuing(self, old: State, same_fit: bool, same_constants: bool) -> State:
+    def continuing(self, old: State, same_model: bool, same_fit: bool) -> State:
         """Go on with the episode of a controller for another problem or another fit."""
         new = self.init()
         if new.account is not None and old.account is not None:
@@ -188,6 +188,6 @@ class Controller(eqx.Module):
             new = new._replace(account=account)
         if self.tuner is not None and type(old.warm_start) is type(new.warm_start):
             new = new._replace(warm_start=self.tuner.continuing(old.warm_start))
-        belief = new.belief.continuing(old.belief, same_fit, same_constants)
+        belief = self.estimator.continuing(new.belief, old.belief, same_model, same_fit)
         new = new._replace(counter=old.counter, begun=old.begun, action=old.action)
         return new._replace(belief=belief, queue=if_alike(old.queue, new.queue))

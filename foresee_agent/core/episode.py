@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from foresee_agent.backends.packed import pack, unpack
@@ -41,7 +42,7 @@ class Step(NamedTuple):
 
     @property
     def estimate(self) -> Estimate:
-        return estimate_of(self.setup.lift.user_problem, self.state)
+        return estimate_of(self.setup.controller, self.state)
 
 
 class Episode(NamedTuple):
@@ -84,7 +85,10 @@ class Episode(NamedTuple):
         x, step, applied = read_state(obs, p, observe, setup.gaps), read_step(info, step), None
         if info:
             warn_of_near_misses(info, setup.info_keys)
-            constants, applied = constants.told(info, step), read_applied(info)
+            constants, applied = (
+                constants.told(info, step),
+                read_applied(info, len(setup.blank[1].applied)),
+            )
             reference = reference.told(info, step, "reference")
         if program is None:
             packed, origin, program = self.started(x)
@@ -100,8 +104,8 @@ class Episode(NamedTuple):
             reference.ahead(step, delay + 2 * setup.horizon) if has_reference else blank.reference,
             blank.request if request is None else request,
         )
-        if packed[0]:
-            setup.warn_of_mismatch(stacklevel=3)
+        if packed[0] or packed[1]:
+            setup.warn(packed, stacklevel=3)
         last = Step(setup, packed, outcome)
         return Episode(
             setup, constants, reference, step + 1, packed, origin, program, last
@@ -134,6 +138,8 @@ class Episode(NamedTuple):
             constants = self.constants
         if self.packed is not None:
             same_fit = new.logged is old.logged
-            packed = pack(setup.controller.continuing(self.state, same_fit, same_constants))
+            priors = old.prior.problem.dynamics, new.prior.problem.dynamics
+            same_model = same_fit and same_constants and bool(eqx.tree_equal(*priors))
+            packed = pack(setup.controller.continuing(self.state, same_model, same_fit))
         reference = self.reference if same("reference") else reference
         return Episode(setup, constants, reference, self.step, packed, last=self.last)

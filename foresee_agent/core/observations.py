@@ -12,8 +12,8 @@ import numpy as np
 
 from foresee_agent.config.masks import unmasked
 
-# An internal key of `info`: the physical action that the env was given in place of the last one.
-APPLIED = "_applied_action"
+# It overrides `applied_action`, which a SafetyWrapper gives in its env's own units.
+APPLIED = "applied_physical_action"
 _ALIKE = 0.88  # one wrong letter in nine; "constraints" is no misspelt "constants"
 
 
@@ -43,9 +43,11 @@ def read_step(info: Mapping[str, Any] | None, counted: int) -> int:
     return counted if info is None else int(info.get("current_step", counted))
 
 
-def read_applied(info: Mapping[str, Any]) -> np.ndarray | None:
-    applied = info.get(APPLIED)
-    return None if applied is None else np.array(applied, dtype=float).ravel()
+def read_applied(info: Mapping[str, Any], m: int) -> np.ndarray | None:
+    """The physical action that the plant was given in place of the last one."""
+    if (applied := info.get(APPLIED, info.get("applied_action"))) is None:
+        return None
+    return read_action(applied, m, "applied_action")[1]
 
 
 def _floats(values: Any, expected: str) -> np.ndarray:
@@ -57,14 +59,14 @@ def _floats(values: Any, expected: str) -> np.ndarray:
         raise ValueError(f"{expected}, got {values!r:.80}") from None
 
 
-def read_action(action: Any, m: int) -> tuple[np.ndarray, np.ndarray]:
+def read_action(action: Any, m: int, name: str = "action") -> tuple[np.ndarray, np.ndarray]:
     """A copy of an action in its own shape and float type, and another as a vector of float64."""
-    given = _floats(action, f"action: expected {m} numbers")
+    given = _floats(action, f"{name}: expected {m} numbers")
     if given.size != m:
-        raise ValueError(f"action: expected shape {(m,)}, got {given.shape}")
+        raise ValueError(f"{name}: expected shape {(m,)}, got {given.shape}")
     if not np.isfinite(given).all():
         raise ValueError(
-            f"action: expected finite numbers, got NaN or infinity in {given.tolist()}"
+            f"{name}: expected finite numbers, got NaN or infinity in {given.tolist()}"
         )
     return given, given.astype(float).ravel()
 

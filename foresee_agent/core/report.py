@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.core.controller import Estimates, State
+from foresee_agent.core.controller import Controller, Estimates, State
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.worst import HasWorst
 from foresee_agent.tuning.result import Status
@@ -71,23 +71,55 @@ class Summary(NamedTuple):
         return self.status == list(Status).index(Status.FEASIBLE)
 
 
-class Estimate(NamedTuple):
-    """What the controller believed when it last acted."""
-
+class _Estimate(NamedTuple):
     mean: np.ndarray  # (n,), of the state
     cov: np.ndarray  # (n, n)
     constants: np.ndarray  # (k,)
     constants_cov: np.ndarray  # (k, k)
 
 
-def estimate_of(problem: Problem, state: State) -> Estimate:
-    n, k, last = problem.n, problem.k, state.belief.last
-    cov = problem.observation_cov
+class Estimate(_Estimate):
+    """What the controller believed when it last acted. The attributes below are no fields of the tuple.
+
+    Attributes:
+        input_gain, disturbance: (m,) each. The plant is taken to get input_gain * u + disturbance.
+        state_disturbance: (n,), added to each next state, for what no input could explain.
+        delay: The steps before an action takes effect, with those declared. A lag counts as its mean.
+        observation_cov: (p, p), the sensors' noise, with what was declared.
+        rejected: (p,), which of the last readings were skipped as outliers.
+    """
+
+    input_gain: np.ndarray
+    disturbance: np.ndarray
+    state_disturbance: np.ndarray
+    delay: int
+    observation_cov: np.ndarray
+    rejected: np.ndarray
+
+    def __repr__(self) -> str:
+        more = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{super().__repr__()[:-1]}, {more})"
+
+
+def estimate_of(controller: Controller, state: State) -> Estimate:
+    problem, estimator, belief = controller.lift.user_problem, controller.estimator, state.belief
+    n, m, k, last, cov = problem.n, problem.m, problem.k, belief.last, problem.observation_cov
     spread = np.zeros((k, k)) if problem.constants_cov is None else problem.constants_cov
     if state.estimates is not None:
         whole = state.estimates.path.cov[0]
         cov, spread = whole[:n, :n], whole[-k:, -k:] if problem.uncertain else spread
-    return Estimate._make([last.state[:n], cov, last.constants, spread])
+    estimate = Estimate._make([last.state[:n], cov, last.constants, spread])
+    found: Any = np.zeros(m), np.zeros(m), np.zeros(n)
+    delay = 0
+    if (deviations := estimator.deviations) is not None:
+        theta = belief.theta(estimator.size)
+        found, delay = deviations.disturbance(theta.mean), int(deviations.delay(*theta, np))
+    gain_error, estimate.disturbance, estimate.state_disturbance, *_ = found
+    estimate.input_gain, estimate.delay = 1 + gain_error, problem.delay + delay
+    added = np.diag(np.asarray(belief.filters.levels)[0, -problem.p :])
+    estimate.observation_cov = problem.observation_cov + added
+    estimate.rejected = np.asarray(last.rejected) > 0
+    return estimate
 
 
 def of_true_state(report: Any, problem: Problem, estimates: Estimates | None, xp: Any = np) -> Any:

@@ -2,10 +2,11 @@
 
 Notation:
 
-    s        the estimated vector: the model's state, and then the constants if any is uncertain
+    s        what the problem declares: the model's state, and the constants if any is uncertain
+    θ        how the plant deviates from its model: offsets, input gains and delay
     y        an observation, with noise of covariance V
-    P        the covariance of the estimate's error, (s, s)
-    W        the covariance that one step of the model adds, (s, s)
-    A, C     the Jacobians in s of the next s and of y
-    d        the delay, in steps
+    P        the covariance of the estimate's error
+    W        the covariance that one step of the model adds
+    A, C     the Jacobians of the next s and of y
+    d        the declared delay, in steps
 """

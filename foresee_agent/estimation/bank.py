@@ -1,8 +1,4 @@
-"""A bank of Kalman filters that differ in how wrong they take the model to be (Magill, 1965).
-
-A filter that believes a wrong model soon ignores its sensors. So beside the one with the declared noise
-run others with more, and the estimate is that of the one which has lately predicted best.
-"""
+"""One step of the Kalman filter in use and of its rivals, which share one linearisation."""
 
 from typing import Any, NamedTuple
 
@@ -12,172 +8,231 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import choose, diagonal, finite
+from foresee_agent.backends.algebra import apply, choose, diagonal, dot, finite
 from foresee_agent.backends.lanes import across
+from foresee_agent.backends.packed import zeros
+from foresee_agent.estimation.correction import Corrected, Role, Shared, correct
+from foresee_agent.estimation.filters import Evidence, Filters, Innovation, Stepped
+from foresee_agent.estimation.levels import Sources
 from foresee_agent.estimation.plant import Plant
-from foresee_agent.estimation.unscented import Conditioned, Gaussian, condition, predict
+from foresee_agent.estimation.readings import Readings
+from foresee_agent.estimation.rivals import (
+    DRIFT,
+    JUMP,
+    LEADER,
+    LOAD,
+    LOST,
+    NEW_PARAMETERS,
+    OFFSET_DRIFT,
+    PROCESS,
+    SENSOR,
+    Rivals,
+)
+from foresee_agent.estimation.transition import Sensors, Transition, sensors, transition
+from foresee_agent.estimation.unscented import Gaussian
+from foresee_agent.estimation.vector import Vector
+from foresee_agent.models.learned import memory_of
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.lifting import Model
+from foresee_agent.problem.problem import Problem
 
-# Each filter's further process noise, as a share of a large move of each state in one step. A Kalman
-# filter loses little when its noise is wrong by a factor of two.
-LEVELS = np.r_[0.0, 0.5 / 4.0 ** np.arange(5, -1, -1)]
-# Heuristics. A score is a log likelihood over about 30 steps. A noisier filter must lead by enough
-# that chance seldom displaces the declared one.
-_DISCOUNT, _HANDICAPS = 0.97, np.r_[0.0, 4.0 + np.arange(len(LEVELS) - 1)]
-# In the noisier filters, the constants' variance moves back toward its first value by this share in
-# each step. So their standard deviation stays above 3% of the first, and a wrong estimate can recover.
+# Where the model is known to be wrong, or has no noise at all, the constants' variance moves back
+# toward the declared by this share in each step. It stays above (3%)², so that an error can be mended.
 _FORGETTING = 1e-3
-_AVAILABILITY_RATE = 0.2  # at which a sensor's share of missing readings is measured
-_WRONG = 0.1  # if the best filter's level is above this, the model is flagged as wrong
-_PASSES = 4  # over one observation, each from a wider prior
-_WIDENING = 10.0  # of that prior's variance, at least
+_WEAR = 1e-5  # the same otherwise, since a slow change never shows in any one stretch of readings
+# A stale reading's variance, in its own plus its squared innovation. Several then count less than one.
+_STALE = 16.0
+# Hidden states that no filter corrects start afresh after a miss of this many standard deviations plus
+# this share of the step. Both are generous, since they are there to follow a gust.
+_RESTART_GATE, _RESTART_SHARE = 8.0, 0.25
+_SETTLING = 0.8  # the share of the variance of their first error that is left after each step
+_OLDEST = 1e3  # the age at which that is long over
 
 
-class Filters(NamedTuple):
-    """All zero before an episode's first step."""
+class _Predicted(NamedTuple):
+    """All filters, before the readings."""
 
-    mean: Any  # (filters, s)
-    cov: Any  # (filters, s, s)
-    scores: Any  # (filters,)
-    missing: Any  # (y,), the share of recent steps without a reading
-    begun: Any
-
-
-class Filtered(NamedTuple):
-    estimate: Gaussian
-    noise: Any  # (s,), the variance that its filter adds to the model's
-    missing: Any
-    lost: Any = False  # whether the model is far from explaining the observations
+    priors: Gaussian  # without the noise of the levels
+    levels: Array
+    fresh: Array  # which have just been copied from the leader
+    going: Array  # whether they follow from the last step
+    moved: Array  # (p,), the leader's change of each reading
+    transition: Transition
+    sensors: Sensors
+    sources: Sources
 
 
 class Bank(eqx.Module):
     rule: Rule
-    start: Gaussian  # before the first observation
-    moves: np.ndarray  # (s,), what the inputs can do to each state in one step
-    # 0 rules out the declared filter, where constants are uncertain and the noise is zero.
-    trusted: np.ndarray
-    informed: bool = eqx.field(static=True)  # whether `start` says anything of the state
+    vector: Vector
+    V: np.ndarray
+    large: np.ndarray  # a large value of each level but the sensors'
+    uncertain: np.ndarray  # (n,), 0 for a state whose equation only defines another, so cannot err
+    noiseless: np.ndarray  # 1 if the model has no noise
+    wait: np.ndarray  # the steps before any deviation is looked for
+    rivals: Rivals = eqx.field(static=True)
+    informed: bool = eqx.field(static=True)  # whether the start says anything of the state
+    exact: bool = eqx.field(static=True)  # whether y is the state, without noise
 
-    def blank(self, plant: Plant) -> Filters:
-        count, s = len(LEVELS), plant.size
-        shapes = (count, s), (count, s, s), (count,), (plant.outputs,), ()
-        return Filters(*(np.zeros(shape) for shape in shapes))
+    @property
+    def kinds(self) -> np.ndarray:
+        """Of the levels."""
+        counts = len(self.uncertain), len(self.large) - len(self.uncertain), len(self.V)
+        return np.repeat([PROCESS, DRIFT, SENSOR], counts)
 
-    def best(self, scores: Any, xp: Any = jnp) -> Any:
-        """True for the filter to use, alone."""
-        ranks = xp.where((LEVELS > 0) | (self.trusted > 0), scores - _HANDICAPS, -np.inf)
-        return xp.argmax(ranks) == np.arange(len(LEVELS))
+    def plant(self, problem: Problem, model: Model) -> Plant:
+        return Plant(problem, model, self.vector.declared)
 
-    def step(
+    def blank(self) -> Filters:
+        count, f, p = len(self.rivals), self.vector.size, len(self.V)
+        arrays = zeros((count, f), (count, f, f), (count, len(self.kinds)), (count, p), count)
+        return Filters._make([*arrays, Readings._make(zeros(*[p] * 5)), np.zeros(())])
+
+    def resumed(self, known: Gaussian) -> Filters:
+        """From an estimate of the first entries of s, with no deviation."""
+        filters: Any = self.blank()
+        for mean, cov in (self.vector.start, known):
+            filters.mean[0, : len(mean)], filters.cov[0, : len(mean), : len(mean)] = mean, cov
+        filters.scores[1:] = LOST
+        return filters._replace(age=np.ones(()))
+
+    def step(self, plant: Plant, old: Filters, given: Evidence) -> Stepped:
+        y, ahead = given.y, self._predicted(plant, old, given)
+        sensors, sources, going = ahead.sensors, ahead.sources, ahead.going
+        change = jnp.maximum(old.readings.change, going * finite(jnp.abs(ahead.moved)))
+        readings, eye = old.readings._replace(change=change), np.eye(len(y))
+        resolution = readings.resolution(sensors.readings[0])
+        V = self.V + jnp.maximum(resolution**2 - diagonal(self.V), 0.0) * eye + sensors.noise
+
+        seen = ~jnp.isnan(y) & jnp.isfinite(sensors.readings[0])
+        residuals = jnp.where(seen, wrap(y - sensors.readings, plant.output_angles), 0.0)
+        variance = sensors.variances(ahead.priors.cov[0], V) + apply(
+            sources.direct, ahead.levels[0]
+        )
+        # A sensor without noise is believed, unless the state cannot be read from it anyway.
+        doubted = (JUMP in self.rivals) & going & ((diagonal(self.V) > 0) | (not plant.whole))
+        stale = doubted & readings.stale(y, residuals[0] ** 2 / variance)
+        stale &= given.established | stale.all()  # on a grid, some entries repeat
+        new, skips = seen & ~stale, doubted & given.established & (readings.skips_left > 0)
+        held = stale * (_STALE * (diagonal(V) + residuals[0] ** 2) - diagonal(V)) * eye
+        units = sources.attribution(variance).sum(axis=1)
+        shared = Shared(sensors, sources, V + held, seen, new, units, self.exact)
+        results = self._corrected(shared, ahead, old, residuals, skips)
+
+        outlying = results.outlying[0]
+        unrelated, waiting = jnp.any(outlying & given.unreachable), ~new & (readings.skipped > 0)
+        scores = self.rivals.scored(
+            old.scores, results.log_likelihood, results.outlying.any(axis=1)
+        )
+        early = (old.age < self.wait) & self.rivals.where(NEW_PARAMETERS, OFFSET_DRIFT, LOAD)
+        counts = going & ~unrelated & ~early
+        best, scores = self.rivals.decided(scores, counts, outlying & skips | waiting)
+        skipped = outlying & skips & best[0]
+
+        afresh = unrelated | ~(going | self.informed & (old.age == 0))
+        if self.exact and (memory := memory_of(plant.model)) is not None:
+            sd = jnp.sqrt(variance + memory.surprise**2)
+            allowed = _RESTART_GATE * sd + _RESTART_SHARE * jnp.abs(ahead.moved)
+            afresh |= jnp.any(jnp.abs(residuals[0]) > allowed)
+        afresh &= plant.whole & seen.all()
+        rejected = skipped | stale & (readings.skipped > 0)
+        posteriors, levels, recent = jax.tree.map(lambda table: _led(best, table), results[:3])
+        believed = given._replace(y=jnp.where(rejected, jnp.nan, y))
+        mean, cov = self._finished(plant, posteriors, ahead.priors, levels[0], believed, afresh)
+
+        readings = readings.after(y, new, outlying & best[0], skipped)
+        age = jnp.where(afresh, 1.0, jnp.minimum(old.age + 1, _OLDEST))
+        filters = Filters(mean, cov, finite(levels), finite(recent), scores, readings, age)
+        W = jnp.pad(ahead.transition.W, (0, self.vector.size - plant.modelled))
+        noise = sensors.variances(W, V) + levels[0, self.kinds == SENSOR]
+        innovation = Innovation(
+            *(residuals[0], variance, noise, resolution, new & going, outlying, rejected),
+            *(results.gains[0], wrap(mean[0] - ahead.priors.mean[0], plant.angles)),
+        )
+        return Stepped(filters, innovation, ahead.transition, sensors, sources)
+
+    def _predicted(self, plant: Plant, old: Filters, given: Evidence) -> _Predicted:
+        vector, rivals, begun = self.vector, self.rivals, old.age > 0
+        leader = choose(begun, Gaussian(old.mean[0], old.cov[0]), vector.first)
+        fresh, free = rivals.stale(old.scores) | ~begun, vector.free(plant, leader.mean, given.told)
+        cov = leader.cov
+        if NEW_PARAMETERS in rivals:
+            # A first offset may be a wrong gain, which would do the opposite when the input turns.
+            first = rivals.where(OFFSET_DRIFT) & (cov[-1, -1] == 0)
+            opens = rivals.where(NEW_PARAMETERS, LOAD) | first
+            cov += opens[:, None, None] * vector.reopened(plant, cov, free)
+        copies = leader.mean, rivals.table("factors")[:, self.kinds] * old.levels[0]
+        mean, levels = choose(fresh[:, None], copies, (old.mean, old.levels))
+        before = Gaussian(mean, jnp.where(fresh[:, None, None], cov, old.cov))
+
+        rule = None if self.exact and plant.size == plant.modelled else self.rule
+        step = transition(plant, vector.deviations, rule, before, given.inputs, given.before)
+        if self.exact and (memory := memory_of(plant.model)) is not None:
+            # For the error of hidden states that have just started afresh.
+            variances = memory.surprise**2 * jnp.exp(np.log(_SETTLING) * (old.age - 1))
+            step = step._replace(W=step.W + dot(plant.noise_gain * variances, plant.noise_gain.T))
+        going = begun & given.follows & jnp.isfinite(step.means[0].sum() + step.W.sum())
+
+        def predicted(s: Gaussian, mean: Array) -> Gaussian:
+            prior = choose(
+                going, Gaussian(mean, step.covariance(s.cov)), vector.restarted(plant, s)
+            )
+            return vector.pinned(plant, prior, given.told)
+
+        priors = across(predicted, before, step.means)
+        step = step._replace(means=priors.mean, F=finite(step.F), W=finite(step.W))
+        read = sensors(plant, self.rule, step, priors.cov[0], given.now)
+        enabled = jnp.concatenate([np.ones(plant.n), free])[: len(self.large)]
+        moved = read.of(wrap(priors.mean[0] - leader.mean, plant.angles)[:, None])[:, 0]
+        sources = Sources.of(plant, step, read, self.large, enabled)
+        return _Predicted(priors, levels, fresh, going, moved, step, read, sources)
+
+    def _corrected(
+        self, shared: Shared, ahead: _Predicted, old: Filters, residuals: Array, skips: Array
+    ) -> Corrected:
+        rivals, kinds, fresh = self.rivals, self.kinds, ahead.fresh[:, None]
+        own, least = rivals.table("kind")[:, None] == kinds, rivals.table("least")[:, None]
+        can_err = jnp.pad(self.uncertain, (0, len(kinds) - len(self.uncertain)), constant_values=1)
+        fits = own * (least > 0) * can_err
+        once = (fresh & rivals.where(NEW_PARAMETERS)[:, None] & (kinds == DRIFT)) * shared.units
+        # All rivals take the second reading that is far off.
+        again = ~rivals.where(LEADER)[:, None] & (old.readings.skipped > 0)
+        roles = Role(once, jnp.asarray(own), fits, skips & ~(rivals.sudden[:, None] | again))
+        levels = jnp.maximum(ahead.levels, least * fits * shared.units)
+        tables = roles, ahead.priors, residuals, levels, old.recent * ~fresh
+        return across(lambda *row: correct(shared, *row), *tables)
+
+    def _finished(
         self,
         plant: Plant,
-        old: Filters,
-        u: Array,
-        y: Array,
-        stages: Any,
-        told: Array,
-        follows: Array,
-    ) -> tuple[Filters, Filtered]:
-        """From the last step under `u` to the observation `y`. `stages` are those of both steps, and
-        `told` has the constants that are not to be estimated, with NaN for the others."""
-        begun, n, start = old.begun > 0, plant.modelled, self.start
-        before = choose(
-            begun, Gaussian(old.mean, old.cov), Gaussian(start.mean[None], start.cov[None])
-        )
-        before = Gaussian(*map(jnp.broadcast_to, before, (old.mean.shape, old.cov.shape)))
-        # The χ² quantile at one in a million, nearly.
-        gate, states = 25.0 + 2.5 * jnp.sum(~jnp.isnan(y)), np.arange(plant.size) < n
+        posteriors: Gaussian,
+        priors: Gaussian,
+        levels: Array,
+        given: Evidence,
+        afresh: Array,
+    ) -> Gaussian:
+        """Within their limits. If they start `afresh`, y alone is the state. `levels` are the leader's."""
+        vector, (n, size), y = self.vector, (plant.n, plant.modelled), given.y
+        wrong = (self.noiseless > 0) | jnp.any(levels > 0)
+        forgetting = jnp.where(wrong, _FORGETTING, _WEAR * (vector.deviations is not None))
 
-        def predicted(s: Gaussian, level: Array) -> tuple[Gaussian, Array]:
-            result = predict(
-                lambda point: plant.step(point, u, stages[0]), s, self.rule, plant.angles
-            )
-            sound = follows & begun & jnp.isfinite(result.mean.sum() + result.cov.sum())
-            result = choose(sound, result, self._restarted(plant, s, start.mean, 0.0))
-            move = wrap(result.mean - s.mean, plant.angles) * (np.arange(plant.size) < plant.n)
-            noise = level**2 * (self.moves**2 + sound * move**2)
-            return result._replace(cov=result.cov + sound * noise * np.eye(plant.size)), noise
-
-        priors, noises = across(predicted, before, jnp.asarray(LEVELS))
-
-        def conditioned(prior: Gaussian, widening: Array) -> Conditioned:
-            prior = choose(widening > 0, self._restarted(plant, prior, prior.mean, widening), prior)
-            return condition(
-                lambda point: plant.measure(point, stages[1]),
-                self._pinned(plant, prior, told),
-                y,
-                plant.V,
-                self.rule,
-                plant.output_angles,
-                plant.angles,
-            )
-
-        # The state has jumped if the noisiest filter cannot explain y. If y is the whole state,
-        # the best filter decides.
-        judge = self.best(old.scores) if plant.plain else LEVELS[-1] == LEVELS
-
-        def again(state: Any) -> Any:
-            _, widening, passes = state
-            result = across(lambda prior: conditioned(prior, widening), priors)
-            surprise = jnp.sum(jnp.where(judge, result.surprise, 0.0))
-            wider = jnp.maximum(widening * jnp.maximum(_WIDENING, surprise), 1.0)
-            return result, jnp.where(surprise <= gate, -widening, wider), passes + 1
-
-        none = Conditioned(priors, jnp.zeros(len(LEVELS)), jnp.zeros(len(LEVELS)))
-        most = 1 if plant.whole else _PASSES
-        result, widening, _ = jax.lax.while_loop(
-            lambda state: (state[2] == 0) | ((state[1] > 0) & (state[2] < most)),
-            again,
-            (none, jnp.zeros(()), jnp.zeros(())),
-        )
-        jumped, going_on = widening != 0, follows & begun
-
-        likelihoods = -(jnp.fmin(result.surprise, 2 * gate) + result.log_det) / 2
-        likelihoods = finite(likelihoods - likelihoods[-1])
-        scores = jnp.where(going_on & ~jumped, _DISCOUNT * old.scores + likelihoods, old.scores)
-        best = self.best(scores)
-
-        def pick(table: Array) -> Array:
-            return jnp.sum(jnp.where(best.reshape(-1, *[1] * (table.ndim - 1)), table, 0.0), axis=0)
-
-        leader = jax.tree.map(pick, result.posterior)
-
-        def finished(s: Gaussian, prior: Gaussian, surprise: Array, level: Array) -> Gaussian:
-            s = choose(surprise <= gate, s, leader)  # a filter that has lost track follows the best
-            # A jump says nothing of the constants.
-            kept = Gaussian(
-                jnp.where(states, s.mean, prior.mean),
-                jnp.where(states & states[:, None], s.cov, prior.cov * ~(states | states[:, None])),
-            )
-            s = choose(jumped, kept, s)
+        def finished(s: Gaussian, prior: Gaussian) -> Gaussian:
+            s = choose(jnp.isfinite(s.mean.sum() + s.cov.sum()), s, prior)
             if plant.whole:
-                afresh = jumped | ~(going_on | (self.informed & ~begun))
-                s = choose(afresh, self._restarted(plant, prior, start.mean, 0.0), s)
-                s = plant.observed(s, y, afresh)
-            drift = _FORGETTING * (level > 0) * (start.cov - s.cov) * ~(states | states[:, None])
-            drift = jnp.maximum(diagonal(drift), 0.0) * np.eye(plant.size)
-            s = self._pinned(plant, s._replace(cov=s.cov + drift), told)
-            return choose(jnp.isfinite(s.mean.sum() + s.cov.sum()), s, prior)
+                read = vector.read(plant, s, y, self.V, self.exact)
+                s = choose(afresh, vector.restarted(plant, prior, first), read)
+            return vector.pinned(plant, vector.bounded(plant, s, forgetting), given.told)
 
-        mean, cov = across(finished, result.posterior, priors, result.surprise, jnp.asarray(LEVELS))
-        missing = old.missing + _AVAILABILITY_RATE * (jnp.isnan(y) - old.missing)
-        lost = jumped | (pick(jnp.asarray(LEVELS)) > _WRONG)
-        belief = Filtered(Gaussian(pick(mean), pick(cov)), pick(noises), missing, lost)
-        return Filters(mean, cov, scores, missing, jnp.ones(())), belief
+        if plant.whole:
+            hidden, (mean, cov) = np.arange(size) >= n, vector.start
+            cov = cov[:size, :size] * (hidden & hidden[:, None]) + jnp.pad(self.V, (0, size - n))
+            mean = jnp.concatenate([y, mean[n:size]])
+            first = Gaussian(plant.started(y, given.trim, given.now) if self.exact else mean, cov)
+        return across(finished, posteriors, priors)
 
-    def _restarted(self, plant: Plant, s: Gaussian, mean: Array, widening: Any) -> Gaussian:
-        """With the model's state at `mean`, as uncertain as at the start or `widening` times more."""
-        states = np.arange(plant.size) < plant.modelled
-        wide = widening * (self.start.cov + self.moves**2 * np.eye(plant.size))
-        cov = jnp.where(widening > 0, wide, self.start.cov) * (states & states[:, None])
-        return Gaussian(jnp.where(states, mean, s.mean), cov + s.cov * ~(states | states[:, None]))
 
-    def _pinned(self, plant: Plant, s: Gaussian, told: Array) -> Gaussian:
-        """With the constants that are `told` at those values, and at their declared spread."""
-        if plant.size == plant.modelled:
-            return s
-        values = jnp.pad(told, (plant.modelled, 0), constant_values=jnp.nan)
-        free = jnp.isnan(values)
-        cov = s.cov * (free & free[:, None]) + self.start.cov * ~(free | free[:, None])
-        return Gaussian(jnp.where(free, s.mean, values), cov)
+def _led(best: Array, table: Array) -> Array:
+    """With the `best` row first."""
+    chosen = jnp.where(best.reshape(-1, *[1] * (table.ndim - 1)), table, 0.0)
+    return jnp.concatenate([chosen.sum(axis=0, keepdims=True), table[1:]])

@@ -1,25 +1,24 @@
-"""Noticing that the model is wrong: observations that keep falling outside what it predicted."""
+"""Noticing that forecasts stay wrong, and that the plant is not as it was declared."""
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from foresee_agent.backends.algebra import choose, diagonal
+from foresee_agent.estimation.filters import Innovation
+from foresee_agent.estimation.readings import Readings
 from foresee_agent.models.learned import LearnedModel
-from foresee_agent.prediction.moments import wrap
 from foresee_agent.problem.lifting import Model
-from foresee_agent.problem.problem import Problem
 
 _GATE = 4.0  # standard deviations; a right model is outside less than once in 10,000 steps
 _MOST_UNSURE = 3.0  # the most standard deviation that counts, in those of the model's noise
-_SHARE = 0.1  # of a state's largest predicted change: a prior without noise may be this far off
-_ROUNDING = 1e-6  # of a state's size, since an env may work in float32
+_SHARE = 0.1  # of a reading's largest predicted change: a prior without noise may be this far off
 _RATE = 0.1  # of the running share, which passes one half after seven misses in a row
 _RAISED, _CLEARED = 0.5, 0.2  # the gap keeps the flag from flickering
+_FROZEN = 0.9  # the share of steps without a new reading, which ten in a row reach
+_LASTING = 20.0  # steps for which a deviation must be clear before the user is told
 
 WARNING = (
     "observations keep falling outside what the model predicted, so the plan and its risk cannot be "
@@ -30,62 +29,39 @@ WARNING = (
 class Mismatch(NamedTuple):
     """All zero as an episode begins."""
 
-    raised: Any  # 1 while most of the recent observations were outside
-    share: Any  # of the recent observations that were
-    change: Any  # (n,), the largest predicted one so far
+    raised: Float[Array, ""]  # 1 while most of the recent observations were outside
+    deviates: Float[Array, ""]  # 1 while a deviation has been clear for some time
+    share: Float[Array, ""]  # of the recent observations that were outside
+    clear: Float[Array, ""]  # the steps for which a deviation has been
+    declared: Float[Array, " p"]  # the innovations' variances, as the declared noise last gave them
+
+    def after(
+        self, innovation: Innovation, readings: Readings, widened: Array, revised: Any, unsure: Any
+    ) -> "Mismatch":
+        """`widened` says whether the filter has added noise of its own, which excuses no error.
+        `revised` is by how much new offsets move the forecast, and `unsure` a variance that does not
+        count."""
+        variance = innovation.variance
+        declared = jnp.where(widened, jnp.minimum(self.declared, variance), variance)
+        sd = jnp.sqrt(jnp.maximum(declared, innovation.noise) - unsure)
+        miss = jnp.abs(innovation.residual) + revised
+        judged = innovation.new | (readings.missing > _FROZEN) & (innovation.residual != 0)
+        outside = judged & ~(miss <= jnp.fmax(_GATE * sd, _SHARE * readings.change))
+        share = self.share + _RATE * (outside.any() - self.share)
+        raised = 1.0 * (share > jnp.where(self.raised > 0, _CLEARED, _RAISED))
+        new = self._replace(raised=raised, share=share, declared=declared)
+        return choose(judged.any(), new, self)
+
+    def with_deviation(self, clear: Array) -> "Mismatch":
+        steps = jnp.minimum(self.clear + 1, _LASTING) * clear
+        return self._replace(deviates=1.0 * (steps >= _LASTING), clear=steps)
 
 
-class Monitor(eqx.Module):
-    """Each row of `errors` is one standard deviation of a declared error of (x, constants)."""
-
-    errors: np.ndarray  # (·, n + k)
-    sensor: np.ndarray  # (n,), variances
-    angles: tuple[int, ...] = eqx.field(static=True)
-
-    @staticmethod
-    def of(problem: Problem, sensor: bool) -> "Monitor":
-        """Without `sensor`, the model's own spread has the sensor's noise in it."""
-        n = problem.n
-        cov = np.pad(problem.observation_cov if sensor else 0 * problem.Q, (0, problem.k))
-        if problem.constants_cov is not None:
-            cov[n:, n:] = problem.constants_cov
-        values, vectors = np.linalg.eigh(cov)
-        roots = (vectors * np.sqrt(np.abs(values))).T[values > 1e-12 * values.max()]
-        return Monitor(roots, np.diag(cov)[:n].copy(), problem.angles)
-
-    def blank(self) -> Mismatch:
-        return Mismatch(np.zeros(()), np.zeros(()), np.zeros(len(self.sensor)))
-
-    def observe(self, model: Model, old: Mismatch, transition: Any, valid: Array) -> Mismatch:
-        """`transition` is (the model's state, u, next x, Stage). One that is not finite is outside."""
-        (state, u, following, t), n = transition, len(self.sensor)
-
-        def predicted(error: Array) -> tuple[Array, Array]:
-            x = state + jnp.pad(error[:n], (0, len(state) - n))
-            moments = model(x, u, t.offset(error[n:]))
-            return moments.mean[:n], diagonal(moments.cov)[:n]
-
-        means, variances = jax.vmap(predicted)(jnp.pad(self.errors, ((1, 0), (0, 0))))
-        variance = jnp.minimum(variances[0], _MOST_UNSURE**2 * _usual_noise(model, state, u, t))
-        variance += self.sensor + jnp.sum((means[1:] - means[0]) ** 2, axis=0)
-        change, miss = (jnp.abs(wrap(means[0] - x, self.angles)) for x in (state[:n], following))
-        change = jnp.where(jnp.isfinite(change), jnp.maximum(old.change, change), old.change)
-        least = _SHARE * change + _ROUNDING * (jnp.abs(means[0]) + change.max())
-        inside = jnp.all(miss <= jnp.maximum(_GATE * jnp.sqrt(variance), least))
-        return counted_in(old._replace(change=jnp.where(valid, change, old.change)), inside, valid)
-
-
-def _usual_noise(model: Model, state: Array, u: Array, t: Any) -> Any:
-    """(n,): a learned model's variances without its uncertainty about itself."""
+def unsure(model: Model, state: Array, u: Array, t: Any, noise: Array) -> Any:
+    """(n,): how much of a learned model's variances `noise` is far beyond its usual noise."""
     if not isinstance(model, LearnedModel):
-        return jnp.inf
+        return np.zeros(())
     p = model.posterior
     prior, z, *_ = model.parts(state[: len(p.offset)], u, t)
-    return diagonal(prior.cov + p.noise_at(z)) + p.widening
-
-
-def counted_in(old: Mismatch, inside: Array, valid: Array) -> Mismatch:
-    """With one more observation, if that is `valid`."""
-    share = old.share + _RATE * (jnp.where(inside, 0.0, 1.0) - old.share)
-    raised = jnp.where(share > jnp.where(old.raised > 0, _CLEARED, _RAISED), 1.0, 0.0)
-    return choose(valid, Mismatch(raised, share, old.change), old)
+    usual = diagonal(prior.cov + p.noise_at(z)) + p.widening
+    return jnp.maximum(noise - _MOST_UNSURE**2 * usual, 0.0)

@@ -67,19 +67,21 @@ def _dynamics(problem: Problem, given: Array) -> Array:
 
 
 def _sensors(problem: Problem, given: Array) -> Array:
-    x, t = given[:-1], given[-1]
-    return jnp.column_stack([problem.measured(x, t), jax.jacfwd(problem.measured)(x, t)])
+    x, u, t = jnp.split(given, [problem.n, problem.n + problem.m])
+    C, D = jax.jacfwd(lambda x, u: problem.measured(x, t[0], u), (0, 1))(x, u)
+    return jnp.column_stack([problem.measured(x, t[0], u), C, jnp.abs(D).sum(axis=1)])
 
 
 class _Filter:
     def __init__(self, problem: Problem) -> None:
         n = self.n = problem.n
         self.dynamics = Compiled(_dynamics, problem, (n + problem.m + 1,))
-        self.sensors = Compiled(_sensors, problem, (n + 1,))
+        self.sensors = Compiled(_sensors, problem, (n + problem.m + 1,))
         self._V, self._dt, self.angles = problem.observation_cov, problem.dt, problem.angles
         self._whole, self._start = problem.measurement is None, problem.first_state
         self._turning = self.angles if problem.measurement is None else problem.measurement.angles
         given = np.eye(n) if problem.initial_cov is None else problem.initial_cov
+        self._bounded, self.domain = bool(problem.domain), problem.domain or (-np.inf, np.inf)
         self.unknown = _UNKNOWN_START * given
 
     def run(self, log: Series, model: _Model, jump: float) -> _Pass:
@@ -87,9 +89,11 @@ class _Filter:
         weights, x, P = model.theta / model.scale, self._start, self.unknown
         S = np.zeros((n, model.theta.size))  # the estimate's derivative in Θ, at fixed gains
         for y, u, t, first in zip(*log, strict=True):
-            A, features, corrected = eye, model.centre, None
+            A, features, corrected, now = eye, model.centre, None, np.append(u, t)
             if not first:
                 table = self.dynamics(np.concatenate((x, u, [t - self._dt])))
+                if self._bounded:  # a root has no derivative on the domain's edge
+                    table = np.nan_to_num(table, posinf=0.0, neginf=0.0)
                 step, A = wrap(table[:, 0] - x, self.angles, np), table[:, n + 1 : 2 * n + 1]
                 features = np.concatenate((wrap(x, self.angles, np), u, step, [1.0]))
                 A = A + weights[:, :n] + weights[:, -n - 1 : -1] @ (A - eye)
@@ -98,20 +102,24 @@ class _Filter:
                 P = A @ P @ A.T + table[:, 1 : n + 1] + model.noise * eye
                 S = A @ S + (eye[:, :, None] * standard).reshape(S.shape)
                 corrected = (
-                    self._corrected(x, P, y, t, x) if np.isfinite(P.sum() + x.sum()) else None
+                    self._corrected(x, P, y, now, x) if np.isfinite(P.sum() + x.sum()) else None
                 )
             first = corrected is None or not corrected[3] @ corrected[3] <= jump
             if corrected is None or first:
-                corrected, S = self._begun(y, t, x if np.isfinite(x).all() else self._start), 0 * S
+                corrected, S = (
+                    self._begun(y, now, x if np.isfinite(x).all() else self._start),
+                    0 * S,
+                )
             mean, cov, C, innovation, log_det = corrected
             loss = (innovation @ innovation + log_det) / 2
             rows.append((first, A, x, P, mean, cov, features, C, innovation, C @ S, loss))
             x, P, S = mean, cov, S if first else S - P @ C.T @ (C @ S)
         return _Pass(*map(np.array, zip(*rows, strict=True)))
 
-    def _corrected(self, x: Any, P: Any, y: Any, t: float, about: Any) -> tuple[Any, ...]:
-        table, seen = self.sensors(np.append(about, t)), ~np.isnan(y)
-        C = table[:, 1:] * seen[:, None]
+    def _corrected(self, x: Any, P: Any, y: Any, now: Any, about: Any) -> tuple[Any, ...]:
+        """`now` is the input that has just acted, and then the time."""
+        table, seen = self.sensors(np.append(about, now)), ~np.isnan(y)
+        C = table[:, 1:-1] * seen[:, None]
         miss = np.where(seen, wrap(y - table[:, 0], self._turning, np), 0.0) - C @ (x - about)
         S = C @ P @ C.T + self._V * (seen & seen[:, None])
         root = np.linalg.cholesky(S + np.diag(1e-10 * S.diagonal() + 1e-100 + ~seen))
@@ -119,14 +127,16 @@ class _Filter:
         C, miss = whitening @ C, whitening @ miss
         K = P @ C.T
         cov = P - K @ K.T
-        return x + K @ miss, (cov + cov.T) / 2, C, miss, 2 * np.log(root.diagonal()).sum()
+        x = np.clip(x + K @ miss, *self.domain)
+        return x, (cov + cov.T) / 2, C, miss, 2 * np.log(root.diagonal()).sum()
 
-    def _begun(self, y: Any, t: float, x: Any) -> tuple[Any, ...]:
+    def _begun(self, y: Any, now: Any, x: Any) -> tuple[Any, ...]:
         mean, cov = y, self._V
         if not self._whole:
-            mean = x
+            # No input is known to have led here, so a reading that depends on one is left out.
+            mean, y = x, np.where(self.sensors(np.append(x, now))[:, -1] > 0, np.nan, y)
             for _ in range(_RELINEARISATIONS):
-                mean, cov = self._corrected(x, self.unknown, y, t, mean)[:2]
+                mean, cov = self._corrected(x, self.unknown, y, now, mean)[:2]
         return mean, cov, np.zeros((len(y), self.n)), np.zeros(len(y)), 0.0
 
 
@@ -163,7 +173,7 @@ def _unresolved_noise(filtered: _Pass) -> np.ndarray:
     return np.where(information > 0, information, np.inf) ** -0.5
 
 
-def _defining(A: np.ndarray, C: np.ndarray) -> np.ndarray:
+def defining_states(A: np.ndarray, C: np.ndarray) -> np.ndarray:
     """The states through whose equations the others are seen, as a speed is through its position's.
 
     Any change of those equations is the same as a new definition of the states that no sensor reads, so
@@ -194,8 +204,9 @@ def _fitted(kalman: _Filter, log: Series, m: int) -> tuple[_Model, float]:
     table = kalman.dynamics(np.r_[filtered.mean[0], log.u.mean(axis=0), 0.0])
     moves = np.nan_to_num(np.abs(table[:, 2 * n + 1 :]) @ log.u.std(axis=0)) ** 2
     steps = wrap(np.diff(filtered.mean, axis=0), kalman.angles, np)[~filtered.first[1:]]
-    C = kalman.sensors(np.append(filtered.mean[len(filtered.mean) // 2], 0.0))[:, 1:]
-    defining = _defining(np.nan_to_num(table[:, n + 1 : 2 * n + 1]), np.nan_to_num(C))
+    middle = np.r_[filtered.mean[len(filtered.mean) // 2], log.u.mean(axis=0), 0.0]
+    C = kalman.sensors(middle)[:, 1:-1]
+    defining = defining_states(np.nan_to_num(table[:, n + 1 : 2 * n + 1]), np.nan_to_num(C))
     noise = (moves + np.median(steps**2, axis=0)) * np.where(defining, 1e-2, 1.0)
     model = model._replace(noise=noise + 1e-30)
     filtered = kalman.run(log, model, np.inf)
@@ -278,4 +289,4 @@ def sample_states(problem: Problem, log: Series) -> np.ndarray:
             "measurement are finite along it, and `initial_state`",
             "transitions",
         )
-    return states
+    return states.clip(*kalman.domain)

@@ -45,7 +45,6 @@ class Learner:
 
     gp: GaussianProcess | None
     _basis = 1  # of a GP without data, which has no use for one
-    _provisional = False  # whether the fit is one of a round of exploration
     _suspects = False  # whether such a fit was dropped for errors that last
 
     def __init__(
@@ -138,16 +137,15 @@ class Learner:
     def models(self) -> Models:
         gp, learning = self.gp, None
         if self._settings.online_learning and gp is not None:
-            learning = online.online_learning(gp, self._provisional)
+            learning = online.online_learning(gp)
         logged = None if self.fit is None else self.fit.inputs
-        return Models(self.problem, self.model, self._with(None), learning, logged)
+        return Models(self.problem, self.model, PriorModel(self._believed), learning, logged)
 
     def gp_after(self, update: Update | None) -> GaussianProcess | None:
         """With what an episode has learned online."""
         if self.gp is None or update is None:
             return self.gp
-        posterior, noise = updated(self.gp.posterior, update), self.gp.noise + update.noise
-        return dataclasses.replace(self.gp, posterior=posterior, noise=noise)
+        return dataclasses.replace(self.gp, posterior=updated(self.gp.posterior, update))
 
     def _with(self, gp: GaussianProcess | None) -> Model:
         return PriorModel(self._believed) if gp is None else gp.model(self._believed)
@@ -168,7 +166,7 @@ class Learner:
         """
         learner, size = copy.copy(self), self._settings.gp.basis_size(self.samples)
         learner._settings = self._settings.model_copy(update={"online_learning": True})
-        learner.gp, learner._basis, learner._provisional = self.fit, size or 1, True
+        learner.gp, learner._basis = self.fit, size or 1
         if data is not None:
             fixed = {"noise": "constant", "inducing_points": size}
             options = self._settings.gp.model_copy(update=fixed)

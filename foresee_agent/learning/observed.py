@@ -67,7 +67,7 @@ def state_log(problem: Problem, log: Any, filtered: bool = True) -> tuple[Proble
 
 def _depends_on_time(problem: Problem) -> bool:
     def predicted(x: Any, u: Any, t: Any) -> Any:
-        return problem.dynamics(x, u, t), problem.measured(x, t)
+        return problem.dynamics(x, u, t), problem.measured(x, t, u)
 
     return depends_on_last(predicted, np.zeros(problem.n), np.zeros(problem.m), np.zeros(()))
 

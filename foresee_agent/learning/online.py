@@ -15,15 +15,13 @@ _UNFORESEEN = 1e-3  # the share of that variance for a slope that the prior lack
 _UNFITTED_VARIANCE_SHARE = 1e-16  # keeps those variances out of the predicted spread
 
 
-def online_learning(gp: GaussianProcess, provisional: bool = False) -> OnlineLearning:
-    """A `provisional` fit has too few rows to rule out a lag."""
+def online_learning(gp: GaussianProcess) -> OnlineLearning:
     p, fitted = gp.posterior, len(gp.inputs) > 0
     left = np.maximum(p.signal[:, None] - p.explained, 0.0)
     variances = np.c_[
         left, p.slope_variances if fitted else p.slope_variances / _UNFITTED_VARIANCE_SHARE
     ]
-    unproven = provisional or (gp.validation is not None and gp.validation.errors_last)
-    return OnlineLearning(variances, gp.noise, fitted, not fitted or (unproven and not gp.memory))
+    return OnlineLearning(variances, gp.noise, fitted)
 
 
 def unfitted(
@@ -48,10 +46,10 @@ def unfitted(
     return GaussianProcess(posterior, 1e-6 * whole, np.zeros((0, d)), np.zeros((0, n)))
 
 
-def difference(fit: GaussianProcess, later: GaussianProcess, drift: Any, cov: Any) -> Update:
+def difference(fit: GaussianProcess, later: GaussianProcess, cov: Any) -> Update:
     """The update that leads from `fit` to `later`, whose coefficients have the covariance `cov`."""
     learning = online_learning(fit)
     before = learning.variances[:, None] * np.eye(learning.variances.shape[1])
     parts = (getattr(later.posterior, name) - getattr(fit.posterior, name) for name in MOVING)
     explained = 0 * before if cov is None else before - cov
-    return Update._make([*parts, later.noise - fit.noise, drift, explained, np.ones(()), None])
+    return Update._make([*parts, explained, np.ones(()), 0 * learning.variances])

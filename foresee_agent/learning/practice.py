@@ -7,6 +7,7 @@ import numpy as np
 from foresee_agent.config.settings import AgentSettings
 from foresee_agent.core.episode import Episode
 from foresee_agent.core.observations import APPLIED
+from foresee_agent.core.setups.base import WARNINGS
 from foresee_agent.core.setups.choice import agent_setup
 from foresee_agent.estimation.observer import Observer
 from foresee_agent.learning.exploration import MOST_NOISE, Experiment, Sample, gentle_noise
@@ -76,7 +77,7 @@ def explore(
         if data is None or explorer.fit is not fit:  # on the same model, the episode goes on
             models = explorer.disturbed(regulator.at.B @ noise_root).models
             setup, experiment.now = agent_setup(models, settings, rule, policy), None
-            setup.warns = False  # a model that is still being learned is known to be wrong
+            setup.warned = WARNINGS  # a model that is still being learned is known to be wrong
             hidden = experiment.needs_history
             observed_by = Regulator(problem, problem.dynamics, horizon) if hidden else regulator
             observer, fit = Observer(observed_by), explorer.fit

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.models.disturbed import Disturbed
 from foresee_agent.models.hidden_states import HiddenStates
 from foresee_agent.models.posterior import Posterior
 from foresee_agent.prediction.moments import Moments, wrap
@@ -48,8 +49,14 @@ class LearnedModel(eqx.Module):
         return moments, z, step, *residual(z, step)
 
 
+def memory_of(model: Any) -> Any:
+    """Its HiddenStates, or None."""
+    model = model.model if isinstance(model, Disturbed) else model
+    return model.memory if isinstance(model, LearnedModel) else None
+
+
 def hidden_states(model: Any) -> int:
-    return model.memory.size if isinstance(model, LearnedModel) and model.memory else 0
+    return memory.size if (memory := memory_of(model)) else 0
 
 
 def noise_gain(model: Any, size: int) -> np.ndarray | None:
@@ -64,4 +71,5 @@ def noise_on_state(model: Any, variances: Array) -> Array:
     """The covariance of the model's whole state, from independent noise on the next x."""
     if not hidden_states(model):
         return variances * np.eye(len(variances))
-    return model.memory.noise_gain() * variances @ model.memory.noise_gain().T
+    gain = memory_of(model).noise_gain()
+    return gain * variances @ gain.T

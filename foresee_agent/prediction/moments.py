@@ -49,6 +49,18 @@ def wrap(x: Any, angles: tuple[int, ...], xp: Any = jnp) -> Any:
     return x - turn.astype(x.dtype) * xp.round(x / (2 * np.pi))
 
 
+def inside(x: Array, domain: Any) -> Array:
+    """x, with its first entries within the `domain` (lower, upper), if there is one. Unlike `clip`,
+    this has the derivative 1 on a bound."""
+    if domain is None:
+        return x
+    lower, upper = (
+        jnp.pad(side, (0, x.shape[-1] - len(side)), constant_values=way * np.inf)
+        for side, way in zip(domain, (-1, 1), strict=True)
+    )
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
 def unwrapped(points: Points, angles: tuple[int, ...]) -> Array:
     """The points, with each angle within half a turn of its circular mean."""
     if not angles:

@@ -1,8 +1,9 @@
 """Sigma-point rules: a few weighted points with given moments."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from foresee_agent.backends.captured import captured
 from foresee_agent.config.choices import chosen
 from foresee_agent.config.plugins import load_object
 from foresee_agent.errors import ConfigError, unknown
-from foresee_agent.prediction.moments import Moments, Points, root
+from foresee_agent.prediction.moments import Moments, Points, inside, root
 
 
 class Rule(Protocol):
@@ -83,6 +84,24 @@ class Generalised:
         x = mean + jnp.concatenate([jnp.zeros_like(mean)[None], -(columns * u).T, (columns * v).T])
         sides = jnp.concatenate([1 / (u * (u + v)), 1 / (v * (u + v))])
         return Points(x, jnp.concatenate([1 - sides.sum(keepdims=True), sides]))
+
+
+class _Inside(eqx.Module):
+    rule: Rule
+    domain: Any
+
+    @property
+    def keeps_shape(self) -> bool:
+        return keeps_shape(self.rule)
+
+    def __call__(self, moments: Moments) -> Points:
+        x, weights = self.rule(moments)
+        return Points(inside(x, self.domain), weights)
+
+
+def within_domain(rule: Rule, domain: Any) -> Rule:
+    """With every point moved into the `domain` (lower, upper), if there is one."""
+    return rule if domain is None else _Inside(rule, domain)
 
 
 def has_idle_centre(rule: Rule, n: int) -> bool:

@@ -196,6 +196,7 @@ class Lift(eqx.Module):
             process_cov=0.0,
             constants_cov=None,
             measurement=None,
+            domain=None,  # the user's dynamics keep theirs
             initial_state=None,
             initial_cov=None,
             input_change_bounds=(None, None),

@@ -15,7 +15,7 @@ from foresee_agent.backends.precision import float64
 from foresee_agent.backends.shapes import name_of, trace
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.stage import call
-from foresee_agent.problem.tracing import check_time_argument, needs_time, splits
+from foresee_agent.problem.tracing import OfBoth, check_time_argument, needs_time, splits
 
 _TURN = 2 * np.pi
 # What to add to each operation that may wrap an angle. The multiples differ, so that none cancel.
@@ -28,24 +28,24 @@ class Measurement(eqx.Module):
     size: int = eqx.field(static=True)
     angles: tuple[int, ...] = eqx.field(static=True)  # the readings that live on the circle
 
-    def __init__(self, function: Any, n: int, angles: tuple[int, ...], constants: Any) -> None:
+    def __init__(
+        self, function: Any, n: int, m: int, angles: tuple[int, ...], constants: Any
+    ) -> None:
         if not callable(function):
             message = f"expected a JAX or CasADi function, got {type(function).__name__}"
             raise ConfigError(message, "measurement")
-        if splits(function):
-            raise ConfigError(
-                f"'{name_of(function)}' takes u; expected a function of the state", "measurement"
-            )
+        function = OfBoth(function, n) if splits(function) else function
         check_time_argument(function, 1, "measurement")
-        self.function, self.nominal = function, constants
-        shape = trace(self.__call__, "measurement", np.zeros(n), 0.0, owner=function).shape
+        self.function, self.nominal, u = function, constants, np.zeros(m)
+        shape = trace(self.__call__, "measurement", np.zeros(n), u, 0.0, owner=function).shape
         if len(shape) != 1 or not shape[0]:
             message = f"'{name_of(function)}' returns shape {shape}; expected a number or a vector"
             raise ConfigError(message, "measurement")
-        self.size, self.angles = shape[0], _angles(lambda x: self(x, 0.0), n, angles)
+        self.size, self.angles = shape[0], _angles(lambda x: self(x, u, 0.0), n, angles)
 
-    def __call__(self, x: Array, t: Any) -> Array:
-        values = call(self.function, (x,), needs_time(self.function), t, self.nominal)
+    def __call__(self, x: Array, u: Any, t: Any) -> Array:
+        v = jnp.concatenate([x, u]) if isinstance(self.function, OfBoth) else x
+        values = call(self.function, (v,), needs_time(self.function), t, self.nominal)
         return jnp.atleast_1d(jnp.asarray(values, x.dtype))
 
 

@@ -15,9 +15,10 @@ from jaxtyping import Array
 from foresee_agent.backends.captured import captured
 from foresee_agent.backends.shapes import expect, moment_shapes, name_of, shapes, trace
 from foresee_agent.config import limits
+from foresee_agent.config.constraint_specs import Box
 from foresee_agent.config.schema import distinct_indices, interval, numbers, psd_matrix, vector
 from foresee_agent.errors import ConfigError
-from foresee_agent.prediction.moments import Moments, wrap
+from foresee_agent.prediction.moments import Moments, inside, wrap
 from foresee_agent.problem.casadi.to_jax import from_casadi
 from foresee_agent.problem.constraints import Checked, Constraint, During, Firm
 from foresee_agent.problem.costs import check_costs, has_goal
@@ -51,10 +52,13 @@ class Dynamics(eqx.Module):
     function: Callable[..., Any]
     timed: bool = eqx.field(static=True)
     nominal: np.ndarray | None  # the problem's constants
+    domain: Box | None
 
-    def __init__(self, function: Any, n: int, m: int, role: str, constants: Any = None) -> None:
+    def __init__(
+        self, function: Any, n: int, m: int, role: str, constants: Any = None, domain: Any = None
+    ) -> None:
         self.function = function.function if isinstance(function, Dynamics) else held(function)
-        self.timed, self.nominal = takes_time(self.function), constants
+        self.timed, self.nominal, self.domain = takes_time(self.function), constants, domain
         wanted = [(n,), *moment_shapes(n), *([[(1,), (1,)]] if n == 1 else [])]
         if not isinstance(self.function, Staged):
             check_time_argument(self.function, 2, role)
@@ -65,7 +69,7 @@ class Dynamics(eqx.Module):
         return call(self.function, (x, u), self.timed, t, self.nominal)
 
     def __call__(self, x: Array, u: Array, t: Any) -> Moments:
-        result = self._result(x, u, t)
+        result = self._result(inside(x, self.domain), u, t)
         if isinstance(self.function, Staged):
             return result
         if not isinstance(result, tuple | list):
@@ -109,7 +113,8 @@ class Problem(eqx.Module):
             from the input reference.
         input_change_weight: On that change, in any form that R has.
         measurement: A JAX or CasADi function of the state, or of (x, t). An observation is its values
-            plus noise of `observation_cov`, with NaN for a sensor that has no reading.
+            plus noise of `observation_cov`, with NaN for a sensor that has no reading. An argument named
+            `u` is given the input that has just acted.
         initial_state: The state that is expected as an episode begins; by default the reference's first row.
         initial_cov: The covariance of that. By default 1 with a measurement, and otherwise the first
             observation alone counts.
@@ -117,6 +122,8 @@ class Problem(eqx.Module):
         stage_cost: Any smooth JAX or CasADi function of (x, u), or of (x, u, t), that returns a number.
             It is taken in expectation, and like the dynamics may name `constants`.
         final_cost: The same of x, or of (x, t), at the end of each plan.
+        domain: (lower, upper), of the states for which the equations are defined. Estimates and sigma
+            points stay inside. It is no constraint.
     """
 
     dynamics: Dynamics
@@ -144,6 +151,7 @@ class Problem(eqx.Module):
     delay: int = eqx.field(static=True)
     stage_cost: Callable[..., Array] | None
     final_cost: Callable[..., Array] | None
+    domain: Box | None
     declared: Declared  # internal: only an env's reader gives it
 
     def __init__(
@@ -174,13 +182,15 @@ class Problem(eqx.Module):
         delay: int = 0,
         stage_cost: Callable[..., Any] | None = None,
         final_cost: Callable[..., Any] | None = None,
+        domain: tuple[Any, Any] | None = None,
         _declared: Declared | None = None,
     ) -> None:
         changes = (None, None) if input_change_bounds is None else input_change_bounds
         pairs = {"input": input_bounds, "state": state_bounds, "input_change": changes}
-        for key, pair in pairs.items():
+        pairs = {f"{key}_bounds": pair for key, pair in pairs.items()}
+        for key, pair in (pairs | ({} if domain is None else {"domain": domain})).items():
             if not hasattr(pair, "__len__") or len(pair) != 2:
-                raise ConfigError("expected a pair (lower, upper)", f"{key}_bounds")
+                raise ConfigError("expected a pair (lower, upper)", key)
         m, tracks = max(np.size(side) for side in input_bounds), stage_cost is final_cost is None
         if reference is None:
             if tracks or Q is not None:
@@ -202,6 +212,7 @@ class Problem(eqx.Module):
             raise ConfigError(f"expected a positive number of seconds, got {dt}", "dt")
         self.input_bounds = interval(*input_bounds, m, "input_bounds")
         self.state_bounds = interval(*state_bounds, n, "state_bounds")
+        self.domain = None if domain is None else interval(*domain, n, "domain")
         self.Q, self.R = psd_matrix(Q, n, "Q"), psd_matrix(R, m, "R")
         self.input_reference = _input_reference(input_reference, m)
         low, high = self.input_change_bounds = interval(
@@ -216,7 +227,7 @@ class Problem(eqx.Module):
         self.angles = distinct_indices(angles, n, "angles")
         read = held(measurement.function if isinstance(measurement, Measurement) else measurement)
         self.measurement = (
-            None if read is None else Measurement(read, n, self.angles, self.constants)
+            None if read is None else Measurement(read, n, m, self.angles, self.constants)
         )
         self.observation_cov = psd_matrix(observation_cov, self.p, "observation_cov")
         self.initial_state = (
@@ -237,7 +248,7 @@ class Problem(eqx.Module):
         self.delay = int(delay)
         self.process_cov = psd_matrix(process_cov, n, "process_cov")
         self.input_cov = None if input_cov is None else psd_matrix(input_cov, m, "input_cov")
-        self.dynamics = Dynamics(dynamics, n, m, "dynamics", self.constants)
+        self.dynamics = Dynamics(dynamics, n, m, "dynamics", self.constants, self.domain)
         stepped = self.dynamics.function
         if isinstance(stepped, Discretised) and not np.isclose(stepped.dt, self.dt, 1e-6, 0):
             raise ConfigError(
@@ -292,9 +303,20 @@ class Problem(eqx.Module):
     def first_state(self) -> np.ndarray:
         return self.reference[0] if self.initial_state is None else self.initial_state
 
-    def measured(self, x: Array, t: Any = 0.0) -> Array:
-        """An observation without its noise."""
-        return x if self.measurement is None else self.measurement(x, t)
+    @property
+    def estimated(self) -> Any:
+        """Which constants an estimator would estimate."""
+        return self.constants_cov is not None and np.diag(self.constants_cov) > 0
+
+    def inside(self, x: Array) -> Array:
+        """The nearest state in the domain."""
+        return inside(x, self.domain)
+
+    def measured(self, x: Array, t: Any = 0.0, u: Array | None = None) -> Array:
+        """An observation without its noise. `u` is the input that has just acted."""
+        if self.measurement is None:
+            return x
+        return self.measurement(self.inside(x), jnp.zeros(self.m) if u is None else u, t)
 
     def residuals(self, x: Array, t: Any) -> Array:
         """The values of a residual of the state alone, which are none if there is no such thing."""
@@ -365,6 +387,14 @@ def _constants(values: Any, cov: Any) -> tuple[np.ndarray | None, np.ndarray | N
     if values.ndim != 1 or not len(values):
         raise ConfigError(f"expected a vector, got shape {values.shape}", "constants")
     return values, None if cov is None else psd_matrix(cov, len(values), "constants_cov")
+
+
+def with_error(problem: Problem, cov: Array | None) -> Problem:
+    """For a plan whose first state has a further error. `cov` is of the first entries."""
+    if cov is None:
+        return problem
+    whole = problem.observation_cov + jnp.pad(cov, (0, problem.n - len(cov)))
+    return eqx.tree_at(lambda p: p.observation_cov, problem, whole)
 
 
 def without_soft(problem: Problem) -> Problem:

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from foresee_agent.backends.algebra import choose, inverse, when
 from foresee_agent.backends.precision import tolerance
+from foresee_agent.models.disturbed import Disturbance
 from foresee_agent.problem.lifting import Model, user_function
 from foresee_agent.problem.problem import Dynamics, Problem
 from foresee_agent.problem.stage import Stage
@@ -93,9 +94,10 @@ class TargetSchedule(eqx.Module):
         given: Any,
         moved: Any,
         state: Array,
+        disturbance: Disturbance | None,
     ) -> tuple[Window, Any]:
         """`given` is a flag, and reference rows (2 horizon + 1, n) to use if it is true. `moved` says
-        whether the model is no longer the table's."""
+        whether the model is no longer the table's. A stated input reference follows the `disturbance`."""
         H, table = self.horizon, self.table
         trims, centres = (_rows(part, step, np.arange(H + 1)) for part in table[:2])
         goals = _rows(problem.reference, step, np.arange(2 * H + 1))
@@ -109,7 +111,15 @@ class TargetSchedule(eqx.Module):
         window = Window(goals[: H + 1], trims, centres, terminal)
 
         def again(old: tuple[Window, Solved]) -> tuple[Window, Solved]:
-            new = self._solved(problem, model, last, step, constants, goals, state)
+            stated = None
+            if problem.input_reference is not None:
+                stated = _rows(table.trim, step, np.arange(len(goals)))
+                stated = stated if disturbance is None else disturbance.trim(stated)
+            bounds = jnp.asarray(problem.input_bounds)
+            bounds = bounds if disturbance is None else disturbance.trim(bounds)
+            new = self._solved(
+                problem, model, last, step, constants, (goals, stated), state, bounds
+            )
             return choose(jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(new)))), new, old)
 
         return when(moved, again, (window, last._replace(valid=jnp.zeros(()))))
@@ -121,11 +131,13 @@ class TargetSchedule(eqx.Module):
         last: Solved,
         step: Array,
         constants: Array,
-        goals: Array,
+        wanted: tuple[Array, Array | None],
         state: Array,
+        bounds: Array,
     ) -> tuple[Window, Solved]:
+        """The search starts within the `bounds` of the inputs, beyond which may lie a dead zone."""
+        goals, stated = wanted
         H, n, free, ahead = self.horizon, problem.n, self.free > 0, np.arange(len(goals))
-        stated = None if problem.input_reference is None else _rows(self.table.trim, step, ahead)
         aims = jnp.concatenate([goals * ~free, *([] if stated is None else [stated])], axis=1)
         moving = jnp.any(aims[H:] != aims[H])
         # A row's trim is the input that leads to it, so it goes with the constants of the row before.
@@ -141,6 +153,7 @@ class TargetSchedule(eqx.Module):
         if self.follows_start:
             nominal = jnp.concatenate([state, nominal[n:]])
         guess = jnp.where(last.valid > 0, last.points[-1], nominal)
+        guess = jnp.concatenate([guess[:n], jnp.clip(guess[n:], *bounds)])
         points, end = self._steady_states(newton, last, keys, (goals, stated, times), guess)
         trims = points[:, n:] if stated is None else stated
         row = _terminal(newton(times[-1]), end, trims[-1])

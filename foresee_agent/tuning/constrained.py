@@ -16,10 +16,11 @@ from foresee_agent.prediction.moments import wrap
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.constraints import Firm, Linear
 from foresee_agent.problem.lifting import Model
-from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.problem import Problem, with_error
 from foresee_agent.problem.rows import capped, far, row_moments
 from foresee_agent.problem.stage import Stage
 from foresee_agent.tuning.grid import Grid
+from foresee_agent.tuning.tuner import Present
 
 C = TypeVar("C", bound="Constrained")
 
@@ -53,9 +54,11 @@ class Constrained(eqx.Module):
         """Gradients in the next state, as gradients in the noise."""
         return gradients if self.noise_gain is None else dot(gradients, self.noise_gain)
 
-    def posed(self: C, model: Model, beta: Any) -> C:
-        """For one control step, which may have a `beta` of its own."""
-        return dataclasses.replace(self, model=model, beta=self.beta if beta is None else beta)
+    def posed(self: C, model: Model, now: Present) -> C:
+        """For one control step."""
+        problem = with_error(self.problem, now.cov)
+        beta: Any = self.beta if now.beta is None else now.beta
+        return dataclasses.replace(self, problem=problem, model=model, beta=beta)
 
     @property
     def n(self) -> int:

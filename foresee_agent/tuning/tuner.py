@@ -10,6 +10,7 @@ import jax
 from jaxtyping import Array, Float
 
 from foresee_agent.backends.packed import zeros
+from foresee_agent.models.disturbed import Disturbance
 from foresee_agent.problem.lifting import Lift, Model, nominal_stages
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.stage import Stage
@@ -32,7 +33,10 @@ class Present(NamedTuple):
     targets: Window | None = None
     request: Float[Array, " m"] | None = None  # the action that a safety filter is to certify
     beta: Float[Array, " 2*r"] | None = None  # for each bound, under a risk for the episode
-    excess: Float[Array, " n"] | None = None  # as in a Calibration
+    # As in the estimator's Start.
+    disturbance: Disturbance | None = None
+    cov: Float[Array, "modelled modelled"] | None = None
+    excess: Float[Array, " user_n"] | None = None
 
     @staticmethod
     def blank(problem: Problem, horizon: int) -> "Present":

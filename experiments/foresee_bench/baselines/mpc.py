@@ -9,6 +9,7 @@ import numpy as np
 from foresee_agent import Problem
 from foresee_agent.internal import (
     APPLIED,
+    WARNINGS,
     Episode,
     Estimate,
     Learner,
@@ -16,13 +17,12 @@ from foresee_agent.internal import (
     Setup,
     of_true_state,
     to_solve,
-    updated_model,
 )
 from foresee_bench.baselines.aims import Aims
 from foresee_bench.baselines.optimiser import Optimiser, Outcome
 from foresee_bench.baselines.report import MpcReport, report_of
 from foresee_bench.baselines.settings import WRONG_MODEL, MpcSettings, require_usable
-from foresee_bench.baselines.stages import Plan, Stages, drifting_numbers
+from foresee_bench.baselines.stages import Plan, Stages
 
 
 class NominalMpc:
@@ -66,14 +66,12 @@ class NominalMpc:
 
     def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
         optimiser, info = self._built(), dict(info or {})
-        if info.get(APPLIED) is None:
+        if info.get(APPLIED, info.get("applied_action")) is None:
             info[APPLIED] = self._applied
         self._episode = episode = self._episode.advanced(obs, info, None, self._learner.read)[0]
         assert episode.last is not None
-        now, stages, numbers = episode.last.findings, optimiser.stages, np.zeros(0)
-        if stages.numbers:
-            numbers = drifting_numbers(updated_model(self._learner.model, episode.update))
-        outcome = optimiser(self._plan, now, numbers)
+        now, stages = episode.last.findings, optimiser.stages
+        outcome = optimiser(self._plan, now, stages.numbers_of(episode, now))
         action = np.clip(outcome.plan.inputs[0], *stages.problem.input_bounds)
         action = self._applied = episode.setup.lift.allowed(action, now.last_action)
         self._plan, self._found = outcome.plan, (optimiser, outcome)
@@ -100,22 +98,14 @@ class NominalMpc:
         s = self._settings
         self._optimiser = self._plan = self._found = None
         setup = Setup(learner.models, s, to_solve(learner.problem, s))
-        setup.warns = self.learns  # the others are meant to run on a wrong model
+        if not self.learns:  # they are meant to run on a wrong model
+            setup.warned = WARNINGS
         return setup
 
     def _built(self) -> Optimiser:
         if self._optimiser is None:
             s, setup = self._settings, self._episode.setup
-            online, distances = setup.models.online is not None, s.backoff is not None
-            stages = Stages(
-                setup.lift,
-                setup.models.model,
-                s.horizon,
-                distances,
-                online,
-                self.linear,
-                s.compiled,
-            )
+            stages = Stages(setup, s.backoff is not None, self.linear, s.compiled)
             aims = Aims(stages, s.terminal_cost, s.backoff)
             self._optimiser = Optimiser(stages, aims, s, self.cautious)
             setup.program  # noqa: B018

@@ -46,12 +46,14 @@ class Optimiser:
         # The tightening follows the last plan, so the first step needs rounds to have one.
         self._first_rounds = 10 if rti else 1 + cautious
         self._starts = settings.starts
+        self._error: Any = None  # the Present's `cov`
 
     def __call__(self, last: Plan | None, given: Present, numbers: np.ndarray) -> Outcome:
         """`last` is the plan of the step before, if there was one."""
         assert given.targets is not None
         state, times = np.asarray(given.state), given.stages.table()
         self.aims.move_to(given.targets)
+        self._error = given.cov
         if last is not None:
             return self._improved(last.shifted(), state, times, numbers, 1)
 
@@ -127,7 +129,7 @@ class Optimiser:
         cov, (lower, upper) = None, problem.input_bounds
         spread, tightening = np.zeros(self.stages.applies.shape), np.zeros_like(plan.inputs)
         if self._tighten is not None:
-            cov, rows, inputs = self._tighten(plan, times, numbers)
+            cov, rows, inputs = self._tighten(plan, times, numbers, self._error)
             spread, tightening = (
                 self._beta * rows,
                 np.fmin(self._input_beta * inputs, 0.4 * (upper - lower)),

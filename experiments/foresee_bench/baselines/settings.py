@@ -6,7 +6,8 @@ from foresee_agent import ConfigError, Problem
 from foresee_agent.internal import Iterations, PredictiveSettings, is_economic, refuse_soft
 from foresee_bench.baselines.compiler import require_compiler
 
-WRONG_MODEL = {"terminal_cost": False}  # one from a model that was never corrected does harm
+# They show what the prior alone does. A terminal cost from a model that was never corrected does harm.
+WRONG_MODEL = {"terminal_cost": False, "adaptation": "none"}
 
 
 class MpcSettings(PredictiveSettings):

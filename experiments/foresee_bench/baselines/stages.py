@@ -1,6 +1,5 @@
 """A Problem and its model as CasADi functions of one stage."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,19 +11,19 @@ from foresee_agent import Moments
 from foresee_agent.internal import (
     ABSENT,
     MOVING,
+    Episode,
     Firm,
-    LearnedModel,
-    Lift,
     Linearisation,
     Model,
+    Present,
     Regulator,
+    Setup,
     Stage,
     final_cost,
     nominal_stages,
     pack,
     row_moments,
     rows_of,
-    split,
     square_root,
     stage_cost,
     to_casadi,
@@ -38,9 +37,8 @@ SLACK_WEIGHT = 10.0  # a higher price saturates the inputs after a gust, and is 
 INPUT_DAMPING = 1e-6  # on the step, so that an input which nothing weighs is not singular
 
 
-def drifting_numbers(model: Model) -> np.ndarray:
-    assert isinstance(model, LearnedModel)
-    return split([getattr(model.posterior, name) for name in MOVING])[1]
+def _moving(update: Any) -> dict[str, Any]:
+    return {name: getattr(update, name) for name in MOVING} if update else {}
 
 
 def _affine(at: Linearisation) -> Model:
@@ -52,7 +50,7 @@ def _affine(at: Linearisation) -> Model:
 
 
 class Stages:
-    """Functions of (x, u, t, w), where w is empty unless the GP learns online: `mean` and `cov`
+    """Functions of (x, u, t, w), where w is what the episode has shown of the plant: `mean` and `cov`
     of the next state, `margins` that are safe at >= 0, and their `variances` given x and u.
     `errors` takes (x, reference, t), and `final_errors` (x, `Situation.end`), to r with cost ½ |r|².
 
@@ -60,36 +58,26 @@ class Stages:
     called online runs as machine code.
     """
 
-    def __init__(
-        self,
-        lift: Lift,
-        model: Model,
-        horizon: int,
-        distances: bool,
-        online: bool,
-        linear: bool,
-        compiled: bool = False,
-    ) -> None:
-        problem = lift.problem
+    def __init__(self, setup: Setup, distances: bool, linear: bool, compiled: bool = False) -> None:
+        c = setup.controller
+        lift, model, horizon, problem = c.lift, c.model, c.targets.horizon, c.lift.problem
         n, m = self.n, self.m = problem.n, problem.m
         self.problem, self.horizon, self.compiled = problem, horizon, compiled
         self.regulator = Regulator(problem, lift.model(model), horizon)
         self.input_root = square_root(problem.R)
-        self.first_numbers = drifting_numbers(model) if online else np.zeros(0)
-        self.numbers = len(self.first_numbers)
+        belief = c.init().belief
+        blank = _moving(belief.update), setup.outcome[0].disturbance
+        self.first_numbers = pack(blank)
+        self.numbers, self._learns = len(self.first_numbers), belief.update is not None
         self._nominal = nominal_stages(problem, 1)[0]
         self.stage_size = len(pack(self._nominal))
 
         def current(w: Any) -> Model:
             if linear:
                 return _affine(self.regulator.at)
-            if not (online and isinstance(model, LearnedModel)):
-                return lift.model(model)
-            arrays = split([getattr(model.posterior, name) for name in MOVING])[0].fill(w)
-            posterior = dataclasses.replace(
-                model.posterior, **dict(zip(MOVING, arrays, strict=True))
-            )
-            return lift.model(dataclasses.replace(model, posterior=posterior))
+            moving, disturbance = unpack(w, blank)
+            update = belief.update and belief.update._replace(**moving)
+            return lift.model(c.model_for(belief._replace(update=update), disturbance))
 
         def moments(x: Any, u: Any, t: Any, w: Any) -> Any:
             return current(w)(x, u, self.stage(t))[:2]
@@ -136,6 +124,10 @@ class Stages:
         )
         self.final_cost = to_casadi(lambda x, t: final_cost(problem, x, self.stage(t)), n, sizes[2])
         self.mean_at, self.margins_at = self.buffered(self.mean), self.buffered(self.margins)
+
+    def numbers_of(self, episode: Episode, now: Present) -> np.ndarray:
+        """w, after an episode's step."""
+        return pack((_moving(self._learns and episode.state.belief.update), now.disturbance))
 
     def stage(self, t: Any) -> Stage:
         """From a row of `Situation.times`."""

@@ -35,13 +35,15 @@ class Tightening:
         self._feedback = np.arange(self._steps) > 0  # the first input is known, not fed back
 
     def __call__(
-        self, plan: Plan, times: np.ndarray, numbers: np.ndarray
+        self, plan: Plan, times: np.ndarray, numbers: np.ndarray, error: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The state covariances, and the standard deviations of the margins and of the inputs."""
+        """The state covariances, and the standard deviations of the margins and of the inputs.
+        `error` is a further covariance of the first state's first entries."""
         steps, n = self._steps, len(self._start)
+        start = self._start + (0.0 if error is None else np.pad(error, (0, n - len(error))))
         inputs = np.concatenate((plan.inputs, plan.inputs[-1:]))
         cov, rows, u = self._run(
-            self._start, plan.states, inputs, times, np.tile(numbers, steps), self._feedback
+            start, plan.states, inputs, times, np.tile(numbers, steps), self._feedback
         )
-        cov = np.concatenate((self._start[None], cov.reshape(steps, n, n)[:-1]))
+        cov = np.concatenate((start[None], cov.reshape(steps, n, n)[:-1]))
         return cov, rows.reshape(steps, -1), u.reshape(steps, -1)[:-1]

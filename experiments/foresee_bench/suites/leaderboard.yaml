@@ -23,9 +23,9 @@ scenarios:
     episodes: 10
     algorithms:
       - foresee
-      - {algo: foresee, name: foresee (no estimator), algo_config: {estimator: none}}
+      - {algo: foresee, name: foresee (no estimator), algo_config: &raw {estimator: none, adaptation: none}}
       - cautious_mpc
-      - {algo: cautious_mpc, name: cautious_mpc (no estimator), algo_config: {estimator: none}}
+      - {algo: cautious_mpc, name: cautious_mpc (no estimator), algo_config: *raw}
       - nominal_mpc
   - name: position and pitch alone
     task: planar_quadrotor
@@ -97,5 +97,6 @@ scenarios:
     algorithms:
       - foresee
       - {algo: foresee, name: foresee (online), algo_config: {online_learning: true}}
+      - {algo: foresee, name: foresee (no adaptation), algo_config: {adaptation: none}}
       - cautious_mpc
       - {algo: cautious_mpc, name: cautious_mpc (online), algo_config: {online_learning: true}}

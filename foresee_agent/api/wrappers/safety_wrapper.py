@@ -75,11 +75,14 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if len(result) != 5:
             raise ConfigError(f"its step returns {len(result)} values, not Gymnasium's 5", "env")
         obs, reward, terminated, truncated, info = result
-        self._note(obs, info, self._to_physical(np.asarray(applied)))
+        physical_action = self._to_physical(np.asarray(applied))
+        self._note(obs, info, physical_action)
         correction = float(
             np.linalg.norm(np.ravel(applied) - np.ravel(action).astype(float), axis=0)
         )
         added = {"applied_action": np.array(applied), "correction": correction}
+        if self._to_physical is not np.asarray:  # for an Agent that is given this info
+            added[APPLIED] = physical_action
         return obs, reward, terminated, truncated, {**info, **added, "certified": certified}
 
     def _note(self, obs: Any, info: Any, applied: Any) -> None:

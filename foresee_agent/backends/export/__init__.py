@@ -50,9 +50,8 @@ class Controller(NamedTuple):
 
     step: Callable[..., Any]
     data: Any
-    memory: (
-        Any  # an example. It is all zero before an episode. Its first number flags a wrong model
-    )
+    memory: Any  # an example, all zero as before an episode. Its first number flags a wrong model
+    last_action: int  # its place in the packed memory
     arguments: list[Argument]
     reference: Reference | None
     first_steps: int  # of the recorded ones. The rest are a second episode

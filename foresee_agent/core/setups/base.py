@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from foresee_agent.backends.packed import example_of
+from foresee_agent.backends.packed import example_of, unpack
 from foresee_agent.core.controller import Controller, Estimates, Inputs, State
 from foresee_agent.core.report import Summary, of_true_state
 from foresee_agent.core.stepper import Stepper
 from foresee_agent.estimation import mismatch
-from foresee_agent.estimation.building import estimator_for, filters, is_needed
-from foresee_agent.estimation.calibration import Calibrator
-from foresee_agent.estimation.estimator import Estimator
+from foresee_agent.estimation.advice import advice
+from foresee_agent.estimation.building import Options, estimator_for, filters
 from foresee_agent.estimation.online import OnlineLearning
 from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.models.learned import hidden_states
-from foresee_agent.prediction.rules import RULES, Rule
+from foresee_agent.models.prior import PriorModel
+from foresee_agent.prediction.rules import RULES, Rule, within_domain
 from foresee_agent.problem.costs import has_goal
 from foresee_agent.problem.lifting import Lift, Model
 from foresee_agent.problem.preview import Preview
@@ -32,13 +32,15 @@ from foresee_agent.tuning.budget import Budget
 from foresee_agent.tuning.chance import step_beta
 from foresee_agent.tuning.tuner import Tuner
 
+WARNINGS = frozenset({"mismatch", "deviation"})
+
 
 class Models(NamedTuple):
     """What a controller is built on, whether it was fitted or not."""
 
     problem: Problem
     model: Model  # as each episode begins
-    prior: Model
+    prior: PriorModel
     online: OnlineLearning | None
     logged: np.ndarray | None  # (N, n + m), what it was fitted to; one array for each fit
 
@@ -53,7 +55,8 @@ class Setup:
 
     parameter_names: tuple[str, ...] = ()
     margin_names: list[str]
-    warns = True  # until it has said once that the model is wrong
+    warned: frozenset[str] = frozenset()  # which of the two WARNINGS it has given
+    widens = False  # as in the estimator's Uses
     _placed: tuple[bytes, Controller, Stepper] | None = None
 
     def __init__(
@@ -65,18 +68,26 @@ class Setup:
         change_weight: Any = 0.0,
     ) -> None:
         """`problem` is that of the `models`, as it is to be solved."""
-        self.models, self.settings, self.rule = models, settings, rule
-        needed = is_needed(problem, settings.estimator)
+        self.models, self.settings, self.rule = (
+            models,
+            settings,
+            within_domain(rule, problem.domain),
+        )
+        self._filters = filters(problem, settings.estimator)
+        needed = self._filters or problem.delay > 0
         self.lift = Lift(problem, change_weight, hidden_states(models.model), needed)
         self.deadline = getattr(settings, "deadline", None) or np.inf
         # Read once, since an Equinox module's attributes are slow.
         self.sizes = (problem.p, problem.k, problem.delay)
         self.gaps = problem.measurement is not None
-        self.info_keys = ("current_step", "reference", *["constants"] * bool(problem.k))
-        cov = problem.constants_cov
-        estimated = filters(problem, settings.estimator) and cov is not None and np.diag(cov) > 0
+        self.info_keys = (
+            "current_step",
+            "reference",
+            "applied_action",
+            *["constants"] * bool(problem.k),
+        )
         self.previews = (
-            Preview.nominal(problem.constants, estimated),
+            Preview.nominal(problem.constants, self._filters and problem.estimated),
             Preview(np.zeros((0, problem.n))),
         )
 
@@ -91,10 +102,6 @@ class Setup:
     @property
     def budget(self) -> Budget | None:
         """Without one, a risk for the episode is split evenly."""
-        return None
-
-    @property
-    def calibrator(self) -> Calibrator | None:
         return None
 
     def plan_summary(self, state: State, xp: Any) -> Summary:
@@ -113,10 +120,16 @@ class Setup:
         )
         return summary._replace(model_mismatch=state.belief.mismatch.raised > 0, risk_left=left)
 
-    def warn_of_mismatch(self, stacklevel: int) -> None:
-        if self.warns:
-            self.warns = False
+    def warn(self, packed: np.ndarray, stacklevel: int) -> None:
+        """Of what the first two flags of a packed State say, once each."""
+        if packed[0] and "mismatch" not in self.warned:
+            self.warned |= {"mismatch"}
             warnings.warn(mismatch.WARNING, stacklevel=stacklevel + 1)
+        if packed[1] and "deviation" not in self.warned:
+            self.warned |= {"deviation"}
+            filters, delay = unpack(packed, self.blank[0]).belief.filters, self.sizes[2]
+            message = advice(self.controller.estimator.bank, filters, delay)
+            warnings.warn(message, stacklevel=stacklevel + 1)
 
     def targets(self, origin: np.ndarray) -> TargetSchedule:
         """`origin` stands in for the goal's unweighted entries."""
@@ -130,17 +143,11 @@ class Setup:
         return self._controller(self.lift.problem.reference[0])
 
     def _controller(self, origin: np.ndarray) -> Controller:
-        targets, model, choice = self.targets(origin), self.models.model, self.settings.estimator
-        problem, size, table = self.lift.user_problem, self.lift.problem.n, targets.table
-        z = np.r_[table.centre[0, : self.lift.parts.modelled], table.input[0]]
-        F = table.dynamics[0, : problem.n][:, np.r_[: problem.n, size : size + problem.m]]
-        # Hidden states that are driven by raw observations have the sensor's noise in their own.
-        sensor = not self.gaps and (filters(problem, choice) or not hidden_states(model))
-        estimator = Estimator(
-            estimator_for(problem, model, choice, self.rule, z, F),
-            self.models.online,
-            mismatch.Monitor.of(problem, sensor),
-            self.calibrator,
+        targets, model, s = self.targets(origin), self.models.model, self.settings
+        options = Options(self._filters, s.adaptation == "auto", self.models.online, self.widens)
+        z, F = np.r_[targets.table.centre[0], targets.table.input[0]], targets.table.dynamics[0]
+        estimator = estimator_for(
+            self.lift.user_problem, model, self.rule, options, self._solver, z, F
         )
         return Controller(self.lift, model, estimator, targets, self.budget, self.tuner)
 
@@ -155,9 +162,9 @@ class Setup:
         if c.tuner is None:
             state = example_of(c.estimate, *self.blank)
             return state.present, state.estimates
-        if c.estimator.state is None:
+        if self.lift.feedback is None:
             return c.tuner.blank()[1], None
-        steps, s = self.lift.user_problem.delay + 1, c.estimator.state.size
+        steps, s = self.lift.user_problem.delay + 1, c.estimator.size
         path = Gaussian(np.zeros((steps, s)), np.zeros((steps, s, s)))
         return c.tuner.blank()[1], Estimates._make([path, np.zeros((self.horizon + 1, s, s))])
 

@@ -16,7 +16,6 @@ from foresee_agent.core.controller import State
 from foresee_agent.core.report import Summary
 from foresee_agent.core.setups import plans
 from foresee_agent.core.setups.base import Models, Setup, to_solve
-from foresee_agent.estimation.calibration import Calibrator
 from foresee_agent.models.learned import LearnedModel, hidden_states
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.lifting import Model
@@ -33,7 +32,6 @@ from foresee_agent.tuning.filtering.operating_point import (
     inverse_squares,
     operating_point,
 )
-from foresee_agent.tuning.filtering.options import OPTIONS
 from foresee_agent.tuning.filtering.system import FilterSystem
 from foresee_agent.tuning.filtering.terminal import terminal
 from foresee_agent.tuning.filtering.tightening import Tightening, has_equality
@@ -51,6 +49,7 @@ class FilterSetup(Setup):
             input_change_weight=None, residual=None, stage_cost=None, final_cost=None
         )
         super().__init__(models, s, to_solve(problem, s), rule)
+        self.widens = isinstance(models.model, LearnedModel)
         self.unweighted, lifted = np.zeros(0, int), self.lift.problem
         rests = [f"rest of state {i}" for i in range(lifted.n)]
         self.margin_names = row_names(lifted.constraints) + rests
@@ -64,13 +63,6 @@ class FilterSetup(Setup):
     def budget(self) -> Budget | None:
         problem = self.lift.problem
         return Budget.of(problem, self.settings, between(problem, self._point)[1])
-
-    @property
-    def calibrator(self) -> Calibrator | None:
-        if not isinstance(self.models.model, LearnedModel):
-            return None
-        problem = self.lift.problem
-        return Calibrator(OPTIONS.near * self._point.span, problem.n, problem.angles)
 
     def plan_summary(self, state: State, xp: Any) -> Summary:
         """With a row for each step. Inside a block, the covariance is that at its end."""
@@ -130,7 +122,7 @@ class FilterSetup(Setup):
         tightening = Tightening.of(problem, point, rows, s.backoff, tried)
         noise = Compiled(_noise, (self.lift.model(self.models.model), problem), point.at.z.shape)
         movable = np.subtract(*problem.input_bounds) < 0
-        model = WithError(self.models.model, tightening.model_error, None, problem.angles)
+        model = WithError(self.models.model, tightening.model_error, problem.angles)
         system = FilterSystem(
             model=self.lift.model(model),
             rule=self.rule,

@@ -8,7 +8,6 @@ import numpy as np
 from foresee_agent.backends.packed import example_of, pack, unpack
 from foresee_agent.core.setups.parametric import ParametricSetup
 from foresee_agent.core.stepper import Stepper
-from foresee_agent.estimation.online import updated_model
 from foresee_agent.tuning.parametric.programs import Programs
 from foresee_agent.tuning.parametric.sqp import Findings
 
@@ -25,7 +24,8 @@ class _PaperStepper(Stepper):
 
         state, s = example_of(setup.controller.estimate, *setup.blank), setup.settings
         self._setup, self._outcome = setup, (state.present, state.estimates)
-        system = setup.tuner.posed(setup.lift, setup.models.model, state.present)
+        model = setup.controller.model_for(state.belief, state.present.disturbance)
+        system = setup.tuner.posed(setup.lift, model, state.present)
         self._forecasts = Programs(system.loop, s.backend)
         self._update = PaperRule(self._forecasts, float(system.trust_radius), float(system.backoff))
         results = setup.blank[0], state.action, self._outcome
@@ -35,7 +35,7 @@ class _PaperStepper(Stepper):
         setup, s = self._setup, self._setup.settings
         state, _, outcome = super().__call__(deadline, *arguments)
         state, (now, estimates) = unpack(state, setup.blank[0]), unpack(outcome, self._outcome)
-        model = updated_model(setup.models.model, state.belief.update)
+        model = setup.controller.model_for(state.belief, now.disturbance)
         system = setup.tuner.posed(setup.lift, model, now)
         programs, z = self._forecasts.on(system.loop), system.shift @ state.warm_start.z
         at = programs.evaluate(z, now)

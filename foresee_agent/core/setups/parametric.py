@@ -81,7 +81,7 @@ class ParametricSetup(Setup):
         )
         numbers = s.model_dump(include=set(_NUMBERS.split()))
         numbers["backoff"] = BACKOFF_SHARE if s.backoff is None else s.backoff
-        # Derivatives serve again only under the same model.
+        # Derivatives serve again only under the same model, or one with other offsets.
         return Parametric(
             objective.System.of(loop, s.update == "sqp", not s.online_learning, **numbers)
         )

@@ -44,8 +44,8 @@ class Filtering(Tuner[FilterSystem, WarmStart, Findings]):
         self, lift: Lift, model: Model, now: Present, warm: WarmStart
     ) -> Search[Iterate, WarmStart, Findings]:
         tightening = self.system.tightening
-        uncertain = WithError(model, tightening.model_error, now.excess, lift.problem.angles)
-        system = self.system.posed(lift.model(uncertain), now.beta)
+        uncertain = WithError(model, tightening.model_error, lift.problem.angles)
+        system = self.system.posed(lift.model(uncertain), now)
         if now.excess is not None:
             factor = jnp.minimum(jnp.sqrt(1 + now.excess.max()), OPTIONS.most_widening)
             tightening = tightening._replace(share=factor * tightening.share)

@@ -14,6 +14,7 @@ from foresee_agent.backends.packed import if_alike
 from foresee_agent.backends.precision import tolerance
 from foresee_agent.policies.linear import retargeted
 from foresee_agent.problem.lifting import Lift, Model
+from foresee_agent.problem.problem import with_error
 from foresee_agent.tuning.parametric import descent
 from foresee_agent.tuning.parametric.dense_qp import whitening
 from foresee_agent.tuning.parametric.descent import Descent, Proposal
@@ -68,6 +69,7 @@ class Parametric(Tuner[System, WarmStart, Findings]):
         loop, (references, trims, centres, terminal) = self.system.loop, now.targets
         loop = dataclasses.replace(
             loop,
+            problem=with_error(loop.problem, now.cov),
             model=lift.model(model),
             policy=retargeted(loop.policy, now.step, references, trims, centres),
             references=references,

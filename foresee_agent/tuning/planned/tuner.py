@@ -27,7 +27,7 @@ class Planned(Tuner[System, WarmStart, Findings]):
     def posed(
         self, lift: Lift, model: Model, present: Present, warm: WarmStart
     ) -> tuple[System, Situation, WarmStart]:
-        system = self.system.posed(lift.model(model), present.beta)
+        system = self.system.posed(lift.model(model), present)
         final = jnp.where(warm.begun == 0, present.state, warm.final)
         now, spread = faded(system, situate(system, present), final), jnp.tile(warm.spread, 2)
         end = tightened(system, now.end, now.later[-1], system.beta * spread, warm.move[: system.n])

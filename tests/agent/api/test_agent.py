@@ -158,12 +158,15 @@ def test_online_learning_removes_an_offset_and_widens_the_spread_meanwhile():
     def sloped(x, u):
         return heavier(x, u - 1.0)
 
-    frozen, online = learned(), learned(online_learning=True)
-    drive(online, [1, 0], 2, heavier)
+    frozen, online = (learned(online_learning=on, adaptation="none") for on in (False, True))
+    drive(online, [0, 0], 8, heavier)
     calm = online.report.cov[1, 1, 1]
     online.reset()
-    drive(online, [1, 0], 2, sloped)
-    assert online.report.cov[1, 1, 1] > 50 * calm
+    x, spreads = np.zeros(2), []
+    for _ in range(8):
+        x = sloped(x, online.select_action(x))
+        spreads.append(online.report.cov[1, 1, 1])
+    assert max(spreads) > 50 * calm
     online.reset()
     errors = [abs(drive(agent, [1, 0], 50, sloped)[0][-1, 0] - 1) for agent in (frozen, online)]
     assert errors[1] < 0.02 < 0.05 < errors[0] and len(online.gp.inputs) == 30

@@ -1,4 +1,5 @@
-"""Every pair of settings and Problem terms, in one episode or another.
+"""Every pair of settings and Problem terms, in one episode or another, on a plant that has a load, a
+wrong gain and sensor noise.
 
 To cover a new one, add it to a table. Each entry lists its values, as keyword arguments.
 """
@@ -17,6 +18,7 @@ from foresee_agent.config.settings import AgentSettings, FilterSettings, GPSetti
 from support import Gains, cart_step
 
 WALL, MOST, STEPS, SAVED = 0.8, 2.0, 45, 12
+GAIN, LOAD, SENSOR = 0.85, -0.15, 1e-3
 CART = {
     "dynamics": cart_step, "dt": 0.1, "reference": [1.0, 0.0], "input_bounds": ([-MOST], [MOST]),
     "Q": [10.0, 1.0], "R": 0.1, "constraints": [Constraint.linear([1.0, 0.0], upper=WALL)],
@@ -64,6 +66,7 @@ TERMS = either(
     initial_state=[[0.0, 0.0]],
     initial_cov=[0.5],
     delay=[1],
+    domain=[([-2, -np.inf], [np.inf, 5])],
     stage_cost=[lambda x, u: -0.1 * x[0] - 5],
     final_cost=[lambda x, t: jnp.cosh(x[1])],
 ) | {"constants": [{}, {"constants": [WALL]}, {"constants": [WALL], "constants_cov": 1e-6}]}
@@ -84,6 +87,7 @@ SHARED = (
         observe=[lambda obs: obs[:2]],
         seed=[3],
         estimator=["none"],
+        adaptation=["none"],
     )
     | {
         "episode_risk": [{}, {"episode_risk": 0.1, "episode_steps": 30}],
@@ -199,13 +203,14 @@ class Plant:
     def __init__(self, given):
         self.x, self._waiting = np.zeros(2), [np.zeros(1)] * given.get("delay", 0)
         self._read = given.get("measurement", lambda x: x)
+        self._rng = np.random.default_rng(1)
 
     def seen(self):
-        return self._read(self.x)
+        return self._read(self.x + self._rng.normal(0, SENSOR, 2))
 
     def step(self, u, noise=0.0):
         self._waiting.append(u)
-        self.x = cart_step(self.x, self._waiting.pop(0)) + noise
+        self.x = cart_step(self.x, GAIN * self._waiting.pop(0) + LOAD) + noise
         return self.seen()
 
 
@@ -243,4 +248,41 @@ def test_a_cart_nears_its_wall_and_a_loaded_twin_goes_on_alike(kind, row, tmp_pa
         assert np.abs(np.diff(actions, axis=0)).max() <= 1.5 + 1e-9
     # Without tuning nothing keeps a constraint, and nor can two gains that aim beyond it.
     if given.get("update") != "none" and ("knots" in given or not callable(given.get("policy"))):
-        assert max(positions) <= WALL + 1e-3
+        assert max(positions) <= WALL + 0.01
+
+
+def cost(agent, given, seed):
+    """Of a shuttle between two goals, in its last two legs."""
+    plant, rng, total = Plant(given), np.random.default_rng(seed), 0.0
+    agent.reset()
+    for k in range(240):
+        goal = np.array([0.7 * (k // 60 % 2), 0.0])
+        u = agent.select_action(plant.seen(), {"reference": goal})
+        plant.step(u, rng.normal(0, [1e-4, 2e-3]))
+        total += (k >= 120) * (
+            CART["Q"] @ (plant.x - goal) ** 2 + CART["R"] * (u[0] + LOAD / GAIN) ** 2
+        )
+    return total
+
+
+NOISY = {"observation_cov": SENSOR**2, "process_cov": [1e-8, 4e-6]}
+PARTIAL = NOISY | {"measurement": lambda x: x[:1], "initial_state": [0, 0], "initial_cov": 1e-4}
+LOADED = {"dynamics": lambda x, u, constants: cart_step(x, u + constants), "constants": [0.0]}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:observations keep|the plant is not")
+@pytest.mark.parametrize("sensors", [{}, NOISY, PARTIAL], ids=["undeclared", "noisy", "partial"])
+def test_no_feature_does_worse_than_leaving_it_off(sensors):
+    def mean_cost(given, learns=False):
+        agent = built(Agent, sensors | given)
+        if learns:
+            plant, actions = Plant(sensors), np.random.default_rng(0).uniform(-2, 2, (200, 1))
+            agent.learn([(np.array([plant.seen(), *map(plant.step, actions)]), actions)])
+        return np.mean([cost(agent, sensors, seed) for seed in range(3)])
+
+    off, default = mean_cost({"adaptation": "none"}), mean_cost({})
+    assert default < off
+    for feature in ({"online_learning": True}, LOADED | {"constants_cov": 0.1}):
+        assert mean_cost(feature) < 1.02 * default, feature
+    assert mean_cost({}, learns=True) < 1.02 * default

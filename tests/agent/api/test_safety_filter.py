@@ -108,10 +108,15 @@ def heavy(x, u):
 
 
 def test_learning_makes_it_safe_where_its_prior_is_not():
-    safety_filter, rng = SafetyFilter(walled()), np.random.default_rng(0)
+    safety_filter, rng = SafetyFilter(walled(), adaptation="none"), np.random.default_rng(0)
     assert filtered(safety_filter, [2.0] * 60, (-0.9, 0), heavy)[0][:, 0].max() > 1.1
     x, u = rng.uniform(-2, 2, (60, 2)), rng.uniform(-2, 2, (60, 1))
     safety_filter.learn((x, u, np.array([*map(heavy, x, u)])))
+    assert 0.93 < filtered(safety_filter, [2.0] * 60, (-0.9, 0), heavy)[0][:, 0].max() <= 1
+
+
+def test_adaptation_does_so_too():
+    safety_filter = SafetyFilter(walled())
     assert 0.93 < filtered(safety_filter, [2.0] * 60, (-0.9, 0), heavy)[0][:, 0].max() <= 1
 
 

@@ -252,6 +252,25 @@ def test_c_learns_online_and_follows_a_reference(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:observations keep|the plant is not")
+@pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-4), ("float32", 0.1)])
+def test_c_adapts_and_takes_the_action_that_was_applied(tmp_path, precision, tolerance):
+    agent = Agent(cart(measurement=lambda x: x[:1], observation_cov=1e-4, initial_state=[0, 0]))
+    agent.export(tmp_path, precision)
+    c, rng = Exported(tmp_path, np.dtype(precision), 1), np.random.default_rng(0)
+    x, late, info, gaps = np.zeros(2), np.zeros(1), None, []
+    c.reset()
+    for k in range(150):
+        y = rng.normal(x[:1], 0.01) - 999 * (k == 90)
+        u = c.select_action(y, info)
+        gaps.append(abs(u - agent.select_action(y, info)))
+        u = -0.3 - x[:1] - x[1:] if 30 <= k < 60 else u  # an operator has it
+        x, late, info = cart_step(x, 0.7 * late + 0.2), u, {"applied_action": u}
+    assert np.median(gaps) < tolerance / 10 and max(gaps[:60]) < tolerance
+    assert agent.estimate.delay == 1 and 0.85 < x[0] < 1.05
+
+
+@pytest.mark.slow
 def test_float32_goes_on_counting_beyond_two_to_the_24(tmp_path):
     late = Constraint(lambda x, t: jnp.where(t < 0.1 * (2**24 + 40), 0.5, 2.0) - x[0])
     agent = Agent(cart(constraints=[late], process_cov=0))

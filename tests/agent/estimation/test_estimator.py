@@ -143,11 +143,17 @@ def test_unrelated_states_get_the_actions_of_a_fresh_agent():
         np.testing.assert_array_equal(agent.estimate.mean, x)
 
 
-def test_a_measurement_that_jumps_restarts_the_estimate():
+def test_a_measurement_that_jumps_is_believed_one_step_later():
     agent = unconstrained(0)
     episode(agent, 0)
     agent.select_action([-30.0, np.nan])
-    assert agent.estimate.mean[0] == pytest.approx(-30, abs=0.1)
+    assert (
+        agent.estimate.rejected.tolist() == [True, False] and abs(agent.estimate.mean[0] - 1) < 0.1
+    )
+    agent.select_action([-30.02, np.nan])
+    assert (
+        agent.estimate.mean[0] == pytest.approx(-30, abs=0.1) and not agent.estimate.rejected.any()
+    )
 
 
 def loaded(x, u, constants):
@@ -260,7 +266,8 @@ def test_which_readings_are_angles(measurement, angles, expected):
     [
         (lambda: sensed(observation_cov=np.eye(3)), "observation_cov"),
         (lambda: cart(measurement=lambda x: jnp.outer(x, x)), "measurement: .* shape"),
-        (lambda: cart(measurement=lambda x, u: x), "takes u"),
+        (lambda: cart(domain=([0, 0],)), "domain: expected a pair"),
+        (lambda: cart(domain=([1, 0], [0, 1])), "domain"),
         (lambda: cart(measurement=np.eye(2)), "measurement: expected a"),
         *[(functools.partial(cart, delay=d), "delay: expected") for d in (-1, 0.5, True, 10**6)],
         (lambda: cart(initial_state=[0, 0, 0]), "initial_state"),

@@ -149,7 +149,7 @@ def test_a_number_fixes_the_memory():
 
 
 def test_it_controls_a_plant_that_the_prior_cannot(trained):
-    plain = Agent(PROBLEM, horizon=H)
+    plain = Agent(PROBLEM, horizon=H, adaptation="none")
     with pytest.warns(UserWarning, match="keep falling outside") as said:
         before = [positions(plain, Cart(), seed) for seed in range(2)]
     assert len(said) == 1 and max(map(max, before)) > WALL
@@ -179,8 +179,13 @@ def test_the_shortcuts_for_hidden_states_change_no_plan(trained, monkeypatch):
 
 
 def test_a_plant_that_has_changed_is_flagged(trained):
-    positions(agent := copy.deepcopy(trained), Cart(load=-5.0, lag=0.0, delay=4, steps=40))
-    assert agent.report.model_mismatch and "model_mismatch=True" in repr(agent.report)
+    agent, env, flags = copy.deepcopy(trained), Cart(gust=3.0, lag=0.0, delay=4), []
+    agent.reset()
+    x = env.reset(seed=100)[0]
+    for _ in range(40):
+        x = env.step(agent.select_action(x))[0]
+        flags.append("model_mismatch=True" in repr(agent.report))
+    assert np.mean(flags[10:]) > 0.5
     agent.reset()
     agent.select_action([0, 0])
     assert not agent.report.model_mismatch
@@ -255,7 +260,7 @@ def test_online_learning_alone_does_no_harm_under_a_lag():
         late_error(positions(Agent(PROBLEM, horizon=H, online_learning=online), Cart(**plant)))
         for online in (False, True)
     ]
-    assert errors[1] < errors[0] / 2
+    assert errors[1] < 1.1 * errors[0] < 0.01
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """Learning online, and exploring with the agent."""
 
+import equinox as eqx
 import gymnasium as gym
-import jax
 import numpy as np
 import pytest
 
@@ -29,9 +29,7 @@ def test_a_load_that_appears_later_leaves_no_offset(make, trained):
     assert (states[-1, 0], actions[-1, 0]) == pytest.approx((2, 3), abs=0.01)
 
 
-def test_the_rank_one_update_is_the_batch_posterior(monkeypatch, x64):
-    monkeypatch.setattr(online, "_OFFSET_PROCESS_NOISE", 0.0)
-    monkeypatch.setattr(online, "_GATE", 1e9)
+def test_the_rank_one_update_is_the_batch_posterior(x64):
     rng = np.random.default_rng(0)
     z = rng.uniform(-2, 2, (40, 2))
     errors = 0.1 * np.sin(z[:, :1]) + rng.normal(0, 0.02, (40, 1))
@@ -41,12 +39,11 @@ def test_the_rank_one_update_is_the_batch_posterior(monkeypatch, x64):
         LAG, old, inducing_points=0, trend=False, safeguards=False, inputs=[0]
     )
     learning, model = online_learning(base), base.model(LAG)
-    update, observe = (
-        learning.blank(base.posterior),
-        jax.jit(lambda *a: learning.observe(model, *a, True)),
-    )
-    for row, after in zip(z[30:], following[30:], strict=True):
-        update = observe(update, (row[:1], row[1:], after, 0.0))
+    update, observe = learning.blank(base.posterior), eqx.filter_jit(learning.observe)
+    for row, error in zip(z[30:], errors[30:], strict=True):
+        mean, variance = online.updated(base.posterior, update)(row, np.zeros(1), np)
+        miss = online.Miss(error - mean, variance + base.posterior.noise_cov[0], np.zeros(1))
+        update = observe(model, update, row[:1], row[1:], miss, np.array([True]))
     p = base.posterior
     noise = np.r_[
         np.tile(base.noise, (30, 1)), np.tile(np.maximum(p.noise_cov[0], base.noise), (10, 1))

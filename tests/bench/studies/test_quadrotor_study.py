@@ -89,7 +89,8 @@ def test_gusts_keep_to_the_risk():
 def test_online_learning_carries_a_payload(algo):
     task = {"episode_len_sec": 6, "payload": {"step": 20, "fraction": 0.3}}
     frozen, online = (
-        flights(algo, TASK, task_config=task, online_learning=on)[0] for on in (False, True)
+        flights(algo, TASK, task_config=task, online_learning=on, adaptation="none")[0]
+        for on in (False, True)
     )
     assert online["final_error"] < 0.05 < frozen["final_error"] and online["cost"] < frozen["cost"]
 

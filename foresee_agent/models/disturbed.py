@@ -1,0 +1,60 @@
+"""A model, with what the estimator has found that it lacks."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from foresee_agent.backends.algebra import finite
+from foresee_agent.backends.packed import zeros
+from foresee_agent.prediction.moments import Moments
+from foresee_agent.problem.lifting import Model
+from foresee_agent.problem.problem import Problem, add_noise
+
+# An offset against a limit makes a dead zone. It keeps this slope, so that a search finds its way out.
+_DEAD_ZONE_SLOPE = 0.01
+
+
+class Disturbance(NamedTuple):
+    """The plant gets (1 + gain_error) u + input, and `state` is added to its next state. All zero
+    for a plant that is as declared."""
+
+    gain_error: Float[Array, " m"]
+    input: Float[Array, " m"]
+    state: Float[Array, " n"]
+    cancelling: Float[Array, " m"]  # the steady change of input that best undoes `state`
+    noise: Float[Array, "n+q n+q"] | None = None  # None where the plan's Errors have it
+
+    @staticmethod
+    def none(problem: Problem, noise: Any) -> "Disturbance":
+        """But for the `noise`."""
+        return Disturbance._make([*zeros(problem.m, problem.m, problem.n, problem.m), noise])
+
+    def trim(self, declared: Array) -> Array:
+        """The input that does what the `declared` one was meant to."""
+        return (declared + self.cancelling - self.input) / (1 + self.gain_error)
+
+
+def within(received: Array, sent: Array, limits: Any) -> Array:
+    """The `received` input, no further beyond the model's `limits` than the one that was `sent`."""
+    lower, upper = limits
+    inside = jnp.clip(sent, lower, upper)
+    least = jnp.minimum(lower, sent) + _DEAD_ZONE_SLOPE * finite(inside - lower)
+    most = jnp.maximum(upper, sent) + _DEAD_ZONE_SLOPE * finite(inside - upper)
+    received = jnp.where((received < least) & (received < sent), least, received)
+    return jnp.where((received > most) & (received > sent), most, received)
+
+
+class Disturbed(eqx.Module):
+    model: Model
+    disturbance: Disturbance
+    limits: Any  # (2, m), of the inputs for which the model is defined
+
+    def __call__(self, x: Array, u: Array, t: Any = 0.0) -> Moments:
+        d = self.disturbance
+        moments = self.model(x, within(u + d.gain_error * u + d.input, u, self.limits), t)
+        shift = jnp.pad(d.state, (0, len(x) - len(d.state)))
+        if d.noise is None:
+            return moments._replace(mean=moments.mean + shift)
+        return add_noise(moments, shift, d.noise)
