@@ -34,7 +34,8 @@ def parameter_noise(plant: Plant, bank: Bank, stepped: Stepped, belief: Belief) 
     # The gains' error counts for changes of input like the recent ones too. One that rests at a bound has
     # shown nothing of its gain, and may have to cross its range to brake.
     u, (lower, upper) = inputs[-1], plant.problem.input_bounds
-    resting = jnp.minimum(u - lower, upper - u) <= _AT_BOUND * (span := finite(upper - lower))
+    near = _AT_BOUND * (span := finite(upper - lower))
+    resting = jnp.all(inputs <= lower + near, axis=0) | jnp.all(inputs >= upper - near, axis=0)
     changes = gram(inputs - u, 1 / len(inputs)) + resting * span**2 * np.eye(m)
     added += through(step.B, P[gains, gains] * changes)
     added += through(plant.noise_gain, gram(F[: plant.n, :r].T, transients.noise))
