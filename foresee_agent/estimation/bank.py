@@ -158,10 +158,10 @@ class Bank(eqx.Module):
         fresh, free = rivals.stale(old.scores) | ~begun, vector.free(plant, leader.mean, given.told)
         cov = leader.cov
         if NEW_PARAMETERS in rivals:
-            # A first offset may be a wrong gain, which would do the opposite when the input turns.
-            first = rivals.where(OFFSET_DRIFT) & (cov[-1, -1] == 0)
-            opens = rivals.where(NEW_PARAMETERS, LOAD) | first
-            cov += opens[:, None, None] * vector.reopened(plant, cov, free)
+            lacking = vector.reopened(plant, cov, free)
+            gains = vector.confounded(cov, given.inputs)
+            opens = rivals.where(NEW_PARAMETERS, LOAD)[:, None] | rivals.where(OFFSET_DRIFT)[:, None] & gains
+            cov += opens[:, None] * lacking
         copies = leader.mean, rivals.table("factors")[:, self.kinds] * old.levels[0]
         mean, levels = choose(fresh[:, None], copies, (old.mean, old.levels))
         before = Gaussian(mean, jnp.where(fresh[:, None, None], cov, old.cov))

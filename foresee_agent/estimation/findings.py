@@ -3,19 +3,18 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import apply, dot, finite, gram, positive_part
 from foresee_agent.estimation.ahead import through
 from foresee_agent.estimation.bank import Bank
 from foresee_agent.estimation.belief import Belief
+from foresee_agent.estimation.deviations import Deviations
 from foresee_agent.estimation.filters import Stepped
 from foresee_agent.estimation.online import Miss
 from foresee_agent.estimation.plant import Plant
+from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.prediction.moments import wrap
-
-_AT_BOUND = 0.05  # of an input's range, which is more than a plan's usual back-off
 
 
 def parameter_noise(plant: Plant, bank: Bank, stepped: Stepped, belief: Belief) -> Any:
@@ -31,15 +30,18 @@ def parameter_noise(plant: Plant, bank: Bank, stepped: Stepped, belief: Belief) 
     A, F = step.F[:, :size], step.F[:, lasting]
     cross = dot(dot(A, P[:size, lasting]), F.T)
     added = positive_part(through(F, P[lasting, lasting]) + cross + cross.T)
-    # The gains' error counts for changes of input like the recent ones too. One that rests at a bound has
-    # shown nothing of its gain, and may have to cross its range to brake.
-    u, (lower, upper) = inputs[-1], plant.problem.input_bounds
-    near = _AT_BOUND * (span := finite(upper - lower))
-    resting = jnp.all(inputs <= lower + near, axis=0) | jnp.all(inputs >= upper - near, axis=0)
-    changes = gram(inputs - u, 1 / len(inputs)) + resting * span**2 * np.eye(m)
+    # The gains' error counts for changes of input like the recent ones too.
+    changes = gram(inputs - inputs[-1], 1 / len(inputs))
     added += through(step.B, P[gains, gains] * changes)
     added += through(plant.noise_gain, gram(F[: plant.n, :r].T, transients.noise))
     return jnp.pad(finite(added), (0, size - modelled))
+
+
+def sd_at_bounds(plant: Plant, deviations: Deviations, theta: Gaussian, u: Array) -> Array:
+    """(2, m), of the input that would act as the plan expects each bound to. A steady input u shows
+    nothing of its gain, so that grows with the distance from u."""
+    sd, gain = deviations.spread(*theta).gain_error, 1 + deviations.found(theta.mean).gain_error
+    return finite(jnp.abs(jnp.stack(plant.problem.input_bounds) - u)) * sd / gain
 
 
 def disagreement(plant: Plant, bank: Bank, stepped: Stepped) -> Array:

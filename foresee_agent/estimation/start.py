@@ -31,6 +31,7 @@ class Start(NamedTuple):
     disturbance: Disturbance | None
     cov: Float[Array, "n+q n+q"] | None  # of the state's error, if there is no `ahead` to say so
     excess: Float[Array, " n"] | None  # the variance that is added, as a share of the model's
+    sd_at_bounds: Float[Array, "2 m"] | None  # of each input's effect, in its own units
 
 
 class Uses(NamedTuple):
@@ -61,12 +62,13 @@ def plan_start(
     noise = Noise(process, sensors if uses.filters else None, filters.readings.missing)
 
     delay: Any = 0.0
-    disturbance, late = None, queue[1:]
+    disturbance, at_bounds, late = None, None, queue[1:]
     if deviations is not None and belief.transients is not None and belief.inputs is not None:
         lasting = jnp.concatenate([belief.transients.lasting, theta.mean[deviations.offsets :]])
         disturbance, delay = deviations.disturbance(lasting), deviations.delay(*theta)
         plant = plant._replace(model=Disturbed(plant.model, disturbance, deviations.limits))
         inputs = jnp.concatenate([belief.inputs, late])
+        at_bounds = findings.sd_at_bounds(plant, deviations, theta, belief.inputs[-1])
         if d:
             windows = inputs[np.arange(1, d + 1)[:, None] + np.arange(HISTORY + 1)]
             late = jax.vmap(deviations.lagged, (None, 0))(theta.mean, windows)
@@ -104,7 +106,7 @@ def plan_start(
         rows = jnp.minimum(d + delay + np.arange(horizon + 1), d + horizon)
         constants = jnp.asarray(times.constants)[rows.astype(int)]
     excess = finite(diagonal(process)[:n] / diagonal(step.W)[:n]) if uses.widens else None
-    return Start(s[:modelled], constants, delay, expected, disturbance, cov, excess)
+    return Start(s[:modelled], constants, delay, expected, disturbance, cov, excess, at_bounds)
 
 
 def _uncertainty(

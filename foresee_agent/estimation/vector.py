@@ -12,6 +12,7 @@ from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.prediction.moments import wrap
 
 _NEW_CONSTANT = 0.25  # of its declared variance, for one that has changed once
+_STEADY = 0.1  # an input's change in a step, as a share of its distance from the trim
 _DECLARED_RANGE = 3.0  # standard deviations; beyond them, a constant no longer explains a deviation
 
 
@@ -52,6 +53,14 @@ class Vector(eqx.Module):
         wanted = jnp.concatenate([constants, self.deviations.variances]) * free
         lacking = jnp.maximum(wanted - diagonal(cov)[plant.modelled :], 0.0) * (wanted > 0)
         return jnp.pad(lacking, (plant.modelled, 0)) * np.eye(self.size)
+
+    def confounded(self, cov: Array, inputs: Array) -> Array:
+        """The gains that have never been estimated, and whose error would now look like an offset. It
+        would do the opposite when the input turns."""
+        assert self.deviations is not None
+        u, before = inputs[-1], self.declared + self.deviations.offsets
+        steady = jnp.abs(u - inputs[-2]) < _STEADY * jnp.abs(u - self.deviations.trim)
+        return jnp.pad(steady, (before, self.size - before - len(u))) & (diagonal(cov) == 0)
 
     def restarted(self, plant: Plant, s: Gaussian, state: Gaussian | None = None) -> Gaussian:
         """With the model's `state`, or else with that of the start. The parameters stay."""

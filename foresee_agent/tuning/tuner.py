@@ -37,6 +37,7 @@ class Present(NamedTuple):
     disturbance: Disturbance | None = None
     cov: Float[Array, "modelled modelled"] | None = None
     excess: Float[Array, " user_n"] | None = None
+    sd_at_bounds: Float[Array, "2 m"] | None = None
 
     @staticmethod
     def blank(problem: Problem, horizon: int) -> "Present":

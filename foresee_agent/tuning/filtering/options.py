@@ -30,6 +30,7 @@ class FilterOptions(NamedTuple):
     least_untried: float = 0.1  # of an input's range; a smaller gap may be by chance
     most_untried: float = 0.3  # of an input's range, that a plan leaves unused for that reason
     first_untried: float = 0.7  # of that, which a correction leaves unused too
+    gain_sds: float = 2.0  # of an estimated gain, which a plan leaves unused; a risk of 0.025
     most_feedback: float = 0.35  # of an input's range, kept free at each of its bounds
     passing: float = 0.8  # of the back-off; with less, passes and corrections alternate
     settled: float = 0.5  # of the back-off, which the error of a linearisation may use up

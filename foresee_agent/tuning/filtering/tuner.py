@@ -46,10 +46,13 @@ class Filtering(Tuner[FilterSystem, WarmStart, Findings]):
         tightening = self.system.tightening
         uncertain = WithError(model, tightening.model_error, lift.problem.angles)
         system = self.system.posed(lift.model(uncertain), now)
+        trim = system.terminal.steady[system.n :]
         if now.excess is not None:
             factor = jnp.minimum(jnp.sqrt(1 + now.excess.max()), OPTIONS.most_widening)
             tightening = tightening._replace(share=factor * tightening.share)
-            system = dataclasses.replace(system, tightening=tightening)
+        if now.sd_at_bounds is not None:
+            tightening = tightening.with_doubt(now.sd_at_bounds, system.input_slack(trim[None]))
+        system = dataclasses.replace(system, tightening=tightening)
         situation = _situate(system, warm, now)
         moved = shifted(system, situation, warm.plan)
         multipliers = system.grid.moved_on(warm.plan.phase, warm.multipliers)
