@@ -139,7 +139,7 @@ class Controller(eqx.Module):
             beta = self.budget.beta(account)
         stages = Stage.ahead(later, problem.dt, start.constants, ahead and ahead.errors)
         now = self.lift.state(x, action, jnp), action, later, 1.0 * begun, stages, window
-        spreads = start.cov, start.excess, start.sd_at_bounds
+        spreads = start.cov, start.excess, start.adaptation
         return state._replace(
             belief=belief,
             counter=jnp.where(told, jnp.array([0.0, 1.0]) * step, state.counter),

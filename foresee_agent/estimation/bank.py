@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import apply, choose, diagonal, dot, finite
+from foresee_agent.backends.algebra import apply, choose, diagonal, finite
 from foresee_agent.backends.lanes import across
 from foresee_agent.backends.packed import zeros
 from foresee_agent.estimation.correction import Corrected, Role, Shared, correct
@@ -71,6 +71,7 @@ class Bank(eqx.Module):
     uncertain: np.ndarray  # (n,), 0 for a state whose equation only defines another, so cannot err
     noiseless: np.ndarray  # 1 if the model has no noise
     wait: np.ndarray  # the steps before any deviation is looked for
+    model_error: np.ndarray | None  # as in the Options
     rivals: Rivals = eqx.field(static=True)
     informed: bool = eqx.field(static=True)  # whether the start says anything of the state
     exact: bool = eqx.field(static=True)  # whether y is the state, without noise
@@ -158,10 +159,9 @@ class Bank(eqx.Module):
         fresh, free = rivals.stale(old.scores) | ~begun, vector.free(plant, leader.mean, given.told)
         cov = leader.cov
         if NEW_PARAMETERS in rivals:
-            lacking = vector.reopened(plant, cov, free)
-            gains = vector.confounded(cov, given.inputs)
-            opens = rivals.where(NEW_PARAMETERS, LOAD)[:, None] | rivals.where(OFFSET_DRIFT)[:, None] & gains
-            cov += opens[:, None] * lacking
+            first = rivals.where(OFFSET_DRIFT)[:, None] & vector.confounded(cov, given.inputs)
+            opens = rivals.where(NEW_PARAMETERS, LOAD)[:, None] | first
+            cov += opens[:, None] * vector.reopened(plant, cov, free)
         copies = leader.mean, rivals.table("factors")[:, self.kinds] * old.levels[0]
         mean, levels = choose(fresh[:, None], copies, (old.mean, old.levels))
         before = Gaussian(mean, jnp.where(fresh[:, None, None], cov, old.cov))
@@ -170,8 +170,12 @@ class Bank(eqx.Module):
         step = transition(plant, vector.deviations, rule, before, given.inputs, given.before)
         if self.exact and (memory := memory_of(plant.model)) is not None:
             # For the error of hidden states that have just started afresh.
-            variances = memory.surprise**2 * jnp.exp(np.log(_SETTLING) * (old.age - 1))
-            step = step._replace(W=step.W + dot(plant.noise_gain * variances, plant.noise_gain.T))
+            left = jnp.exp(np.log(_SETTLING) * (old.age - 1))
+            step = step.noisier(plant, left * memory.surprise**2)
+        if self.model_error is not None and plant.whole:
+            change = jnp.abs(wrap(step.means[0] - leader.mean, plant.angles)[: plant.n])
+            change = jnp.maximum(finite(change), old.readings.change)
+            step = step.noisier(plant, (self.model_error * change) ** 2)
         going = begun & given.follows & jnp.isfinite(step.means[0].sum() + step.W.sum())
 
         def predicted(s: Gaussian, mean: Array) -> Gaussian:

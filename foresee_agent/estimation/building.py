@@ -38,6 +38,8 @@ class Options(NamedTuple):
     adapts: bool = False  # to offsets, gains, delay, sensor noise and outliers
     online: OnlineLearning | None = None  # which needs the offsets, the gains and the delay too
     widens: bool = False  # as in Uses
+    # Of each state's largest change in a step. The plan allows for such an error, so it is no deviation.
+    model_error: np.ndarray | None = None
 
 
 def filters(problem: Problem, choice: str) -> bool:
@@ -121,7 +123,7 @@ def estimator_for(
     informed = problem.initial_cov is not None and options.filters
     lost = any(cov[i, i] > _UNKNOWN_ANGLE**2 and not sensors[:, i].any() for i in problem.angles)
     numbers = V, large, 1.0 - defining, np.array(1.0 * noiseless), np.array(_FINDING_STEPS * lost)
-    bank = Bank(rule, vector, *numbers, hypotheses, informed, exact)
+    bank = Bank(rule, vector, *numbers, options.model_error, hypotheses, informed, exact)
     reach = np.where(reach > 0, reach, np.inf)
     return Estimator(bank, options.online, reach, Uses(options.filters, options.widens))
 

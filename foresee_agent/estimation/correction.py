@@ -12,8 +12,9 @@ from foresee_agent.estimation.readings import GATE
 from foresee_agent.estimation.transition import Sensors
 from foresee_agent.estimation.unscented import Gaussian, corrected, whitened
 
-# What an outlier costs in log likelihood, which is then continuous at the gate.
-_OUTLIER = GATE**2 / 2 - np.log(GATE) - 0.5
+# Standard deviations beyond which a rival that fits a noise widens it at once. Otherwise a burst of
+# errors in several readings would be left to the rival with the most parameters.
+_FITTING_GATE = 3.0
 _MATCHING_RATE = 0.05  # at which every level follows the size of the innovations
 _FITTING_RATE = 0.2  # at which a rival fits its own kind of noise, which must be quick to win
 _SHAPING_RATE = 0.1  # at which noise moves between the process and the sensors
@@ -59,18 +60,21 @@ def correct(
     variance = sensors.variances(prior.cov, shared.V) + apply(sources.direct, levels + role.once)
     squares, attribution = residual**2 / variance, sources.attribution(variance)
     outlying = shared.new & ~(squares <= GATE**2)
-    beyond = jnp.where(outlying, squares - 1, 0.0)
-    explaining = role.explains * apply(attribution, beyond * ~role.skips)
+    gate = jnp.where(role.fits.any(), _FITTING_GATE, GATE)
+    far, skipped = outlying | shared.new & (squares > gate**2), outlying & role.skips
+    beyond = jnp.where(far, squares - 1, 0.0)
+    explaining = role.explains * apply(attribution, beyond * ~skipped)
     added = levels + role.once + explaining
 
     prior = prior._replace(cov=prior.cov + sources.covariance(added, size))
     cross = sensors.of(prior.cov)
-    S = sensors.of(cross.T) + shared.V + (added[-p:] + role.skips * beyond * variance) * np.eye(p)
+    S = sensors.of(cross.T) + shared.V + (added[-p:] + skipped * beyond * variance) * np.eye(p)
     readings = whitened(S, jnp.hstack([cross, sources.shown]), residual, shared.seen)
     gains, shown = jnp.split(readings.gains, [size], axis=1)
-    likelihood = jnp.sum(shared.new * readings.log_likelihoods) - _OUTLIER * outlying.sum()
+    penalty = gate**2 / 2 - jnp.log(gate) - 0.5  # so that the likelihood is continuous at the gate
+    likelihood = jnp.sum(shared.new * readings.log_likelihoods) - penalty * far.sum()
 
-    usual, units = shared.new & ~outlying, attribution.sum(axis=1)
+    usual, units = shared.new & ~far, attribution.sum(axis=1)
     excess = _excess(shown * usual[:, None], readings.innovations, units)
     levels *= 1 + _MATCHING_RATE * excess
     if not shared.exact:

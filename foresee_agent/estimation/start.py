@@ -17,7 +17,7 @@ from foresee_agent.estimation.filters import Stepped
 from foresee_agent.estimation.plant import Plant
 from foresee_agent.estimation.rivals import SENSOR
 from foresee_agent.estimation.unscented import Gaussian
-from foresee_agent.models.disturbed import Disturbance, Disturbed
+from foresee_agent.models.disturbed import Adaptation, Disturbance, Disturbed
 from foresee_agent.problem.stage import Stage
 
 
@@ -31,7 +31,7 @@ class Start(NamedTuple):
     disturbance: Disturbance | None
     cov: Float[Array, "n+q n+q"] | None  # of the state's error, if there is no `ahead` to say so
     excess: Float[Array, " n"] | None  # the variance that is added, as a share of the model's
-    sd_at_bounds: Float[Array, "2 m"] | None  # of each input's effect, in its own units
+    adaptation: Adaptation | None
 
 
 class Uses(NamedTuple):
@@ -62,13 +62,14 @@ def plan_start(
     noise = Noise(process, sensors if uses.filters else None, filters.readings.missing)
 
     delay: Any = 0.0
-    disturbance, at_bounds, late = None, None, queue[1:]
+    disturbance, adaptation, late = None, None, queue[1:]
     if deviations is not None and belief.transients is not None and belief.inputs is not None:
         lasting = jnp.concatenate([belief.transients.lasting, theta.mean[deviations.offsets :]])
         disturbance, delay = deviations.disturbance(lasting), deviations.delay(*theta)
         plant = plant._replace(model=Disturbed(plant.model, disturbance, deviations.limits))
         inputs = jnp.concatenate([belief.inputs, late])
         at_bounds = findings.sd_at_bounds(plant, deviations, theta, belief.inputs[-1])
+        adaptation = Adaptation(_any_found(bank, belief) & belief.established, at_bounds)
         if d:
             windows = inputs[np.arange(1, d + 1)[:, None] + np.arange(HISTORY + 1)]
             late = jax.vmap(deviations.lagged, (None, 0))(theta.mean, windows)
@@ -106,7 +107,7 @@ def plan_start(
         rows = jnp.minimum(d + delay + np.arange(horizon + 1), d + horizon)
         constants = jnp.asarray(times.constants)[rows.astype(int)]
     excess = finite(diagonal(process)[:n] / diagonal(step.W)[:n]) if uses.widens else None
-    return Start(s[:modelled], constants, delay, expected, disturbance, cov, excess, at_bounds)
+    return Start(s[:modelled], constants, delay, expected, disturbance, cov, excess, adaptation)
 
 
 def _uncertainty(
@@ -123,8 +124,12 @@ def _uncertainty(
         doubt = findings.disagreement(plant, bank, stepped) * belief.established
         return white * (uses.filters | belief.established) + of_theta, doubt
 
-    any_found = belief.adapted(plant.size) | jnp.any(bank.rivals.weights(filters.scores) > 0)
-    return when(any_found, found, (none, none))
+    return when(_any_found(bank, belief), found, (none, none))
+
+
+def _any_found(bank: Bank, belief: Belief) -> Array:
+    plausible = jnp.any(bank.rivals.weights(belief.filters.scores) > 0)
+    return belief.adapted(bank.vector.declared) | plausible
 
 
 def _read(bank: Bank, plant: Plant) -> Array:

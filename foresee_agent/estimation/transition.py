@@ -27,6 +27,10 @@ class Transition(NamedTuple):
     W: Array  # (modelled, modelled)
     regressors: Array  # (m, θ), of the inputs
 
+    def noisier(self, plant: Plant, variances: Array) -> "Transition":
+        """By white noise on each of the problem's states."""
+        return self._replace(W=self.W + dot(plant.noise_gain * variances, plant.noise_gain.T))
+
     def covariance(self, P: Array) -> Array:
         top, size = dot(self.F, P), len(self.F)
         cross = top[:, size:]

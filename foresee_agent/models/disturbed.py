@@ -36,6 +36,13 @@ class Disturbance(NamedTuple):
         return (declared + self.cancelling - self.input) / (1 + self.gain_error)
 
 
+class Adaptation(NamedTuple):
+    """What a safety filter needs beside the Disturbance."""
+
+    begun: Any  # whether the estimator has left the declared model, or may be about to
+    sd_at_bounds: Float[Array, "2 m"]  # of each input's effect, in its own units
+
+
 def within(received: Array, sent: Array, limits: Any) -> Array:
     """The `received` input, no further beyond the model's `limits` than the one that was `sent`."""
     lower, upper = limits

@@ -10,7 +10,7 @@ import jax
 from jaxtyping import Array, Float
 
 from foresee_agent.backends.packed import zeros
-from foresee_agent.models.disturbed import Disturbance
+from foresee_agent.models.disturbed import Adaptation, Disturbance
 from foresee_agent.problem.lifting import Lift, Model, nominal_stages
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.stage import Stage
@@ -37,7 +37,7 @@ class Present(NamedTuple):
     disturbance: Disturbance | None = None
     cov: Float[Array, "modelled modelled"] | None = None
     excess: Float[Array, " user_n"] | None = None
-    sd_at_bounds: Float[Array, "2 m"] | None = None
+    adaptation: Adaptation | None = None
 
     @staticmethod
     def blank(problem: Problem, horizon: int) -> "Present":

@@ -100,6 +100,11 @@ class Setup:
         return None
 
     @property
+    def model_error(self) -> np.ndarray | None:
+        """As in the estimator's Options."""
+        return None
+
+    @property
     def budget(self) -> Budget | None:
         """Without one, a risk for the episode is split evenly."""
         return None
@@ -144,7 +149,9 @@ class Setup:
 
     def _controller(self, origin: np.ndarray) -> Controller:
         targets, model, s = self.targets(origin), self.models.model, self.settings
-        options = Options(self._filters, s.adaptation == "auto", self.models.online, self.widens)
+        adapts = s.adaptation == "auto"
+        error = self.model_error if adapts else None
+        options = Options(self._filters, adapts, self.models.online, self.widens, error)
         z, F = np.r_[targets.table.centre[0], targets.table.input[0]], targets.table.dynamics[0]
         estimator = estimator_for(
             self.lift.user_problem, model, self.rule, options, self._solver, z, F

@@ -32,6 +32,7 @@ from foresee_agent.tuning.filtering.operating_point import (
     inverse_squares,
     operating_point,
 )
+from foresee_agent.tuning.filtering.options import OPTIONS
 from foresee_agent.tuning.filtering.system import FilterSystem
 from foresee_agent.tuning.filtering.terminal import terminal
 from foresee_agent.tuning.filtering.tightening import Tightening, has_equality
@@ -58,6 +59,10 @@ class FilterSetup(Setup):
     def horizon(self) -> int:
         """The steps of a plan."""
         return self._grid.steps
+
+    @property
+    def model_error(self) -> np.ndarray:
+        return np.array(OPTIONS.tolerated * self.tuner.system.tightening.model_error)
 
     @property
     def budget(self) -> Budget | None:

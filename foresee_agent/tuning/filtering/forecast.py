@@ -47,12 +47,14 @@ class Forecast(NamedTuple):
     cost: Array  # NaN if anything in the forecast is not finite
 
 
-def _control(system: FilterSystem, given: Any, mean: Array, cov: Array) -> Control:
+def _control(system: FilterSystem, relaxed: Any, given: Any, mean: Array, cov: Array) -> Control:
     """The input keeps the slack that its feedback needs. A feedback that needs too much is weakened."""
     (planned, gain, fixed), (lower, upper) = given, system.bounds
     needed = system.feedback_beta * safe_sqrt(jnp.sum(dot(gain, cov) * gain, axis=1))
     most = OPTIONS.most_feedback * (upper - lower)
-    backoff = jnp.minimum(jnp.hypot(jnp.minimum(needed, most), fixed), (upper - lower) / 2)
+    backoff = jnp.minimum(
+        jnp.hypot(jnp.where(relaxed, 0.0, jnp.minimum(needed, most)), fixed), (upper - lower) / 2
+    )
     u = planned.act(mean, (lower + backoff[0], upper - backoff[1]), system.problem.angles)
     return Control(u, gain * jnp.minimum(most / (needed + TINY), 1.0)[:, None], backoff)
 
@@ -62,12 +64,13 @@ def _path(system: FilterSystem, now: Situation, plan: Plan, stages: Stage, wide:
     # A correction may go nearer to a bound than the plan does, and as near as the action asked for.
     asked = system.input_slack(now.asked[None]).reshape(2, -1)
     first = jnp.minimum(system.tightening.first_input, asked)
-    fixed = jnp.where(index > 0, system.tightening.inputs, first)
+    later = jnp.maximum(system.tightening.inputs, jnp.where(now.relaxed, 0.0, now.unused))
+    fixed = jnp.where(index > 0, later, first)
     fixed += (index == index[-1]) * system.terminal.backoff[system.n :]
     given = (
         stages,
         (plan.schedule, feedback(plan.feedback), fixed),
-        functools.partial(_control, system),
+        functools.partial(_control, system, now.relaxed),
     )
     path = roll_out(system, now.state, *given)
     jacobian = functools.partial(system.dynamics, wide=wide)

@@ -26,6 +26,8 @@ class FilterOptions(NamedTuple):
     most_changes: float = 5.0  # the most that this effect can be, in changes per step
     band: float = 0.75  # the most that a row's scale can be, of the distance between its bounds
     model_error: float = 0.02  # of each state's drift, as a standard deviation
+    # Times that, which the tightening covers too. To adapt to less would only unsettle a plan at its edge.
+    tolerated: float = 2.5
     tried: float = 2.0  # standard deviations of an input in the data; uniform data reach 1.7
     least_untried: float = 0.1  # of an input's range; a smaller gap may be by chance
     most_untried: float = 0.3  # of an input's range, that a plan leaves unused for that reason

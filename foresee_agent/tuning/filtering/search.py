@@ -24,6 +24,7 @@ class Progress(NamedTuple):
     proposal: Array
     line: LineSearch
     rounds: Array  # pairs of guesses so far
+    relaxed: Array  # 1 from when it is, as in a Situation
 
 
 class _Verdict(NamedTuple):
@@ -63,7 +64,7 @@ def opening(system: FilterSystem, now: Situation, last: Start) -> Iterate:
     step = jnp.zeros((len(gains), system.n + system.m))
     still = Direction(step, gains, gains, last.multipliers, jnp.zeros_like(blank.size))
     first = jnp.where(now.age == 0, _GUESS, jnp.where(last.passed, _ASKED, _SHIFTED))
-    progress = Progress(1.0 * first, LineSearch.first(last.damping), zero)
+    progress = Progress(1.0 * first, LineSearch.first(last.damping), zero, zero)
     return Iterate(blank, blank, still, progress)
 
 
@@ -72,7 +73,11 @@ def going(s: Iterate) -> Array:
 
 
 def turn(system: FilterSystem, now: Situation, last: Start, s: Iterate) -> Iterate:
-    stepping = s.progress.proposal == _STEP
+    stepping, relaxed = s.progress.proposal == _STEP, s.progress.relaxed > 0
+    if now.adapted is not False:
+        # The last plan's braking then goes on, and is not put off for the action asked for.
+        braking = system.first_input(last.shifted.schedule, now.state, True, now.asked)
+        now = now._replace(asked=jnp.where(relaxed, braking, now.asked), relaxed=relaxed)
     wide = (s.progress.line.failures > 0) | (system.dead_band > 0)
     s = when(
         stepping & (s.progress.line.length == 1), lambda s: _linearised(system, now, s, wide), s
@@ -176,5 +181,10 @@ def _following(system: FilterSystem, now: Situation, s: Iterate, verdict: _Verdi
     # A plan that is safe, and only lacks its back-off, is a nearer start than the last one.
     proposal = jnp.where((p.proposal == _ASKED) & (s.at.rank == UNSAFE), _SHIFTED, proposal)
     proposal = jnp.where(p.proposal == _GUESS, _OTHER_GUESS, proposal)
+    # What the estimator finds can leave no slack in the middle of a manoeuvre that needs the whole input.
+    relaxes = (proposal == _GUESS) | (proposal == _DONE) & unsafe
+    relaxes &= now.adapted & ~first & (p.relaxed == 0)
+    proposal = jnp.where(relaxes, _SHIFTED, proposal)
     proposal = jnp.where(verdict.passed | (p.proposal == _CONFIRM), _DONE, proposal)
-    return Progress(1.0 * proposal, line._replace(damping=_damping(p, verdict)), rounds)
+    line = line._replace(damping=_damping(p, verdict))
+    return Progress(1.0 * proposal, line, rounds, p.relaxed + relaxes)

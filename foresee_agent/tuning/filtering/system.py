@@ -1,6 +1,6 @@
 """All that the filter's search is given."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -66,3 +66,7 @@ class Situation(NamedTuple):
     asked: Array  # (m,), inside the bounds
     clearance: Array  # (2r,), the most slack that the state has had
     age: Array  # the steps that have had a plan
+    unused: Any = 0.0  # (2, m), of the inputs at their bounds, since an estimated gain may lack it
+    adapted: Any = False  # whether the estimator has changed the model or its noise
+    # Whether plans may use the slack that is kept for that gain and for feedback. None is safe then.
+    relaxed: Any = False

@@ -48,11 +48,6 @@ class Tightening(NamedTuple):
         later, first = (backoff is None) * _inputs(problem, point, tried)
         return Tightening(fixed, most, later, first, _typical_move(point), *map(np.array, shares))
 
-    def with_doubt(self, sd_at_bounds: Array, trim_slack: Array) -> "Tightening":
-        """For an estimated gain. A plan leaves as much of each input unused as may be missing."""
-        unused = jnp.minimum(OPTIONS.gain_sds * sd_at_bounds, trim_slack.reshape(2, -1) / 2)
-        return self._replace(inputs=jnp.maximum(self.inputs, unused))
-
     def kept(self, scale: Array, clearance: Array, age: Array, horizon: int) -> tuple[Array, Array]:
         """The tightening and the back-off, each (H, 2r).
 

@@ -46,13 +46,10 @@ class Filtering(Tuner[FilterSystem, WarmStart, Findings]):
         tightening = self.system.tightening
         uncertain = WithError(model, tightening.model_error, lift.problem.angles)
         system = self.system.posed(lift.model(uncertain), now)
-        trim = system.terminal.steady[system.n :]
         if now.excess is not None:
             factor = jnp.minimum(jnp.sqrt(1 + now.excess.max()), OPTIONS.most_widening)
             tightening = tightening._replace(share=factor * tightening.share)
-        if now.sd_at_bounds is not None:
-            tightening = tightening.with_doubt(now.sd_at_bounds, system.input_slack(trim[None]))
-        system = dataclasses.replace(system, tightening=tightening)
+            system = dataclasses.replace(system, tightening=tightening)
         situation = _situate(system, warm, now)
         moved = shifted(system, situation, warm.plan)
         multipliers = system.grid.moved_on(warm.plan.phase, warm.multipliers)
@@ -74,14 +71,20 @@ def _situate(system: FilterSystem, warm: WarmStart, now: Present) -> Situation:
     slack = finite(system.slack(system.state_rows(now.state, now.stages[0])))
     clearance = jnp.where(np.tile(system.on_state, 2), jnp.maximum(warm.clearance, slack), jnp.inf)
     asked = jnp.clip(now.request, *system.bounds)
-    return Situation(now.state, now.step, now.stages, asked, clearance, warm.age)
+    situation = Situation(now.state, now.step, now.stages, asked, clearance, warm.age)
+    if now.adaptation is None:
+        return situation
+    of_trim = system.input_slack(system.terminal.steady[None, system.n :]).reshape(2, -1)
+    unused = jnp.minimum(OPTIONS.gain_sds * now.adaptation.sd_at_bounds, of_trim / 2)
+    return situation._replace(unused=unused, adapted=now.adaptation.begun)
 
 
 def _finish(
     system: FilterSystem, now: Situation, last: Start, warm: WarmStart, s: Iterate
 ) -> Result[WarmStart, Findings]:
     at, line = s.best, s.progress.line
-    safe, sound = at.rank < UNSAFE, jnp.isfinite(at.cost)
+    sound = jnp.isfinite(at.cost)
+    safe = (at.rank < UNSAFE) & (s.progress.relaxed == 0)
     # If the forecast failed, the last good plan goes on, with its feedback.
     plan, trim = choose(sound, at.plan, last.shifted), system.terminal.steady[system.n :]
     action = system.first_input(plan.schedule, now.state, sound | (warm.age > 0), trim)
