@@ -57,6 +57,14 @@ def _sensors(problem: Problem, z: Array) -> Array:
     return jacobian(lambda z: problem.measured(z[: problem.n], 0.0, z[problem.n :]), z)
 
 
+def _settled(F: np.ndarray, n: int) -> np.ndarray:
+    """(n, n + m), from the Jacobian of a model's whole state, with its hidden states at rest."""
+    hidden = np.arange(n, len(F))
+    given = np.delete(F, hidden, axis=1)
+    at_rest = np.linalg.pinv(np.eye(len(hidden)) - F[n:, hidden]) @ given[n:]
+    return given[:n] + F[:n, hidden] @ at_rest
+
+
 def _hypotheses(options: Options, exact: bool) -> rivals.Rivals:
     deviates, chosen = options.adapts or options.online is not None, [rivals.LEADER]
     if deviates or options.filters or options.widens:
@@ -81,7 +89,8 @@ def estimator_for(
     n, m, whole = problem.n, problem.m, problem.measurement is None
     modelled, u = n + hidden_states(model), z[-m:]
     size = modelled + problem.k * problem.uncertain
-    F = np.nan_to_num(np.c_[F[:n, :n], F[:n, -m:]], posinf=0.0, neginf=0.0)
+    F = np.nan_to_num(np.c_[F[:modelled, :modelled], F[:modelled, -m:]], posinf=0.0, neginf=0.0)
+    F = _settled(F, n)
     movable = problem.input_bounds[1] > problem.input_bounds[0]
     span = large_changes(problem, F, 1)[0] * movable
     direct = np.abs(F[:, n:]) @ span
@@ -110,7 +119,7 @@ def estimator_for(
     if rivals.OFFSET_DRIFT in hypotheses:
         linear = offsets.Linear(F, sensors, span, moves)
         constants = offsets.Constants.of(solver, z, n, np.sqrt(np.diag(cov)[modelled:]))
-        directions = linear.directions()
+        directions = linear.directions(at_inputs=modelled == n)
         covered = np.r_[linear.covered(directions, constants.offsets), constants.gains]
         limits = offsets.input_limits(solver, z, span)
         cancelling = linear.cancelling(problem.Q, problem.R)

@@ -22,11 +22,12 @@ class Linear(NamedTuple):
     span: np.ndarray  # (m,), a large change of each input
     moves: np.ndarray  # (n,), and of each state in a step
 
-    def directions(self) -> np.ndarray:
-        """(m + n, r), a large offset of the inputs or of a state in each column, or else zeros."""
+    def directions(self, at_inputs: bool = True) -> np.ndarray:
+        """(m + n, r), a large offset of the inputs or of a state in each column, or else zeros.
+        An input that acts through hidden states shows its offset too late, so is not `at_inputs`."""
         n, m = len(self.moves), len(self.span)
         candidates = np.diag(np.r_[self.span, self.moves])
-        candidates[:m, :m] = self._decoupled()
+        candidates[:m, :m] = self._decoupled() * at_inputs
         left, chosen = self._unexplained(candidates), np.zeros((m + n, min(n, len(self.sensors))))
         first = np.linalg.norm(left, axis=0)
         for column in chosen.T:
