@@ -48,6 +48,19 @@ def linear_misses(history: History) -> np.ndarray:
     return history.errors - columns @ least_squares(columns, history.errors).T
 
 
+def lagged_variances(history: History) -> np.ndarray:
+    """(n,): about what least squares on all taps would leave of new errors; infinite on too few rows."""
+    rows = history.ages > 0
+    columns, errors = history.columns()[rows], history.errors[rows]
+    count, free = columns.shape[1], len(columns) - columns.shape[1]
+    if free < count:
+        return np.full(errors.shape[1], np.inf)
+    misses = errors - columns @ least_squares(columns, errors).T
+    return (
+        np.mean(misses**2, axis=0) * (len(columns) + count) / free
+    )  # Akaike's final prediction error
+
+
 def _bounded(columns: np.ndarray) -> np.ndarray:
     """Centred and squashed, so that a few violent rows do not hide what the others show."""
     squashed = np.tanh((columns - columns.mean(axis=0)) / (spread(columns) / 2))

@@ -14,12 +14,13 @@ from foresee_agent.learning.identification import (
     LEAST_ROWS,
     Identified,
     identify,
+    lagged_variances,
     linear_misses,
     past_matters,
 )
 from foresee_agent.learning.lags import History
 from foresee_agent.learning.residuals import Residuals, resolution
-from foresee_agent.learning.rollouts import SLIGHT, Stretch, has_history
+from foresee_agent.learning.rollouts import SLIGHT, Rollouts, Stretch, has_history
 from foresee_agent.learning.seams import find_seams
 from foresee_agent.learning.validation import PARTS, Validation, coverage, widening
 from foresee_agent.models.hidden_states import HiddenStates
@@ -115,7 +116,8 @@ def _memory(plain: Fitter) -> Identified | None:
     for errors in rivals():
         saved = rollouts.score(errors, SLIGHT) - rollouts.score(identified.errors, SLIGHT)
         typical = np.median(rollouts.gains(identified.errors, errors, SLIGHT))
-        if saved < _WORTH or (typical < _WORTH / 2 and saved < _DECISIVE):
+        worth = saved >= _WORTH and (typical >= _WORTH / 2 or saved >= _DECISIVE)
+        if not (worth or _first_step_saving(rollouts, identified.errors, errors) >= _DECISIVE):
             return None
     last = (np.sqrt(rollouts.mean(e**2)[-1]) for e in (identified.errors, plain.prior_errors))
     return (
@@ -125,11 +127,23 @@ def _memory(plain: Fitter) -> Identified | None:
     )
 
 
+def _first_step_saving(rollouts: Rollouts, errors: np.ndarray, other: np.ndarray) -> float:
+    """In the log of the rms error, for the state that gains most less the one that loses most.
+
+    Under feedback, the logged inputs reveal the disturbances to a longer forecast, and on a path that
+    repeats a GP can learn them by heart. The first step has no such help.
+    """
+    floor = (SLIGHT * rollouts.motion[0]) ** 2 + 1e-24
+    saved = np.log((rollouts.mean(other**2)[0] + floor) / (rollouts.mean(errors**2)[0] + floor)) / 2
+    return float(saved.max() + min(saved.min(), 0.0))
+
+
 def _may_remember(plain: Fitter, history: History) -> bool:
     """Whether the past bears on what the `plain` model misses.
 
     On a short log a GP can follow a lag from row to row. So for a state that it predicts poorly on
-    whole stretches, over one step or the horizon, the misses of a linear fit are tested too.
+    whole stretches, over one step or the horizon, or far worse than a fit on the taps,
+    the misses of a linear fit are tested too.
     """
     least, sensor = plain.slight**2 + 2 * plain.sensed.mean(axis=0), bool(plain.sensed.any())
     rollouts, stretches = plain.rollouts, plain.first_stretches
@@ -139,6 +153,7 @@ def _may_remember(plain: Fitter, history: History) -> bool:
         rollouts.mean(e**2)[-1] for e in (rollouts.errors(stretches), plain.prior_errors)
     )
     poor |= fitted > _POOR * prior
+    poor |= lagged_variances(history) < _POOR * np.mean(held_out**2, axis=0)
     outputs = np.isin(np.arange(len(least)), plain.outputs)
     return any(
         past_matters(history, misses, chosen & (np.mean(misses**2, axis=0) > least), sensor)

@@ -44,8 +44,10 @@ def test_a_released_program_stops_at_the_wall(tmp_path, kind, precision, wall):
 
 
 @pytest.mark.slow
-def test_a_released_program_moves_the_goal_of_a_named_controller(tmp_path):
-    Agent(cart()).export(tmp_path, states=np.zeros((2, 2)), name="cart")
+@pytest.mark.parametrize(("adaptation", "least"), [("none", 0.9), ("auto", 0.7)])
+def test_a_released_program_moves_the_goal_of_a_named_controller(tmp_path, adaptation, least):
+    """Its last leg shakes the cart, so margins that adapt keep it further from the wall."""
+    Agent(cart(), adaptation=adaptation).export(tmp_path, states=np.zeros((2, 2)), name="cart")
     checks = {f"cart_{name}" for name in FILES.split()[2:6]}
     assert {path.name for path in tmp_path.iterdir()} >= {"cart.h", "cart.c", *checks}
     assert make(tmp_path, "libcart.a", "CFLAGS=-O0").returncode == 0
@@ -54,4 +56,6 @@ def test_a_released_program_moves_the_goal_of_a_named_controller(tmp_path):
     flags = "-std=c99", "-pedantic", "-Wall", "-Werror", "-I.", "-o", "firmware"
     subprocess.run(["cc", *flags, source, "libcart.a", "-lm"], cwd=tmp_path, check=True)
     said = subprocess.check_output(tmp_path / "firmware", text=True)
-    np.testing.assert_allclose(np.loadtxt(said.splitlines()), [[-0.5, 0], [1, 0], [1, 1]], atol=0.1)
+    positions, flags = np.loadtxt(said.splitlines()).T
+    np.testing.assert_allclose(positions[:2], [-0.5, 1], atol=0.1)
+    assert least < positions[2] < 1.02 and flags.tolist() == [0, 0, 1]

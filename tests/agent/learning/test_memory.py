@@ -265,13 +265,14 @@ def test_online_learning_alone_does_no_harm_under_a_lag():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:observations keep")
-def test_a_memory_that_learns_online_leaves_no_offset(trained):
-    agent = Agent(PROBLEM, horizon=H, model=trained.gp, online_learning=True)
+@pytest.mark.parametrize("online", [False, True])
+def test_a_model_with_a_memory_leaves_no_offset(trained, online):
+    agent = Agent(PROBLEM, horizon=H, model=trained.gp, online_learning=online)
     assert positions(agent, Cart(gust=0.0, load=-1.0, steps=400))[-1] == pytest.approx(1, abs=2e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, 5])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5])
 def test_exploring_finds_the_memory(seed):
     agent = Agent(PROBLEM, horizon=H, train_samples=400, seed=seed)
     agent.learn(Cart())
