@@ -15,6 +15,7 @@ from foresee_agent.backends.packed import pack, size_of
 from foresee_agent.config.storage import PathLike
 from foresee_agent.core.controller import Controller, State
 from foresee_agent.core.episode import Episode
+from foresee_agent.core.observations import APPLIED
 from foresee_agent.core.setups.base import WARNINGS, Setup
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.states import read_state
@@ -23,6 +24,7 @@ from foresee_agent.tuning.result import Status
 
 NO_CLOCK = "It has no clock, and so no deadline."
 _STEPS = 40  # of an episode on the model
+_LOAD = 0.5  # in its second half, as a share of the push at its start
 _MOVING_STEPS = 8  # of a second episode, in which the goal and the constants move
 _MOVE = 0.01  # in each of them, as a share of the goal's distance and of each constant
 _MEANINGS = {
@@ -52,14 +54,14 @@ def write(
     rows: list[dict[str, Any]] = []
     away: Any = 0.0
 
-    def act(x: np.ndarray, share: float = 0.0) -> np.ndarray:
+    def act(x: np.ndarray, share: float = 0.0, applied: Any = None) -> np.ndarray:
         nonlocal episode
         goal = problem.reference[0] + share * away
         given = {"constants": np.tile(nominal * (1 + share), (H + 1, 1))} if problem.k else {}
         given |= {"reference": goal} if share and asked is None else {}
         request = {} if asked is None else {"request": asked(episode.step)}
         before = pack(episode.state)
-        episode, action = episode.advanced(x, given, request.get("request"))
+        episode, action = episode.advanced(x, given | {APPLIED: applied}, request.get("request"))
         status = int(episode.last.state.findings.status(np))  # type: ignore[union-attr]
         taken = {"before": before, "observation": x, "action": action, "status": status}
         rows.append(given | request | taken)
@@ -71,7 +73,8 @@ def write(
     away = ~unweighted(problem) * (episode.origin[: problem.n] - problem.reference[0])
     episode = Episode.of(setup)
     for k in range(min(_MOVING_STEPS, count) if problem.k or asked is None else 0):
-        act(rows[k]["observation"], _MOVE * (k + 1))
+        # These observations answer to the first episode's actions.
+        act(rows[k]["observation"], _MOVE * (k + 1), rows[k - 1]["action"] if k else None)
 
     def column(key: str) -> np.ndarray:
         return np.array([row[key] for row in rows if key in row])
@@ -157,9 +160,10 @@ def _episode(setup: Setup, act: Callable[[np.ndarray], np.ndarray], states: Any)
     for k in range(_STEPS):
         queue.append(act(advance(x, u, np.array(k * problem.dt))[1]))
         u = queue[max(k - problem.delay, 0)]
-        # Two pushes, so that the controller has something to do.
+        # A push and then a load, so that the controller and its estimator have something to do.
         push = np.where(upper - lower < 1e3 * (1 + np.abs(u)), upper - lower, np.abs(u)) / 5
-        u = np.clip(u + push * np.cos(k + np.arange(problem.m)) * (k % 20 < 2), lower, upper)
+        push = push * (np.cos(k + np.arange(problem.m)) if k < 2 else _LOAD * (k >= _STEPS // 2))
+        u = np.clip(u + push, lower, upper)
         x = advance(x, u, np.array(k * problem.dt))[0]
         if not np.isfinite(x).all():
             break
