@@ -115,9 +115,11 @@ def test_learning_makes_it_safe_where_its_prior_is_not():
     assert 0.93 < filtered(safety_filter, [2.0] * 60, (-0.9, 0), heavy)[0][:, 0].max() <= 1
 
 
-def test_adaptation_does_so_too():
+@pytest.mark.parametrize("push", [1.0, 2.0])
+def test_adaptation_does_so_too(push):
+    """Under a steady push, the weak motor might as well be a load, which would help it to brake."""
     safety_filter = SafetyFilter(walled())
-    assert 0.93 < filtered(safety_filter, [2.0] * 60, (-0.9, 0), heavy)[0][:, 0].max() <= 1
+    assert 0.93 < filtered(safety_filter, [push] * 60, (-0.9, 0), heavy)[0][:, 0].max() <= 1
 
 
 def test_a_new_problem_moves_the_wall_in_mid_episode():

@@ -356,6 +356,24 @@ def test_quadrotors_with_normalised_actions_never_violate():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:observations keep|the plant is not")
+def test_adaptation_spoils_no_manoeuvre_at_the_edge_and_saves_a_heavy_quadrotor():
+    def unsafe_episodes(prior, **settings):
+        env = PlanarQuadrotor(
+            init_state={"init_x": 0.5, "init_z": 0.7}, normalized_rl_action_space=True
+        )
+        env, count = SafetyWrapper(env, SafetyFilter(env.problem(prior), **settings)), 0
+        for actions in np.random.default_rng(0).normal(0, 1, (40, 29, 2)).clip(-1, 1):
+            env.reset()
+            count += any(env.step(action)[4]["constraint_violation"] for action in actions)
+        return count
+
+    assert unsafe_episodes(None) == 0
+    light = {"M": 0.9 * 0.027}
+    assert unsafe_episodes(light) < unsafe_episodes(light, adaptation="none") / 3
+
+
+@pytest.mark.slow
 def test_gymnasiums_mountain_cars_keep_a_speed_limit():
     def dynamics(x, u):
         speed = x[1] + 0.0015 * u[0] - 0.0025 * jnp.cos(3 * x[0])
