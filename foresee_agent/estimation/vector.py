@@ -12,7 +12,9 @@ from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.prediction.moments import wrap
 
 _NEW_CONSTANT = 0.25  # of its declared variance, for one that has changed once
-_STEADY = 0.1  # an input's change in a step, as a share of its distance from the trim
+# An input is steady if it has changed by less than this share of its distance from the trim, or has
+# just left a long rest at the trim.
+_STEADY = 0.1
 _DECLARED_RANGE = 3.0  # standard deviations; beyond them, a constant no longer explains a deviation
 
 
@@ -58,8 +60,9 @@ class Vector(eqx.Module):
         """The gains that have never been estimated, and whose error would now look like an offset. It
         would do the opposite when the input turns."""
         assert self.deviations is not None
-        u, before = inputs[-1], self.declared + self.deviations.offsets
-        steady = jnp.abs(u - inputs[-2]) < _STEADY * jnp.abs(u - self.deviations.trim)
+        moved, before = inputs - self.deviations.trim, self.declared + self.deviations.offsets
+        u, earlier = moved[-1], jnp.abs(moved[:-1]).max(axis=0)
+        steady = jnp.minimum(jnp.abs(u - moved[-2]), earlier) < _STEADY * jnp.abs(u)
         return jnp.pad(steady, (before, self.size - before - len(u))) & (diagonal(cov) == 0)
 
     def restarted(self, plant: Plant, s: Gaussian, state: Gaussian | None = None) -> Gaussian:

@@ -120,7 +120,7 @@ class Constrained(eqx.Module):
         weights = [c.WEIGHT if isinstance(c, Firm) else 1.0 for c in self.problem.constraints]
         return self._sides(weights, np)
 
-    def first_input(self, plan: Schedule, x: Array, usable: Array, otherwise: Any) -> Array:
+    def first_input(self, plan: Schedule, x: Array, usable: Any, otherwise: Any) -> Array:
         """The plan's first input with its feedback at x, if that is `usable` and finite."""
         u = jax.tree.map(lambda a: a[0], plan).act(x, self.bounds, self.problem.angles)
         return jnp.where(jnp.isfinite(u).all() & usable, u, otherwise)

@@ -7,6 +7,7 @@ FLAGS = "--algo", "controllers:Steady", "--task", "planar_quadrotor"
 FULL_THRUST = "--kv_overrides", "algo_config.level=0.2"
 
 
+@pytest.mark.slow
 def test_a_run_records_what_the_filter_did_and_repeats_from_its_config(tmp_path):
     first, again = tmp_path / "first", tmp_path / "again"
     flags = *FLAGS, "--safety_filter", "foresee_filter", *FULL_THRUST, "sf_config.risk=0.01"

@@ -74,7 +74,9 @@ def _situate(system: FilterSystem, warm: WarmStart, now: Present) -> Situation:
     situation = Situation(now.state, now.step, now.stages, asked, clearance, warm.age)
     if now.adaptation is None:
         return situation
-    of_trim = system.input_slack(system.terminal.steady[None, system.n :]).reshape(2, -1)
+    of_trim = system.input_slack(jnp.asarray(system.terminal.steady)[None, system.n :]).reshape(
+        2, -1
+    )
     unused = jnp.minimum(OPTIONS.gain_sds * now.adaptation.sd_at_bounds, of_trim / 2)
     return situation._replace(unused=unused, adapted=now.adaptation.begun)
 

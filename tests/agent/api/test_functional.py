@@ -66,6 +66,7 @@ def test_each_row_has_its_own_reference_and_constants(x64):
         assert_same(jax.tree.map(lambda a, i=i: a[i], rows), expected)
 
 
+@pytest.mark.slow
 def test_a_filter_certifies_each_rows_action(x64):
     safety_filter, asked = SafetyFilter(cart()), np.array([[2.0], [-0.1]])
     pure, given = safety_filter.functional(), ([0.6, 0.5], weak, lambda x: x)
@@ -98,6 +99,7 @@ def test_each_row_takes_an_unweighted_heading_from_its_own_start(x64):
         np.testing.assert_allclose(found, stepped(agent, x, unicycle)[0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_what_is_given_once_holds_and_an_applied_action_counts(x64):
     agent = Agent(cart(dynamics=loaded, constants=[0.0], input_change_bounds=([-0.5], [0.5])))
     pure, x = agent.functional(), np.zeros(2)

@@ -147,6 +147,7 @@ def test_a_saved_filter_and_a_copy_go_on_as_the_original(tmp_path):
         Agent(walled()).load(tmp_path / "filter.npz")
 
 
+@pytest.mark.slow
 def test_the_backends_and_the_export_agree(tmp_path):
     asked = 2.0 * np.sign(np.sin(np.arange(1, 41) / 6))
     native, jitted = (SafetyFilter(walled(), backend=name) for name in ("native", "jax"))

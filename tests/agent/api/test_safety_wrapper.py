@@ -108,7 +108,10 @@ def test_wrappers_that_share_a_filter_each_do_what_one_alone_would():
 
 
 def test_every_wrapper_follows_what_the_filter_learns_later():
-    shared, (x, u) = SafetyFilter(cart()), np.random.default_rng(0).uniform(-2, 2, (2, 60, 2))
+    shared, (x, u) = (
+        SafetyFilter(cart(), adaptation="none"),
+        np.random.default_rng(0).uniform(-2, 2, (2, 60, 2)),
+    )
     envs = gym.vector.SyncVectorEnv([lambda: SafetyWrapper(Cart(gain=0.5), shared)] * 2)
     assert pushed(envs)[..., 0].max(axis=0).min() > 1.02
     shared.learn((x, u[:, :1], cart_step(x.T, 0.5 * u.T[:1]).T))

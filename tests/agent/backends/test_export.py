@@ -91,6 +91,7 @@ def test_float32_flies_the_wall_safely_at_the_same_cost(wall):
     assert theirs["reward"].sum() == pytest.approx(ours["reward"].sum(), rel=0.005)
 
 
+@pytest.mark.slow
 def test_c_follows_constants_and_limits_on_change_and_gives_the_same_statuses(tmp_path):
     name = '*/ system("x"); /* {{ 1 / 0 }}'
     moving_wall = Constraint(lambda x, constants: constants[0] - x[0], name=name)
@@ -182,6 +183,7 @@ int main(void) {
 """
 
 
+@pytest.mark.slow
 def test_two_named_exports_link_into_one_program(tmp_path):
     agents = {"left": Agent(cart(reference=[-0.1, 0])), "Right_2": Agent(cart(reference=[0.2, 0]))}
     for (name, agent), precision in zip(agents.items(), ("float64", "float32"), strict=True):

@@ -67,6 +67,7 @@ def in_a_new_process(function=scaled, tree=None):
 RIGHT = pytest.approx(2 * np.sin([0.5, 1.0]))
 
 
+@pytest.mark.slow
 def test_goals_bounds_constants_and_weights_compile_nothing(builds):
     def problem(goal, most, wall):
         limit = Constraint(lambda x, constants: constants[0] - x[0], name="my wall")

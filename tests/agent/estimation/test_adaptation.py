@@ -23,12 +23,16 @@ def trolley(wall=False):
     return Agent(TROLLEY.problem(constraints=[WALL] * wall), horizon=15)
 
 
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize(
+    "name", ["trolley", *(pytest.param(name, marks=pytest.mark.slow) for name in [*PLANTS][1:])]
+)
 def test_no_mishap_is_much_worse_than_under_the_textbook_and_most_are_much_better(name):
     plant = PLANTS[name]
     pair = trolley() if plant is TROLLEY else Agent(plant.problem(), horizon=15), Textbook(plant)
     ratios = {
-        key: np.divide(*(settled_error(plant, controller, mishap) for controller in pair))
+        key: np.divide(
+            *(settled_error(plant, controller, mishap, range(10)) for controller in pair)
+        )
         for key, mishap in MISHAPS.items()
     }
     print(name, {key: round(float(ratio), 2) for key, ratio in ratios.items()})

@@ -62,6 +62,7 @@ def test_missed_periods_are_those_of_no_reading_and_a_held_action(delay):
         x = loaded(x, acting, 0.2) + rng.normal(0, NOISE)
 
 
+@pytest.mark.slow
 def test_a_load_does_not_count_twice_after_learning_from_its_own_log():
     agent, rng, x = Agent(with_load()), np.random.default_rng(0), np.zeros(2)
     readings, actions, path = [], [], []
@@ -132,6 +133,7 @@ def test_a_log_with_an_accelerometer_is_learned_from():
     assert ends[1] - ends[0] == pytest.approx(0.7 * B[1, 0], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_heading_that_is_wholly_unknown_is_found_from_positions():
     def rover(x, u, xp=jnp):
         return x + 0.2 * xp.array([xp.cos(x[2]), xp.sin(x[2]), u[0]])

@@ -253,6 +253,7 @@ def test_only_a_long_fit_shows_progress(monkeypatch, capsys):
         assert ("hidden states" in capsys.readouterr().err) == (patience == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:observations keep")
 def test_online_learning_alone_does_no_harm_under_a_lag():
     plant = {"lag": 0.5, "delay": 1, "gust": 0.02, "load": -0.5, "steps": 300}

@@ -102,6 +102,7 @@ def test_the_planner_steps_equations_that_depend_on_time():
         np.testing.assert_allclose(plan.mean[k + 1], flow.y[:, -1], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_mpc_flies_equations_with_a_table_and_a_mass_matrix():
     spring = ca.interpolant("spring", "bspline", [[-3, -1, 0, 1, 3]], [-4, -1, 0, 1, 4])
     mass = ca.blockcat([[1, 0], [0, 1 + X[0] ** 2 / 4]])

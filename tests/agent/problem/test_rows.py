@@ -85,6 +85,7 @@ def eager(checked=FREE):
     return noisy_cart([row], checked, reference=[5.0, 0.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "beta"),
     [

@@ -83,6 +83,7 @@ def test_a_constraint_that_moves_is_followed():
 WAVE = np.c_[0.4 * np.sin(0.1 * np.arange(80)), 0.4 * np.cos(0.1 * np.arange(80))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [Agent, lambda p: Agent(p, policy="linear"), lambda p: NominalMpc(p, solver="rti")],

@@ -37,6 +37,7 @@ def test_tuning_keeps_the_bounded_followers_qp_feasible():
     assert count(tuned, "violations") == 0 and reward(tuned) >= 1.65
 
 
+@pytest.mark.slow
 def test_tuning_raises_the_unbounded_followers_reward():
     task = {"bounded": False}
     fixed = flights("fixed", "leader_follower", 5, task_config=task, horizon=1)
