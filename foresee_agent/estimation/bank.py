@@ -46,6 +46,9 @@ _STALE = 16.0
 # Hidden states that no filter corrects start afresh after a miss of this many standard deviations plus
 # this share of the step. Both are generous, since they are there to follow a gust.
 _RESTART_GATE, _RESTART_SHARE = 8.0, 0.25
+# Hidden states follow a passing error themselves, and with offsets they would overreact to it. So beside
+# them this share of the evidence for a deviation counts, and one violent manoeuvre is too short to give it.
+_WITH_MEMORY = 0.25
 _SETTLING = 0.8  # the share of the variance of their first error that is left after each step
 _OLDEST = 1e3  # the age at which that is long over
 
@@ -123,10 +126,11 @@ class Bank(eqx.Module):
 
         outlying = results.outlying[0]
         unrelated, waiting = jnp.any(outlying & given.unreachable), ~new & (readings.skipped > 0)
+        shares = np.where(self.rivals.deviating & (plant.modelled > plant.n), _WITH_MEMORY, 1.0)
         scores = self.rivals.scored(
-            old.scores, results.log_likelihood, results.outlying.any(axis=1)
+            old.scores, results.log_likelihood, results.outlying.any(axis=1), shares
         )
-        early = (old.age < self.wait) & self.rivals.where(NEW_PARAMETERS, OFFSET_DRIFT, LOAD)
+        early = (old.age < self.wait) & self.rivals.deviating
         counts = going & ~unrelated & ~early
         best, scores = self.rivals.decided(scores, counts, outlying & skips | waiting)
         skipped = outlying & skips & best[0]

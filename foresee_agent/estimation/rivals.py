@@ -58,6 +58,11 @@ class Rivals(tuple[Hypothesis, ...]):
         """Which believe the first reading that is far off."""
         return self.where(JUMP, LOAD)
 
+    @property
+    def deviating(self) -> np.ndarray:
+        """Which change the model's mean."""
+        return self.where(NEW_PARAMETERS, OFFSET_DRIFT, LOAD)
+
     def table(self, field: str) -> np.ndarray:
         return np.array([getattr(h, field) for h in self], float)
 
@@ -65,13 +70,14 @@ class Rivals(tuple[Hypothesis, ...]):
         """Which are to be copied afresh."""
         return scores < -self.table("threshold") - _PATIENCE
 
-    def scored(self, scores: Array, likelihoods: Array, outlying: Array) -> Array:
+    def scored(self, scores: Array, likelihoods: Array, outlying: Array, shares: Any) -> Array:
         """After a reading. A filter for which it was an outlier has no likelihood to compare, so it
-        ties with the leader if the leader's was one too, and otherwise loses."""
+        ties with the leader if the leader's was one too, and otherwise loses. Each counts its
+        evidence by its entry of `shares`."""
         scores = jnp.where(self.stale(scores), -self.table("threshold"), scores)
         sound = jnp.isfinite(likelihoods)
         best = jnp.max(jnp.where(sound & ~outlying, likelihoods, -np.inf))
-        gains = likelihoods - jnp.maximum(likelihoods[0], best - _MOST_GAIN)
+        gains = shares * (likelihoods - jnp.maximum(likelihoods[0], best - _MOST_GAIN))
         gains = jnp.where(outlying, jnp.where(outlying[0], 0.0, LOST), gains)
         scores = jnp.where(sound & jnp.isfinite(gains), scores + gains - _DECAY, LOST)
         return jnp.where(self.where(LEADER), 0.0, jnp.maximum(scores, LOST))
