@@ -41,6 +41,9 @@ from foresee_agent.problem.problem import Problem
 # toward the declared by this share in each step. It stays above (3%)², so that an error can be mended.
 _FORGETTING = 1e-3
 _WEAR = 1e-5  # the same otherwise, since a slow change never shows in any one stretch of readings
+# A model without noise would fix them in one step, before its own error has had the steps to show. So
+# there the share starts at this, and is multiplied by it in each step.
+_EARLY_FORGETTING = 0.6
 # A stale reading's variance, in its own plus its squared innovation. Several then count less than one.
 _STALE = 16.0
 # Hidden states that no filter corrects start afresh after a miss of this many standard deviations plus
@@ -144,7 +147,8 @@ class Bank(eqx.Module):
         rejected = skipped | stale & (readings.skipped > 0)
         posteriors, levels, recent = jax.tree.map(lambda table: _led(best, table), results[:3])
         believed = given._replace(y=jnp.where(rejected, jnp.nan, y))
-        mean, cov = self._finished(plant, posteriors, ahead.priors, levels[0], believed, afresh)
+        forgetting = self._forgetting(levels[0], old.age)
+        mean, cov = self._finished(plant, posteriors, ahead.priors, forgetting, believed, afresh)
 
         readings = readings.after(y, new, outlying & best[0], skipped)
         age = jnp.where(afresh, 1.0, jnp.minimum(old.age + 1, _OLDEST))
@@ -211,19 +215,23 @@ class Bank(eqx.Module):
         tables = roles, ahead.priors, residuals, levels, old.recent * ~fresh
         return across(lambda *row: correct(shared, *row), *tables)
 
+    def _forgetting(self, levels: Array, age: Array) -> Array:
+        """Of the constants, for the leader's `levels`."""
+        wrong = (self.noiseless > 0) | jnp.any(levels > 0)
+        usual = jnp.where(wrong, _FORGETTING, _WEAR * (self.vector.deviations is not None))
+        return jnp.maximum(usual, self.noiseless * jnp.exp(np.log(_EARLY_FORGETTING) * age))
+
     def _finished(
         self,
         plant: Plant,
         posteriors: Gaussian,
         priors: Gaussian,
-        levels: Array,
+        forgetting: Array,
         given: Evidence,
         afresh: Array,
     ) -> Gaussian:
-        """Within their limits. If they start `afresh`, y alone is the state. `levels` are the leader's."""
+        """Within their limits. If they start `afresh`, y alone is the state."""
         vector, (n, size), y = self.vector, (plant.n, plant.modelled), given.y
-        wrong = (self.noiseless > 0) | jnp.any(levels > 0)
-        forgetting = jnp.where(wrong, _FORGETTING, _WEAR * (vector.deviations is not None))
 
         def finished(s: Gaussian, prior: Gaussian) -> Gaussian:
             s = choose(jnp.isfinite(s.mean.sum() + s.cov.sum()), s, prior)

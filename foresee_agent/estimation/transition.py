@@ -6,15 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import diagonal, dot, finite, jacobian
+from foresee_agent.backends.algebra import apply, diagonal, dot, finite, jacobian
 from foresee_agent.backends.lanes import across
 from foresee_agent.estimation.deviations import Deviations
 from foresee_agent.estimation.plant import Plant
 from foresee_agent.estimation.unscented import Gaussian, Linearised, linearised
 from foresee_agent.models.disturbed import within
-from foresee_agent.prediction.moments import Moments
+from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.stage import Stage
+
+_CORNER = 3**0.5  # standard deviations, as far out as a sigma point
 
 
 class Transition(NamedTuple):
@@ -88,7 +90,15 @@ def transition(
 
     leader, angles = Gaussian(s[0], filters.cov[0, :size, :size]), (plant.angles,) * 2
     (A, shift, W), B = _linearised(step, leader, received[0], rule, angles)
-    means, noises, *_ = across(step, s, received)
+    # Sigma points move one constant at a time, and so miss a product of two. Precise readings would then
+    # fix both at wrong values. So one more point moves all of them, and its error counts as noise.
+    corner = _CORNER * jnp.abs(diagonal(leader.cov)) ** 0.5 * (np.arange(size) >= modelled)
+    more = int(size - modelled > 1)
+    points = jnp.vstack([s, s[:more] + corner]), jnp.vstack([received, received[:more]])
+    means, noises, *_ = across(step, *points)
+    if more:
+        error = wrap(means[-1] - means[0] - apply(A, corner), plant.angles)
+        means, W = means[:-1], W + finite(error) ** 2 * np.eye(modelled)
     F = jnp.hstack([A, dot(B, regressors[: len(u)]) + regressors[len(u) :]])
     means = jnp.hstack([means + shift + offsets, filters.mean[:, modelled:]])
     return Transition(means, received, F, B, noises[0] if rule is None else W, regressors[: len(u)])

@@ -175,3 +175,18 @@ def test_without_declared_noise_every_observation_is_believed():
         fresh.select_action([0.8, 0.1]), abs=1e-3
     )
     assert agent.estimate.mean.tolist() == [0.8, 0.1] and not agent.estimate.rejected.any()
+
+
+@pytest.mark.slow
+def test_exact_readings_do_not_fix_a_product_of_constants_at_wrong_values():
+    def reaction(x, u, constants):
+        rate, heat = constants[0], constants[1]
+        return x + 0.1 * jnp.stack([u[0] - rate * x[0], heat * rate * x[0] - x[1]])
+
+    given = {"dt": 0.1, "reference": [1, 1], "input_bounds": ([0], [3]), "process_cov": 0}
+    agent = Agent(Problem(reaction, constants=[1, 1], constants_cov=0.2**2, **given))
+    x, truth = np.array([2.0, 1.0]), np.array([1.3, 1.3])
+    for _ in range(40):
+        x, found = np.array(reaction(x, agent.select_action(x), truth)), agent.estimate
+        assert (np.abs(found.constants - truth) < 2 * np.diag(found.constants_cov) ** 0.5).all()
+    assert found.constants == pytest.approx(truth, abs=0.01)
