@@ -134,7 +134,8 @@ def estimator_for(
     numbers = V, large, 1.0 - defining, np.array(1.0 * noiseless), np.array(_FINDING_STEPS * lost)
     bank = Bank(rule, vector, *numbers, options.model_error, hypotheses, informed, exact)
     reach = np.where(reach > 0, reach, np.inf)
-    return Estimator(bank, options.online, reach, Uses(options.filters, options.widens))
+    uses = Uses(options.filters, options.widens, brakes=options.model_error is not None)
+    return Estimator(bank, options.online, reach, uses)
 
 
 def without_adaptation(estimator: Estimator) -> Estimator:

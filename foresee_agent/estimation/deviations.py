@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import apply, dot
+from foresee_agent.backends.algebra import apply, dot, finite
 from foresee_agent.models.disturbed import Disturbance
 
 HISTORY = 12  # inputs before the present one
@@ -91,6 +91,11 @@ class Deviations(eqx.Module):
     def disturbance(self, theta: Array) -> Disturbance:
         offset, state, g, _ = self.found(theta)
         return Disturbance(g, offset - g * self.trim, state, self.cancelling @ state)
+
+    def untried(self, inputs: Array) -> Array:
+        """(m,), 1 if the `inputs` are all on one side of the trim, and 0 if they reach as far on both."""
+        reach = jnp.stack([inputs.max(axis=0) - self.trim, self.trim - inputs.min(axis=0)])
+        return 1 - finite(jnp.maximum(reach.min(axis=0), 0.0) / reach.max(axis=0))
 
     def delay(self, theta: Any, cov: Any, xp: Any = jnp) -> Any:
         """The whole steps to predict across. A lag counts as its mean delay."""

@@ -39,6 +39,7 @@ class Uses(NamedTuple):
 
     filters: bool  # its state; if not, each observation is taken for the state
     widens: bool  # its process noise, even without adaptation, and the `excess`
+    brakes: bool = False  # a gain above 1 only as far as the recent inputs have gone both ways
 
 
 def plan_start(
@@ -66,6 +67,8 @@ def plan_start(
     if deviations is not None and belief.transients is not None and belief.inputs is not None:
         lasting = jnp.concatenate([belief.transients.lasting, theta.mean[deviations.offsets :]])
         disturbance, delay = deviations.disturbance(lasting), deviations.delay(*theta)
+        if uses.brakes:
+            disturbance = disturbance.weakened(deviations.untried(belief.inputs), belief.inputs[-1])
         plant = plant._replace(model=Disturbed(plant.model, disturbance, deviations.limits))
         inputs = jnp.concatenate([belief.inputs, late])
         at_bounds = findings.sd_at_bounds(plant, deviations, theta, belief.inputs[-1])

@@ -62,8 +62,9 @@ class Transients(NamedTuple):
 
     @property
     def noise(self) -> Array:
-        """The variance of white noise that would move the shifted state as r does."""
-        white = (1 - _DISCOUNT**2) * self._square
+        """The variance of white noise that would move the shifted state as r does. While r keeps its
+        sign it is one load, which the shift has in it already."""
+        white = (1 - _DISCOUNT**2) * self._square * (1 - self._one_sided)
         return _FEW_SAMPLES * white * (1 + jnp.minimum(self._slope, 0.0)) ** 2
 
     @property
@@ -77,8 +78,12 @@ class Transients(NamedTuple):
 
     @property
     def _bandwidth(self) -> Array:
+        return _NARROW + (_WIDE - _NARROW) * self._one_sided
+
+    @property
+    def _one_sided(self) -> Array:
         """By Trigg and Leach's (1967) tracking signal, which is 1 while r keeps its sign."""
-        return _NARROW + (_WIDE - _NARROW) * finite(self.means[0] / self.means[1]) ** 4
+        return finite(self.means[0] / self.means[1]) ** 4
 
     @property
     def _square(self) -> Array:

@@ -31,6 +31,12 @@ class Disturbance(NamedTuple):
         """But for the `noise`."""
         return Disturbance._make([*zeros(problem.m, problem.m, problem.n, problem.m), noise])
 
+    def weakened(self, share: Array, u: Array) -> "Disturbance":
+        """With this `share` of a gain above 1 taken for an offset that does the same at u. That one
+        hinders braking, where the gain would help it."""
+        moved = share * jnp.maximum(self.gain_error, 0.0)
+        return self._replace(gain_error=self.gain_error - moved, input=self.input + moved * u)
+
     def trim(self, declared: Array) -> Array:
         """The input that does what the `declared` one was meant to."""
         return (declared + self.cancelling - self.input) / (1 + self.gain_error)

@@ -69,7 +69,7 @@ def test_each_row_has_its_own_reference_and_constants(x64):
 @pytest.mark.slow
 def test_a_filter_certifies_each_rows_action(x64):
     safety_filter, asked = SafetyFilter(cart()), np.array([[2.0], [-0.1]])
-    pure, given = safety_filter.functional(), ([0.6, 0.5], weak, lambda x: x)
+    pure, given = safety_filter.functional(), ([0.6, 0.4], weak, lambda x: x)
     rows = jax.jit(jax.vmap(lambda u: scanned(pure, *given, u)))(asked)
     assert rows[0][0].min() < 0 and (rows[0][1] <= -0.1).all()
     for i, u in enumerate(asked):
