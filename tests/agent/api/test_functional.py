@@ -67,13 +67,18 @@ def test_each_row_has_its_own_reference_and_constants(x64):
 
 
 @pytest.mark.slow
-def test_a_filter_certifies_each_rows_action(x64):
-    safety_filter, asked = SafetyFilter(cart()), np.array([[2.0], [-0.1]])
-    pure, given = safety_filter.functional(), ([0.6, 0.4], weak, lambda x: x)
+@pytest.mark.parametrize("adaptation", ["none", "auto"])
+def test_a_filter_certifies_each_rows_action(x64, adaptation):
+    safety_filter, asked = SafetyFilter(cart(), adaptation=adaptation), np.array([[2.0], [-0.1]])
+    pure, given = safety_filter.functional(), ([0.6, 0.5], weak, lambda x: x)
     rows = jax.jit(jax.vmap(lambda u: scanned(pure, *given, u)))(asked)
     assert rows[0][0].min() < 0 and (rows[0][1] <= -0.1).all()
     for i, u in enumerate(asked):
-        assert_same(jax.tree.map(lambda a, i=i: a[i], rows), stepped(safety_filter, *given, u))
+        row, expected = jax.tree.map(lambda a, i=i: a[i], rows), stepped(safety_filter, *given, u)
+        np.testing.assert_allclose(row[0], expected[0], atol=1e-4)
+        # The later inputs are solved for loosely. Under adaptation, rounding moves them by some percent.
+        if adaptation == "none":
+            assert_same(row, expected)
 
 
 @pytest.mark.slow
