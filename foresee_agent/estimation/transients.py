@@ -63,9 +63,10 @@ class Transients(NamedTuple):
     @property
     def noise(self) -> Array:
         """The variance of white noise that would move the shifted state as r does. While r keeps its
-        sign it is one load, which the shift has in it already."""
-        white = (1 - _DISCOUNT**2) * self._square * (1 - self._one_sided)
-        return _FEW_SAMPLES * white * (1 + jnp.minimum(self._slope, 0.0)) ** 2
+        sign it is one load, of which only the present r is in doubt."""
+        white = _FEW_SAMPLES * (1 - _DISCOUNT**2) * self._square
+        white *= (1 + jnp.minimum(self._slope, 0.0)) ** 2
+        return white + self._one_sided * (jnp.minimum(self.rest**2, white) - white)
 
     @property
     def variance(self) -> Array:

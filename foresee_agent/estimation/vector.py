@@ -57,13 +57,15 @@ class Vector(eqx.Module):
         return jnp.pad(lacking, (plant.modelled, 0)) * np.eye(self.size)
 
     def confounded(self, cov: Array, inputs: Array) -> Array:
-        """The gains that have never been estimated, and whose error would now look like an offset. It
-        would do the opposite when the input turns."""
+        """The gains that have never been estimated and whose error would now look like an offset, with
+        the offsets. A wrong gain would do the opposite when the input turns."""
         assert self.deviations is not None
-        moved, before = inputs - self.deviations.trim, self.declared + self.deviations.offsets
+        moved, r = inputs - self.deviations.trim, self.deviations.offsets
         u, earlier = moved[-1], jnp.abs(moved[:-1]).max(axis=0)
-        steady = jnp.minimum(jnp.abs(u - moved[-2]), earlier) < _STEADY * jnp.abs(u)
-        return jnp.pad(steady, (before, self.size - before - len(u))) & (diagonal(cov) == 0)
+        gains = jnp.minimum(jnp.abs(u - moved[-2]), earlier) < _STEADY * jnp.abs(u)
+        gains &= diagonal(cov)[self.declared + r :][: len(u)] == 0
+        chosen = jnp.concatenate([np.zeros(self.declared, bool), jnp.full(r, gains.any()), gains])
+        return jnp.pad(chosen, (0, self.size - len(chosen)))
 
     def restarted(self, plant: Plant, s: Gaussian, state: Gaussian | None = None) -> Gaussian:
         """With the model's `state`, or else with that of the start. The parameters stay."""
