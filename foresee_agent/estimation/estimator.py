@@ -20,6 +20,7 @@ from foresee_agent.estimation.following import Following
 from foresee_agent.estimation.mismatch import Mismatch, unsure
 from foresee_agent.estimation.online import OnlineLearning, updated_model
 from foresee_agent.estimation.plant import Plant
+from foresee_agent.estimation.rivals import DRIFT
 from foresee_agent.estimation.start import Start, Uses, plan_start
 from foresee_agent.estimation.transients import Transients
 from foresee_agent.estimation.unscented import Gaussian
@@ -138,6 +139,10 @@ class Estimator(eqx.Module):
         if self.online is not None and old.update is not None:
             valid = follows & belief.established & ~innovation.outlying.any() & (filters.age > 1)
             valid &= (self.bank.uncertain > 0) & (adapted | self.online.fitted)
+            if not self.online.fitted and self.deviations is not None:
+                # Under a lag or a drifting offset the errors last, and slopes would fit the feedback.
+                late = self.deviations.delay(*belief.theta(plant.size)) > 0
+                valid &= ~(late | jnp.any(filters.levels[0, self.bank.kinds == DRIFT] > 0))
             data = old.last.state[:n], step.inputs[0], findings.miss(plant, stepped), valid
             belief = belief._replace(update=self.online.observe(fitted, old.update, *data))
         return belief._replace(mismatch=mismatch), stepped, constants
