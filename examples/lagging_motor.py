@@ -39,18 +39,20 @@ def logged_run() -> tuple[list[np.ndarray], list[np.ndarray]]:
 
 problem = Problem(prior, dt=0.05, reference=[1, 0], input_bounds=([-4], [4]), Q=[10, 0.1], R=0.01)
 agent, errors, flagged = Agent(problem, horizon=20), [], []
-for log in (None, [logged_run() for _ in range(3)]):
-    if log is not None:
+plain, log = Agent(problem, horizon=20, adaptation="none"), [logged_run() for _ in range(3)]
+for controller, learns in ((plain, False), (agent, False), (agent, True)):
+    if learns:
         agent.learn(log)
         print(agent.validation)
-    agent.reset()
+    controller.reset()
     cart, misses, wrong = Cart(), [], False
     for _ in range(200):
-        misses.append(cart.step(agent.select_action(cart.x))[0] - 1)
-        wrong |= agent.report.model_mismatch
+        misses.append(cart.step(controller.select_action(cart.x))[0] - 1)
+        wrong |= controller.report.model_mismatch
     errors.append(np.sqrt(np.mean(np.square(misses[100:]))))
     flagged.append(wrong)
-print(f"rms error: {errors[0]:.3f} m on the prior, and {errors[1]:.3f} m after learning")
+for name, error in zip(("on the prior", "with adaptation", "after learning"), errors, strict=True):
+    print(f"rms error {name}: {error:.3f} m")
 
 found, figure = agent.validation, Figure(figsize=(7, 3), layout="constrained")
 left, right = figure.subplots(1, 2)

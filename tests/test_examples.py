@@ -37,9 +37,11 @@ def learn_from_a_log(found):
 
 
 def lagging_motor(found):
-    before, after = found["errors"]
-    assert found["agent"].validation.memory and after < before / 2
-    assert found["flagged"] == [True, False] and Path("validation.png").stat().st_size > 10_000
+    plain, adapted, learned = found["errors"]
+    assert found["agent"].validation.memory and learned < adapted / 2 and adapted < plain
+    assert (
+        found["flagged"] == [True, True, False] and Path("validation.png").stat().st_size > 10_000
+    )
 
 
 def safety_filter(found):
