@@ -4,9 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
-from foresee_agent.backends.algebra import jacobian
 from foresee_agent.backends.compiled import call
 from foresee_agent.errors import ConfigError
 from foresee_agent.estimation import offsets, rivals
@@ -14,7 +12,7 @@ from foresee_agent.estimation.bank import Bank
 from foresee_agent.estimation.deviations import Deviations
 from foresee_agent.estimation.estimator import Estimator
 from foresee_agent.estimation.online import OnlineLearning
-from foresee_agent.estimation.smoothing import defining_states
+from foresee_agent.estimation.smoothing import defining_states, sensor_jacobian
 from foresee_agent.estimation.start import Uses
 from foresee_agent.estimation.unscented import Gaussian
 from foresee_agent.estimation.vector import Vector
@@ -51,10 +49,6 @@ def filters(problem: Problem, choice: str) -> bool:
 
 def _noise(model: Model, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     return model(x, u, 0.0).cov  # type: ignore[arg-type, return-value]
-
-
-def _sensors(problem: Problem, z: Array) -> Array:
-    return jacobian(lambda z: problem.measured(z[: problem.n], 0.0, z[problem.n :]), z)
 
 
 def _settled(F: np.ndarray, n: int) -> np.ndarray:
@@ -113,7 +107,7 @@ def estimator_for(
     sensors, defining = np.eye(n, n + m), np.zeros(n, bool)
     if not whole:
         near = np.r_[z[:n] + _NUDGE * moves, u]
-        sensors = np.nan_to_num(call(_sensors, problem, near), posinf=0.0, neginf=0.0)
+        sensors = np.nan_to_num(call(sensor_jacobian, problem, near), posinf=0.0, neginf=0.0)
         defining = defining_states(F[:, :n], sensors[:, :n])
     hypotheses, deviations, large = _hypotheses(options, exact), None, moves**2
     if rivals.OFFSET_DRIFT in hypotheses:

@@ -7,23 +7,27 @@ import numpy as np
 
 from foresee_agent.backends.jaxprs import depends_on_last
 from foresee_agent.errors import ConfigError
-from foresee_agent.estimation.smoothing import Series, sample_states
+from foresee_agent.estimation.log_filter import LogModel, Series
+from foresee_agent.estimation.smoothing import sample_states
 from foresee_agent.learning.transitions import (
     Transitions,
     ages,
     as_transitions,
     counted_from_starts,
     follows,
+    logged_constants,
     require_sizes,
+    taken,
     untimed,
 )
 from foresee_agent.problem.problem import Problem
 
 _LEAST_ROWS = 20  # below which a model of the noisy states would be mostly chance
+_FEW_GAPS = 0.25  # of the rows of exact states, which are left out and not estimated
 
 
-def state_log(problem: Problem, log: Any, filtered: bool = True) -> tuple[Problem, Transitions]:
-    """With the problem that it is a log of. Noisy states stay as they are unless `filtered`."""
+def observed_log(problem: Problem, log: Any) -> tuple[Problem, Transitions]:
+    """Checked, timed, and with the inputs that acted. Also the problem that it is a log of."""
     data = as_transitions(log, problem.p, problem.m, problem.measurement is not None)
     require_sizes(data, problem.p, problem.m)
     if problem.measurement is None:  # refuses a gap
@@ -37,16 +41,28 @@ def state_log(problem: Problem, log: Any, filtered: bool = True) -> tuple[Proble
         data = counted_from_starts(data, problem.dt)
     if problem.delay:
         problem, data = problem.replace(delay=0), _undelayed(data, problem.delay)
+    return problem, data
+
+
+def state_log(problem: Problem, log: Any, filtered: bool = True) -> tuple[Problem, Transitions]:
+    """With the problem that it is a log of. Noisy states stay as they are unless `filtered`."""
+    return states_of(*observed_log(problem, log), filtered)
+
+
+def states_of(problem: Problem, data: Transitions, filtered: bool) -> tuple[Problem, Transitions]:
+    """As `state_log`, for the result of `observed_log`."""
+    consecutive = follows(data).mean() > 0.5
+    noisy = filtered and problem.observation_cov.any() and consecutive and len(data) >= _LEAST_ROWS
+    gaps = np.isnan(data.state + data.next_state).any(axis=1)
+    if problem.measurement is None and not noisy and gaps.mean() <= _FEW_GAPS:
+        return problem, taken(data, ~gaps)
+    return estimated(problem, data)
+
+
+def series(problem: Problem, data: Transitions) -> tuple[Series, np.ndarray]:
+    """The observations in order, and which of them ends each row."""
     chained = follows(data)
-    noisy = (
-        filtered
-        and problem.observation_cov.any()
-        and chained.mean() > 0.5
-        and len(data) >= _LEAST_ROWS
-    )
-    if problem.measurement is None and not noisy:
-        return problem, data
-    if chained.mean() <= 0.5:
+    if problem.measurement is not None and chained.mean() <= 0.5:
         raise ConfigError(
             "expected rows that follow one another, since one measurement is not a state",
             "transitions",
@@ -54,15 +70,22 @@ def state_log(problem: Problem, log: Any, filtered: bool = True) -> tuple[Proble
     # Each row adds its last observation, and one that begins a run adds its first too.
     ends = np.cumsum(2 - chained) - 1
     y, u = np.zeros((ends[-1] + 1, problem.p)), np.tile(data.action.mean(axis=0), (ends[-1] + 1, 1))
-    time, first = np.zeros(len(y)), np.ones(len(y), bool)
-    y[ends - 1], time[ends - 1] = data.state, data.time
-    y[ends] = data.next_state
-    u[ends] = data.action
-    time[ends] = data.time + problem.dt
-    first[ends] = False
-    x = sample_states(problem, Series(y, u, time, first))
+    time, first, constants = np.zeros(len(y)), np.ones(len(y), bool), np.zeros((len(y), problem.k))
+    told = logged_constants(data, problem.k)
+    y[ends - 1], time[ends - 1], constants[ends - 1] = data.state, data.time, told
+    y[ends], time[ends], constants[ends] = data.next_state, data.time + problem.dt, told
+    u[ends], first[ends] = data.action, False
+    return Series(y, u, time, first, constants), ends
+
+
+def estimated(
+    problem: Problem, data: Transitions, model: LogModel | None = None
+) -> tuple[Problem, Transitions]:
+    """With one draw of the states in place of the observations."""
+    log, ends = series(problem, data)
+    x = sample_states(problem, log, model)
     plain = problem.replace(measurement=None, observation_cov=0.0)
-    return plain, Transitions(x[ends - 1], data.action, x[ends], data.time)
+    return plain, taken(data, np.arange(len(data)), state=x[ends - 1], next_state=x[ends])
 
 
 def _depends_on_time(problem: Problem) -> bool:
@@ -80,10 +103,4 @@ def _undelayed(data: Transitions, delay: int) -> Transitions:
             f"expected more than {delay} rows that follow one another, for that delay",
             "transitions",
         )
-    return Transitions(
-        data.state[kept],
-        data.action[kept - delay],
-        data.next_state[kept],
-        data.time[kept],
-        gaps=True,
-    )
+    return taken(data, kept, action=data.action[kept - delay])

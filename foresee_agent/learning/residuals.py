@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.compiled import call
-from foresee_agent.learning.transitions import Transitions, follows, padded, require_sizes
+from foresee_agent.learning.transitions import Transitions, follows, logged_constants, padded, require_sizes
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.scales import input_span
+from foresee_agent.problem.stage import Stage
 
 
 class Residuals(NamedTuple):
@@ -39,8 +40,10 @@ class Residuals(NamedTuple):
         return np.sqrt(np.mean((self.steps + self.errors) ** 2, axis=0))
 
 
-def _residuals(tree: Any, x: Array, u: Array, following: Array, t: Array) -> tuple[Array, ...]:
-    prior, angles = tree
+def _residuals(
+    tree: Any, x: Array, u: Array, following: Array, time: Array, constants: Array
+) -> tuple[Array, ...]:
+    (prior, angles), t = tree, Stage(time, constants if constants.shape[1] else None)
     moments = jax.vmap(prior)(x, u, t)
     jacobians = jax.vmap(jax.jacfwd(lambda *given: prior(*given).mean, (0, 1)))(x, u, t)
     z = jnp.concatenate([wrap(x, angles), u], axis=1)
@@ -50,7 +53,9 @@ def _residuals(tree: Any, x: Array, u: Array, following: Array, t: Array) -> tup
 
 def residuals(problem: Problem, data: Transitions) -> Residuals:
     require_sizes(data, problem.n, problem.m)
-    parts = call(_residuals, (problem.dynamics, problem.angles), *padded(data))
+    told = logged_constants(data, problem.k)
+    constants = np.where(np.isnan(told), problem.constants if problem.k else 0.0, told)
+    parts = call(_residuals, (problem.dynamics, problem.angles), *padded(data, constants))
     z, steps, errors, cov, jacobians = (part[: len(data)] for part in parts)
     jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
     return Residuals(z, steps, errors, cov, jacobians, follows(data))

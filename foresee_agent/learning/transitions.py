@@ -75,6 +75,36 @@ def untimed(data: Transitions) -> np.ndarray:
     return vars(data).get("_untimed", np.zeros(len(data), bool))
 
 
+def logged_constants(data: Transitions, k: int) -> np.ndarray:
+    """(N, k): the constants in each row, with NaN for those that the log lacks."""
+    return vars(data).get("_constants", np.full((len(data), k), np.nan))
+
+
+def with_constants(data: Transitions, constants: np.ndarray) -> Transitions:
+    told = copy.copy(data)
+    vars(told)["_constants"] = constants
+    return told
+
+
+def taken(data: Transitions, rows: np.ndarray, **columns: np.ndarray) -> Transitions:
+    """The `rows` of a log, with any of its four columns replaced."""
+    index, part = np.arange(len(data))[rows], copy.copy(data)
+    per_row = {key: value[index] for key, value in vars(data).items() if key != "_starts"}
+    starts = np.flatnonzero(~follows(data)[index] | (np.diff(index, prepend=-2) != 1))
+    vars(part).update(per_row | columns, _starts=starts)
+    return part
+
+
+def joined(episodes: list[Transitions]) -> Transitions:
+    columns = zip(*((e.state, e.action, e.next_state, e.time) for e in episodes), strict=True)
+    whole = Transitions(*map(np.concatenate, columns), gaps=True)
+    vars(whole)["_starts"] = np.flatnonzero(~np.concatenate([follows(e) for e in episodes]))
+    vars(whole)["_untimed"] = np.concatenate([untimed(e) for e in episodes])
+    if k := max(logged_constants(e, 0).shape[1] for e in episodes):
+        return with_constants(whole, np.concatenate([logged_constants(e, k) for e in episodes]))
+    return whole
+
+
 def counted_from_starts(data: Transitions, dt: float) -> Transitions:
     """With the time since its run began for each row that was given none."""
     timed = copy.copy(data)
@@ -92,11 +122,7 @@ def as_transitions(data: Any, n: int, m: int, gaps: bool = False) -> Transitions
         with under(f"episodes.{i}"):
             episodes.append(_episode(episode, gaps))
             require_sizes(episodes[-1], n, m)
-    columns = zip(*((e.state, e.action, e.next_state, e.time) for e in episodes), strict=True)
-    whole = Transitions(*map(np.concatenate, columns), gaps=gaps)
-    vars(whole)["_starts"] = np.flatnonzero(~np.concatenate([follows(e) for e in episodes]))
-    vars(whole)["_untimed"] = np.concatenate([untimed(e) for e in episodes])
-    return whole
+    return joined(episodes)
 
 
 def require_sizes(data: Transitions, n: int, m: int) -> None:
@@ -140,10 +166,11 @@ def _episode(data: Any, gaps: bool) -> Transitions:
     )
 
 
-def padded(data: Transitions) -> list[np.ndarray]:
-    """The four columns, repeated up to a round length so that logs of like size share a program."""
+def padded(data: Transitions, *more: np.ndarray) -> list[np.ndarray]:
+    """The four columns and any `more`, repeated up to a round length so that logs of like size share a
+    program."""
     rows = np.resize(np.arange(len(data)), -(-len(data) // _BATCH) * _BATCH)
-    return [part[rows] for part in (data.state, data.action, data.next_state, data.time)]
+    return [part[rows] for part in (data.state, data.action, data.next_state, data.time, *more)]
 
 
 def listed(chosen: np.ndarray) -> str:

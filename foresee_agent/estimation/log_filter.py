@@ -1,0 +1,257 @@
+"""The estimator's Kalman filter along a log, for smoothing and for fitting.
+
+It has no rivals, and linearises by the Jacobian, so its likelihood is smooth in the model. With
+φ = (x, u, the prior's step, 1), standardised, and then any kernel's features, that model is
+
+    x⁺ = prior(x, u, constants) + Θ φ + noise.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from foresee_agent.backends.algebra import choose, diagonal, dot, finite, jacobian
+from foresee_agent.backends.compiled import Compiled
+from foresee_agent.estimation.plant import Plant
+from foresee_agent.estimation.transition import transition
+from foresee_agent.estimation.unscented import Gaussian, corrected, whitened
+from foresee_agent.models.posterior import Posterior
+from foresee_agent.prediction.moments import wrap
+from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.stage import Stage
+
+_CHUNK = 128  # steps in one call, so that logs of any length share a program
+_RELINEARISATIONS = 5  # of a run's first observation, which may be far from what was expected
+_UNKNOWN_START = 100.0  # times `initial_cov`, since a log may begin in mid-episode
+_JUMP = 100.0  # times the usual normalised innovation squared: a seam or a glitch
+_ROUNDING = 1e-10  # of an innovation's variance, which is added so that two sensors may be alike
+
+
+class Series(NamedTuple):
+    """Observations in order. A run's first has no input before it."""
+
+    y: np.ndarray  # (N, p), with NaN where there is no reading
+    u: np.ndarray  # (N, m), the input that led to each
+    time: np.ndarray  # (N,)
+    first: np.ndarray  # (N,)
+    constants: np.ndarray  # (N, k), as that input acted; NaN where they are the model's
+
+    def take(self, rows: Any) -> "Series":
+        return Series(*(part[rows] for part in self))
+
+
+class LogModel(NamedTuple):
+    constants: Any  # (k,)
+    theta: Any  # (n, features)
+    noise: Any  # (n,), the variances of the process noise
+    sensor: Any  # (p,), variances beyond the declared
+    centre: np.ndarray  # (features,)
+    scale: np.ndarray
+    kernel: Posterior | None = None
+
+    @staticmethod
+    def of(problem: Problem) -> "LogModel":
+        """The prior, with no noise of its own."""
+        n, size, zeros = problem.n, 2 * problem.n + problem.m + 1, np.zeros
+        constants = problem.constants if problem.k else zeros(0)
+        return LogModel(
+            constants, zeros((n, size)), zeros(n), zeros(problem.p), zeros(size), np.ones(size)
+        )
+
+
+class Pass(NamedTuple):
+    """The filter at each observation."""
+
+    first: Any  # whether it started afresh
+    A: Any  # that led here
+    B: Any  # the prior's
+    predicted: Any
+    predicted_cov: Any
+    mean: Any
+    cov: Any
+    features: Any  # that led here, not standardised
+    C: Any  # (p, n), whitened by the innovation's covariance
+    innovation: Any  # (p,), likewise; zero without a reading
+    log_variances: Any  # (p,), of each reading given those before it
+
+    @property
+    def loss(self) -> float:
+        """Minus the log likelihood, less a constant."""
+        return float(np.sum(self.innovation**2 + self.log_variances) / 2)
+
+    @property
+    def jump(self) -> float:
+        """The normalised innovation squared beyond which the filter should start afresh."""
+        surprises = np.sum(self.innovation**2, axis=1)
+        usual = np.median(surprises[surprises > 0]) if surprises.any() else 0.0
+        return _JUMP * max(usual, self.innovation.shape[1])
+
+    def sensitivity(self, model: LogModel) -> np.ndarray:
+        """(N, p, Θ's entries): the derivative of the whitened predictions, at fixed gains."""
+        n, standard = len(model.theta), (self.features - model.centre) / model.scale
+        S, index = np.zeros((n, model.theta.size)), np.arange(n)
+        result = np.zeros((*self.innovation.shape, S.shape[1]))
+        gains = self.predicted_cov @ self.C.transpose(0, 2, 1)
+        for k, first in enumerate(self.first):
+            if first:
+                S = np.zeros_like(S)
+                continue
+            S = self.A[k] @ S
+            S.reshape(n, n, -1)[index, index] += standard[k]
+            result[k] = self.C[k] @ S
+            S -= gains[k] @ result[k]
+        return result
+
+
+def unknown_start(problem: Problem) -> np.ndarray:
+    given = np.eye(problem.n) if problem.initial_cov is None else problem.initial_cov
+    return _UNKNOWN_START * given
+
+
+class _Correction(NamedTuple):
+    state: Gaussian
+    C: Array
+    innovation: Array
+    log_variances: Array
+
+
+def _corrected(
+    problem: Problem, V: Array, prior: Gaussian, y: Array, u: Array, t: Stage, about: Array
+) -> _Correction:
+    n, read = problem.n, problem.measured(about, t, u)
+    turning = problem.angles if problem.measurement is None else problem.measurement.angles
+    C, seen = finite(jacobian(lambda x: problem.measured(x, t, u), about)), ~jnp.isnan(y)
+    miss = jnp.where(seen, wrap(finite(y) - read, turning) - C @ (prior.mean - about), 0.0)
+    cross = dot(C, prior.cov)
+    S = dot(cross, C.T) + V
+    S += (_ROUNDING * diagonal(S) + 1e-100) * np.eye(len(y))
+    rows, innovation, likelihoods = whitened(S, jnp.hstack([cross, C]), miss, seen)
+    mean, cov = corrected(prior, rows[:, :n], innovation)
+    state = Gaussian(problem.inside(mean), (cov + cov.T) / 2)
+    return _Correction(state, rows[:, n:], innovation, -2 * likelihoods - innovation**2)
+
+
+def _begun(problem: Problem, V: Array, x: Array, y: Array, u: Array, t: Stage) -> Gaussian:
+    prior = Gaussian(x, unknown_start(problem))
+    if problem.measurement is None:
+        seen = ~jnp.isnan(y)
+        unread = jnp.where(seen, 0.0, diagonal(prior.cov) + x**2) * np.eye(len(y))
+        return Gaussian(jnp.where(seen, y, x), V * (seen & seen[:, None]) + unread)
+    # No input is known to have led here, so a reading that depends on one is left out.
+    y = jnp.where(jacobian(lambda u: problem.measured(x, t, u), u).any(axis=1), jnp.nan, y)
+
+    def again(_: Any, s: Gaussian) -> Gaussian:
+        return _corrected(problem, V, prior, y, u, t, s.mean).state
+
+    return jax.lax.fori_loop(0, _RELINEARISATIONS, again, prior)
+
+
+def _step(
+    problem: Problem, model: LogModel, jump: Array, s: Gaussian, row: Array
+) -> tuple[Gaussian, Pass]:
+    n, angles = problem.n, problem.angles
+    y, u, time, first, told = jnp.split(row, np.cumsum([problem.p, problem.m, 1, 1]))
+    constants = jnp.where(jnp.isnan(told), model.constants, finite(told)) if problem.k else None
+    before, now = Stage(time[0] - problem.dt, constants), Stage(time[0], constants)
+    one = Gaussian(s.mean[None], s.cov[None])
+    moved = transition(Plant(problem, problem.dynamics, n), None, None, one, u[None], before)
+    step = wrap(moved.means[0] - s.mean, angles)
+
+    def features(change: Array) -> Array:
+        z = jnp.concatenate([wrap(s.mean + change, angles), u])
+        parts = [z, step + (moved.F - np.eye(n)) @ change, np.ones(1)]
+        if model.kernel is not None:
+            parts.append(model.kernel.basis @ model.kernel.correlations(z, jnp))
+        return jnp.concatenate(parts)
+
+    phi = features(jnp.zeros(n))
+    A = moved.F + dot(model.theta / model.scale, jacobian(features, jnp.zeros(n)))
+    x = s.mean + step + model.theta @ ((phi - model.centre) / model.scale)
+    prior = Gaussian(x, moved._replace(F=A, W=moved.W + model.noise * np.eye(n)).covariance(s.cov))
+    V = problem.observation_cov + model.sensor * np.eye(problem.p)
+    state, *seen = _corrected(problem, V, prior, y, u, now, x)
+
+    sound = jnp.isfinite(x.sum() + prior.cov.sum()) & (seen[1] @ seen[1] <= jump)
+    afresh = (first[0] > 0) | ~sound
+    guess = jnp.where(first[0] > 0, s.mean, x)
+    guess = jnp.where(jnp.isfinite(guess).all(), guess, problem.first_state)
+    state = jax.lax.cond(afresh, lambda: _begun(problem, V, guess, y, u, now), lambda: state)
+    seen = choose(afresh, jax.tree.map(jnp.zeros_like, seen), seen)
+    return state, Pass(1.0 * afresh, A, moved.B, *prior, *state, phi, *seen)
+
+
+def _along(tree: Any, state: Array, rows: Array) -> tuple[Array, Pass]:
+    """`state` is a mean and then its covariance."""
+    last, steps = jax.lax.scan(lambda *a: _step(*tree, *a), Gaussian(state[0], state[1:]), rows)
+    return jnp.vstack([last.mean, last.cov]), steps
+
+
+def _chunks(log: Series) -> Iterator[np.ndarray]:
+    table = np.column_stack(log).astype(float)
+    for start in range(0, len(table), _CHUNK):
+        yield table.take(np.arange(start, start + _CHUNK), axis=0, mode="clip")
+
+
+def _joined(parts: list[Any], count: int) -> Any:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
+
+
+def _start(problem: Problem) -> np.ndarray:
+    return np.vstack([problem.first_state, unknown_start(problem)])
+
+
+def run(problem: Problem, model: LogModel, log: Series, jump: float = np.inf) -> Pass:
+    """It starts afresh where the normalised innovation squared exceeds `jump`, or is not finite."""
+    state, parts = _start(problem), []
+    shapes = state.shape, next(_chunks(log)).shape
+    along = Compiled(_along, (problem, model, np.array(jump, float)), *shapes)
+    for rows in _chunks(log):
+        state, part = along(state, rows)
+        parts.append(part)
+    whole: Pass = _joined(parts, len(log.y))
+    return whole._replace(first=whole.first > 0)
+
+
+@jax.custom_jvp
+def _differentiable(values: Any) -> Any:
+    """With no derivative where there is none, as under a root at the domain's edge."""
+    return values
+
+
+_differentiable.defjvp(lambda values, tangents: (values[0], jax.tree.map(finite, tangents[0])))
+
+
+def _derivatives_along(tree: Any, v: Array, states: Array, rows: Array) -> Any:
+    """`states` is as for `_along`, and then its derivative in each entry of v."""
+    problem, varied, data = tree
+
+    def along(v: Array, state: Array) -> Any:
+        def step(s: Gaussian, row: Array) -> Any:
+            s, at = _step(problem, varied(data, v), jnp.array(np.inf), s, row)
+            return _differentiable((s, (at.innovation, at.log_variances)))
+
+        last, steps = jax.lax.scan(step, Gaussian(state[0], state[1:]), rows)
+        return jnp.vstack([last.mean, last.cov]), steps
+
+    def along_one(*way: Array) -> Any:
+        return jax.jvp(along, (v, states[0]), way)
+
+    (last, _), (moved, steps) = jax.vmap(along_one, out_axes=(None, 0))(np.eye(len(v)), states[1:])
+    return jnp.concatenate([last[None], moved]), jax.tree.map(lambda a: jnp.moveaxis(a, 0, 2), steps)
+
+
+def derivatives(
+    problem: Problem, varied: Callable[[Any, Any], LogModel], data: Any, v: np.ndarray, log: Series
+) -> tuple[np.ndarray, np.ndarray]:
+    """(N, p, len(v)) twice: of the innovations and the log variances, for the model `varied(data, v)`."""
+    states, parts = np.pad(_start(problem)[None], ((0, len(v)), (0, 0), (0, 0))), []
+    shapes = v.shape, states.shape, next(_chunks(log)).shape
+    along = Compiled(_derivatives_along, (problem, varied, data), *shapes)
+    for rows in _chunks(log):
+        states, part = along(v, states, rows)
+        parts.append(part)
+    return _joined(parts, len(log.y))
