@@ -13,6 +13,7 @@ from foresee_agent.errors import ConfigError, FormatError
 from foresee_agent.host.registry import register_controller as _register_controller
 from foresee_agent.learning.exploration import collect
 from foresee_agent.learning.gp import GaussianProcess
+from foresee_agent.learning.log import Log
 from foresee_agent.learning.transitions import Transitions
 from foresee_agent.policies.base import Context, Parameters
 from foresee_agent.policies.cbf import CbfClfQp
@@ -32,6 +33,7 @@ __all__ = [
     "Context",
     "FormatError",
     "GaussianProcess",
+    "Log",
     "Moments",
     "Parameters",
     "Plan",

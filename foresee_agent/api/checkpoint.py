@@ -16,7 +16,7 @@ from foresee_agent.config.settings import (
 )
 from foresee_agent.errors import ConfigError, FormatError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _ADAPTATION_SINCE = 4  # for both kinds
 
 
@@ -28,7 +28,7 @@ class Kind(NamedTuple):
 
 
 AGENT = Kind("agent", FORMAT_VERSION, AgentSettings, estimator_since=3)
-FILTER = Kind("filter", 4, FilterSettings, estimator_since=2)
+FILTER = Kind("filter", 5, FilterSettings, estimator_since=2)
 
 
 class Checkpoint(NamedTuple):

@@ -2,6 +2,7 @@
 
 import abc
 import copy
+from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 import cloudpickle
@@ -15,9 +16,9 @@ from foresee_agent.core.episode import Episode
 from foresee_agent.core.report import Estimate, Report
 from foresee_agent.core.setups.base import Models, Setup
 from foresee_agent.errors import FormatError
-from foresee_agent.learning.learner import Learner
+from foresee_agent.learning.learner import Learner, stored_gp
+from foresee_agent.learning.observed import is_log
 from foresee_agent.learning.practice import Training, explore
-from foresee_agent.learning.transitions import is_log
 from foresee_agent.learning.validation import Validation
 from foresee_agent.policies.base import Policy
 from foresee_agent.prediction.checks import check_rule
@@ -77,16 +78,20 @@ class Shell(abc.ABC, Generic[S]):
         """What happened in the last `learn`, if that explored an env."""
         return self._training
 
-    def learn(self, source: Any) -> None:
-        """Fit the GP to Transitions, to a tuple (state, action, next_state), or to a list of episodes.
+    def learn(self, source: Any, fit: Sequence[int] | None = None) -> None:
+        """Fit the GP to a Log, Transitions, a tuple (state, action, next_state), or a list of episodes.
+
+        The constants whose indices are in `fit` are fitted first, from the problem's values as guesses.
+        `problem` then has the fitted values and their spread, and `validation` their intervals.
 
         Given a Gymnasium env, an agent first runs the task there, with noise on its actions and
         under its chance constraints, for `train_samples` transitions.
         """
         learner, training = copy.copy(self._learner), None
+        chosen = learner.to_fit(fit)
         if not is_log(source) and learner.samples:
             training = explore(source, learner, self._exploring(), self._rule, self._user_policy)
-        learner.learn(source if training is None else training.transitions)
+        learner.learn(source if training is None else training.transitions, chosen)
         self._hand_over(learner)
         self._training = training
 
@@ -131,7 +136,8 @@ class Shell(abc.ABC, Generic[S]):
         """Become the saved one, whose problem and own policy or model this one must share."""
         saved, before = checkpoint.read(path, self._FILE), dict(vars(self))
         try:
-            checkpoint.require_match(path, saved.identity, self._system())
+            prior = self._learner.fingerprint(stored_gp(saved.arrays, "gp.", path))
+            checkpoint.require_match(path, saved.identity, self._system() | {"prior": prior})
             checkpoint.require_own_code(path, saved.settings, self._settings)
             # The backend is a matter of the machine, so it is not in the file.
             self._settings = saved.settings.model_copy(update={"backend": self._settings.backend})
@@ -164,7 +170,7 @@ class Shell(abc.ABC, Generic[S]):
             "states": problem.n,
             "inputs": problem.m,
             "dt": problem.dt,
-            "prior": self._learner.fingerprint(),
+            "prior": self._learner.fingerprint(self._learner.gp),
             "sigma_points": "named" if self._rule in RULES.values() else "custom",
         }
 

@@ -51,6 +51,7 @@ class LogModel(NamedTuple):
     sensor: Any  # (p,), variances beyond the declared
     centre: np.ndarray  # (features,)
     scale: np.ndarray
+    start_cov: np.ndarray  # (n, n), of the state as a run begins
     kernel: Posterior | None = None
 
     @staticmethod
@@ -58,9 +59,13 @@ class LogModel(NamedTuple):
         """The prior, with no noise of its own."""
         n, size, zeros = problem.n, 2 * problem.n + problem.m + 1, np.zeros
         constants = problem.constants if problem.k else zeros(0)
-        return LogModel(
-            constants, zeros((n, size)), zeros(n), zeros(problem.p), zeros(size), np.ones(size)
-        )
+        start = np.eye(n) if problem.initial_cov is None else problem.initial_cov
+        terms = zeros((n, size)), zeros(n), zeros(problem.p), zeros(size), np.ones(size)
+        return LogModel(constants, *terms, _UNKNOWN_START * start)
+
+    def without_process_noise(self) -> "LogModel":
+        """Such a filter never gets over a wild first estimate, so its start is as narrow as declared."""
+        return self._replace(noise=0 * self.noise, start_cov=self.start_cov / _UNKNOWN_START)
 
 
 class Pass(NamedTuple):
@@ -107,11 +112,6 @@ class Pass(NamedTuple):
         return result
 
 
-def unknown_start(problem: Problem) -> np.ndarray:
-    given = np.eye(problem.n) if problem.initial_cov is None else problem.initial_cov
-    return _UNKNOWN_START * given
-
-
 class _Correction(NamedTuple):
     state: Gaussian
     C: Array
@@ -135,8 +135,8 @@ def _corrected(
     return _Correction(state, rows[:, n:], innovation, -2 * likelihoods - innovation**2)
 
 
-def _begun(problem: Problem, V: Array, x: Array, y: Array, u: Array, t: Stage) -> Gaussian:
-    prior = Gaussian(x, unknown_start(problem))
+def _begun(problem: Problem, V: Array, prior: Gaussian, y: Array, u: Array, t: Stage) -> Gaussian:
+    x = prior.mean
     if problem.measurement is None:
         seen = ~jnp.isnan(y)
         unread = jnp.where(seen, 0.0, diagonal(prior.cov) + x**2) * np.eye(len(y))
@@ -178,8 +178,8 @@ def _step(
     sound = jnp.isfinite(x.sum() + prior.cov.sum()) & (seen[1] @ seen[1] <= jump)
     afresh = (first[0] > 0) | ~sound
     guess = jnp.where(first[0] > 0, s.mean, x)
-    guess = jnp.where(jnp.isfinite(guess).all(), guess, problem.first_state)
-    state = jax.lax.cond(afresh, lambda: _begun(problem, V, guess, y, u, now), lambda: state)
+    start = Gaussian(choose(jnp.isfinite(guess).all(), guess, problem.first_state), model.start_cov)
+    state = jax.lax.cond(afresh, lambda: _begun(problem, V, start, y, u, now), lambda: state)
     seen = choose(afresh, jax.tree.map(jnp.zeros_like, seen), seen)
     return state, Pass(1.0 * afresh, A, moved.B, *prior, *state, phi, *seen)
 
@@ -201,7 +201,7 @@ def _joined(parts: list[Any], count: int) -> Any:
 
 
 def _start(problem: Problem) -> np.ndarray:
-    return np.vstack([problem.first_state, unknown_start(problem)])
+    return np.vstack([problem.first_state, np.eye(problem.n)])
 
 
 def run(problem: Problem, model: LogModel, log: Series, jump: float = np.inf) -> Pass:
@@ -241,7 +241,9 @@ def _derivatives_along(tree: Any, v: Array, states: Array, rows: Array) -> Any:
         return jax.jvp(along, (v, states[0]), way)
 
     (last, _), (moved, steps) = jax.vmap(along_one, out_axes=(None, 0))(np.eye(len(v)), states[1:])
-    return jnp.concatenate([last[None], moved]), jax.tree.map(lambda a: jnp.moveaxis(a, 0, 2), steps)
+    return jnp.concatenate([last[None], moved]), jax.tree.map(
+        lambda a: jnp.moveaxis(a, 0, 2), steps
+    )
 
 
 def derivatives(

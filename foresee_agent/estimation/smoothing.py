@@ -14,12 +14,13 @@ from jaxtyping import Array
 from foresee_agent.backends.algebra import jacobian
 from foresee_agent.backends.compiled import call
 from foresee_agent.errors import ConfigError
-from foresee_agent.estimation.log_filter import LogModel, Pass, Series, run, unknown_start
+from foresee_agent.estimation.log_filter import LogModel, Pass, Series, run
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.problem.problem import Problem
 
 _ITERATIONS, _CONVERGED, _WORSE = 30, 0.05, 5.0  # the last two are changes of the log likelihood
 _FITTED_STEPS = 1000  # more would cost seconds, and hardly move so few coefficients
+_LOST = 10.0  # times the largest variance of an estimate under the prior
 LEAST_NOISE = 1e-3  # of a state's usual step, as a standard deviation
 
 
@@ -39,6 +40,11 @@ def _disturbances(filtered: Pass) -> tuple[np.ndarray, np.ndarray]:
         scaled[k], variances[k] = r, N.diagonal()
         r, N = filtered.A[k].T @ r, filtered.A[k].T @ N @ filtered.A[k]
     return scaled, variances
+
+
+def _variances(filtered: Pass) -> np.ndarray:
+    """(N, n), of the estimate."""
+    return np.einsum("ijj->ij", filtered.cov)
 
 
 def _noise_ratio(filtered: Pass) -> np.ndarray:
@@ -93,7 +99,8 @@ def outline(problem: Problem, log: Series) -> Outline:
     def steps(filtered: Pass) -> np.ndarray:
         return wrap(np.diff(filtered.mean, axis=0), problem.angles, np)[~filtered.first[1:]]
 
-    model = LogModel.of(problem)._replace(noise=1e-6 * unknown_start(problem).diagonal())
+    model = LogModel.of(problem)
+    model = model._replace(noise=1e-6 * model.start_cov.diagonal())
     filtered, C = run(problem, model, log), np.eye(problem.n)
     if filtered.first.all():
         raise _no_states()
@@ -117,10 +124,14 @@ def outline(problem: Problem, log: Series) -> Outline:
     return Outline(model, np.mean(steps(filtered) ** 2, axis=0) + moves + 1e-30, defining, C)
 
 
-def _fitted(problem: Problem, log: Series) -> tuple[LogModel, float]:
+def _fitted(problem: Problem, log: Series, given: LogModel | None) -> tuple[LogModel, float]:
     """By Gauss-Newton, with a prior on each coefficient whose width is fitted too, so that most end at
-    zero (automatic relevance determination: MacKay, 1994). Also the threshold for a jump."""
+    zero (automatic relevance determination: MacKay, 1994). Of a `given` model only the noise is fitted.
+    Also the threshold for a jump."""
     model, usual, defining, _ = outline(problem, log)
+    if given is not None:
+        model = given._replace(noise=model.noise, sensor=model.sensor)
+    widest_cov = _LOST * np.fmax.reduce(_variances(run(problem, model, log)))
     (n, size), m = model.theta.shape, problem.m
     fixed = defining[:, None] & ~np.isin(np.arange(size), range(n, n + m))
     widest = (np.where(fixed, 1e30, 1.0) / usual[:, None]).ravel()
@@ -130,9 +141,10 @@ def _fitted(problem: Problem, log: Series) -> tuple[LogModel, float]:
         filtered, theta = run(problem, model, log, jump), model.theta.ravel()
         if filtered.first.all() or not np.isfinite(loss := filtered.loss):
             break
-        if (
-            loss > last + _WORSE and jumps == filtered.first.sum()
-        ):  # a line search, on the coefficients and the noise together
+        # A correction must not make a state that no sensor reads run away.
+        lost = (_variances(filtered) > widest_cov + usual).any()
+        if lost or (loss > last + _WORSE and jumps == filtered.first.sum()):
+            # A line search, on the coefficients and the noise together.
             model = model._replace(
                 theta=(model.theta + best.theta) / 2, noise=np.sqrt(model.noise * best.noise)
             )
@@ -141,17 +153,19 @@ def _fitted(problem: Problem, log: Series) -> tuple[LogModel, float]:
         best, jump = model, filtered.jump
         if abs(last - loss) < _CONVERGED and iteration > 4:
             break
-        J, last = filtered.sensitivity(model).reshape(-1, len(theta)) / np.sqrt(precision), loss
-        cov = np.linalg.inv(J.T @ J + np.eye(len(theta)))
-        target = filtered.innovation.ravel() + J @ (theta * np.sqrt(precision))
-        theta = cov @ (J.T @ target) / np.sqrt(precision)
+        last = loss
+        if given is None:
+            J = filtered.sensitivity(model).reshape(-1, len(theta)) / np.sqrt(precision)
+            cov = np.linalg.inv(J.T @ J + np.eye(len(theta)))
+            target = filtered.innovation.ravel() + J @ (theta * np.sqrt(precision))
+            theta = cov @ (J.T @ target) / np.sqrt(precision)
+            if iteration > 2:  # once the noise is near its size
+                determined = np.maximum(1 - cov.diagonal(), 1e-12)
+                precision = np.clip(determined / (theta**2 + 1e-300), widest, 1e12 * widest)
         noise = model.noise
         if iteration:  # the first innovations are mostly the prior's error
             ratio = _noise_ratio(filtered).clip(0.1, 10.0)
             noise = np.maximum(noise * ratio, LEAST_NOISE**2 * usual)
-        if iteration > 2:  # once the noise is near its size
-            determined = np.maximum(1 - cov.diagonal(), 1e-12)
-            precision = np.clip(determined / (theta**2 + 1e-300), widest, 1e12 * widest)
         model = model._replace(theta=theta.reshape(n, size), noise=noise)
     # Where the sensors hide the process noise, its likeliest value is none. The path would then follow
     # the fitted model exactly, and the model would seem to make no error.
@@ -161,12 +175,11 @@ def _fitted(problem: Problem, log: Series) -> tuple[LogModel, float]:
 
 
 def sample_states(problem: Problem, log: Series, model: LogModel | None = None) -> np.ndarray:
-    """(N, n), one draw of the state at each observation. By default the `model` is fitted here."""
-    rng, jump = np.random.default_rng(0), np.inf
+    """(N, n), one draw of the state at each observation. A `model` gives the correction."""
+    rng = np.random.default_rng(0)
     try:
         with np.errstate(all="ignore"):
-            if model is None:
-                model, jump = _fitted(problem, log.take(slice(_FITTED_STEPS)))
+            model, jump = _fitted(problem, log.take(slice(_FITTED_STEPS)), model)
             filtered = run(problem, model, log, jump)
             states = filtered.mean.copy()
             for k in reversed(range(len(states))):  # backward sampling

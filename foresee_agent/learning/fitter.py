@@ -32,6 +32,8 @@ class Fit(NamedTuple):
 class Fitter:
     """The steps of one fit, to fixed rows."""
 
+    _corrects = True  # the prior's mean
+
     def __init__(
         self, problem: Problem, rows: Residuals, options: GPSettings, size: int, horizon: int
     ) -> None:
@@ -43,6 +45,23 @@ class Fitter:
         # The model that this fit corrects, and which of its rows this fit has.
         self._before, self._kept = self.rollouts.of_prior(), np.ones(len(rows.z), bool)
         self._take(rows, problem.observation_cov * options.safeguards)
+
+    def without_correction(self) -> "Fitter":
+        """One that fits the noise alone."""
+        bare = copy.copy(self)
+        bare._corrects, bare._has_trend = False, False
+        bare.has_kernel, bare.options = False, self.options.model_copy(update={"kernel": "none"})
+        return bare
+
+    def about(self, mean: Posterior, misses: np.ndarray) -> Fit:
+        """For a `mean` that was fitted otherwise, and its held-out `misses`."""
+        noise = np.mean(misses**2, axis=0) + self.floor**2 + 0 * misses
+        regressors = np.hstack([self.rows.z, self.rows.steps])
+        targets = self.rows.errors - regressors @ mean.trend.T - mean.offset
+        noise_cov = beyond(misses, self.known, np.ones_like(misses), self.floor)
+        conditioned = condition(mean, noise, self.rows.z, targets)[0]
+        posterior = dataclasses.replace(conditioned, weights=mean.weights, noise_cov=noise_cov)
+        return self._with_uncertainty(Fit(posterior, noise, targets, misses))
 
     def after_memory(
         self, left: np.ndarray, before: list[Stretch], kept_rows: np.ndarray
@@ -151,6 +170,8 @@ class Fitter:
 
         prior, level = self._prior(targets, noise)
         best = on(prior, level)
+        if not self._corrects:
+            return self._with_prior(self._without_gp(best), np.ones(n, bool))
         if options.inducing_points is not None or options.kernel == "none":
             return best
         seen = noise * np.mean(best.misses**2 / noise, axis=0) + self.slight**2

@@ -1,10 +1,13 @@
 """The learned model: x⁺ ~ prior(x, u) + a Gaussian process for each chosen state."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from foresee_agent.backends.captured import refreshed
 from foresee_agent.config import storage
@@ -12,9 +15,10 @@ from foresee_agent.config.settings import GPSettings
 from foresee_agent.errors import ConfigError
 from foresee_agent.learning import gp_file, prior_record, progress
 from foresee_agent.learning.excitation import unexcited
-from foresee_agent.learning.observed import state_log
-from foresee_agent.learning.residuals import residuals
-from foresee_agent.learning.selection import Faults, select
+from foresee_agent.learning.fitted_constants import FittedConstants
+from foresee_agent.learning.observed import observed_log
+from foresee_agent.learning.selection import Selected, select
+from foresee_agent.learning.stages import checked_residuals, fit_log
 from foresee_agent.learning.transitions import Transitions, listed
 from foresee_agent.learning.validation import Validation
 from foresee_agent.models.hidden_states import HiddenStates
@@ -22,7 +26,7 @@ from foresee_agent.models.learned import LearnedModel
 from foresee_agent.models.posterior import Posterior
 from foresee_agent.problem.problem import Problem
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 USUAL_HORIZON = 10  # over which a fit is judged when no controller gives its own
 
 
@@ -40,7 +44,7 @@ class GaussianProcess:
 
     @staticmethod
     def fit(problem: Problem, data: Any, **settings: Any) -> "GaussianProcess":
-        """Fit what the problem's prior gets wrong in `data`: Transitions, a tuple
+        """Fit what the problem's prior gets wrong in `data`: a Log, Transitions, a tuple
         (state, action, next_state), or a list of episodes. `settings` are the `gp` config keys.
 
         It warns of rows that it sets aside, of inputs that the data do not excite, and if it keeps
@@ -57,10 +61,15 @@ class GaussianProcess:
                 f"the problem has {problem.n} and {problem.m}",
                 "gp",
             )
+        problem = with_constants(problem, self)
         # One without data keeps its kernel, to share its compiled code with the fits that follow.
         # Other code for such a fit would make a new fit compile again, as only a memory does anyway.
         linear = self.memory is not None and len(self.inputs) > 0 and self.posterior.is_linear
         return LearnedModel(problem.dynamics, self.posterior, problem.angles, self.memory, linear)
+
+    @property
+    def _constants(self) -> FittedConstants | None:
+        return None if self.validation is None else self.validation._fit
 
     def save(self, path: storage.PathLike) -> None:
         storage.write_atomic(path, storage.pack("gp", FORMAT_VERSION, self.arrays()))
@@ -89,12 +98,32 @@ class GaussianProcess:
         return GaussianProcess(posterior, noise, inputs, targets, *added, record)
 
 
+def with_constants(problem: Problem, gp: GaussianProcess | None) -> Problem:
+    """With any constants that were fitted together with `gp`."""
+    return problem if gp is None or gp._constants is None else gp._constants.applied(problem)
+
+
+def carrying(gp: GaussianProcess, constants: FittedConstants | None) -> GaussianProcess:
+    return replace(gp, validation=gp.validation and replace(gp.validation, _fit=constants))
+
+
 def fit_and_warn(
-    problem: Problem, data: Any, options: GPSettings, horizon: int, filtered: bool = True
-) -> GaussianProcess:
-    """`filtered` says whether the controller will estimate the state behind noisy observations."""
-    of_states, data = state_log(problem, data, filtered and options.safeguards)
-    gp, faults = fitted(of_states, data, options, options.basis_size(len(data)), horizon)
+    problem: Problem, data: Any, options: GPSettings, horizon: int, filtered: bool = True,
+    chosen: tuple[int, ...] = (),
+) -> GaussianProcess:  # fmt: skip
+    """`filtered` says whether the controller will estimate the state behind noisy observations. The
+    `chosen` constants are fitted too."""
+    with _fitting():
+        outcome = fit_log(*observed_log(problem, data, chosen), options, horizon, filtered, chosen)
+    selected, constants, reversal = outcome
+    gp, faults = carrying(_of(selected), constants), selected.faults
+    for remark in reversal.remarks(bool(chosen)) + selected.remarks():
+        warnings.warn(remark, stacklevel=3)
+    if constants is not None and (remarks := constants.remarks()):
+        advice = (
+            "such values stay near your guesses. Fit fewer, or log other motions or more sensors"
+        )
+        warnings.warn("; ".join([*remarks, advice]), stacklevel=3)
     if faults.seams.any():
         warnings.warn(
             f"set aside {listed(faults.seams)} of the transitions as seams between stacked runs, "
@@ -115,24 +144,33 @@ def fit_and_warn(
             "of other inputs than those logged; add some noise to the input while logging",
             stacklevel=3,
         )
-    if gp.validation is not None and gp.validation.keeps_prior:
+    if selected.validation.keeps_prior and not (chosen or reversal.confounded):
         warnings.warn(
             "no fit predicted held-out transitions better than the prior, so the model keeps the "
             "prior's mean, with the spread that was measured",
             stacklevel=3,
         )
-    return replace(gp, prior_record=prior_record.record(problem, gp.inputs))
+    return replace(gp, prior_record=prior_record.record(with_constants(problem, gp), gp.inputs))
 
 
 def fitted(
     problem: Problem, data: Transitions, options: GPSettings, size: int, horizon: int
-) -> tuple[GaussianProcess, Faults]:
-    """The GP on a basis of at least `size`, and which rows it left out."""
-    rows = residuals(problem, data)
-    if (undefined := ~np.isfinite(rows.errors).all(axis=1)).any():
-        message = f"returns NaN or infinity on the training data, in {listed(undefined)}"
-        raise ConfigError(message, "dynamics")
-    with progress.shown():
-        fit, inputs, memory, validation, faults = select(problem, rows, options, size, horizon)
+) -> GaussianProcess:
+    """The GP on a basis of at least `size`, for a log of states, with no further checks."""
+    with _fitting():
+        return _of(select(problem, checked_residuals(problem, data), options, size, horizon))
+
+
+@contextlib.contextmanager
+def _fitting() -> Iterator[None]:
+    import scipy.linalg  # noqa: F401  # its own BLAS must be loaded before it can be limited
+
+    # The matrices are small, so further threads only wait for each other.
+    with progress.shown(), threadpool_limits(1, "blas"):
+        yield
+
+
+def _of(selected: Selected) -> GaussianProcess:
+    fit, inputs, memory, validation, *_ = selected
     noise = fit.noise.mean(axis=0)
-    return GaussianProcess(fit.posterior, noise, inputs, fit.targets, memory, validation), faults
+    return GaussianProcess(fit.posterior, noise, inputs, fit.targets, memory, validation)

@@ -10,6 +10,7 @@ import numpy as np
 
 from foresee_agent.config import storage
 from foresee_agent.errors import FormatError
+from foresee_agent.learning.fitted_constants import FittedConstants
 from foresee_agent.learning.noise import BUMPS, MOST_INPUTS
 from foresee_agent.learning.validation import PARTS, Validation
 from foresee_agent.models.hidden_states import HiddenStates
@@ -58,6 +59,14 @@ _VALIDATION: Table = {
     "validation.prior_coverage": ("prior_coverage", "H n"),
     "validation.widening": ("widening", "n"),
 }
+_CONSTANTS: Table = {  # since version 4
+    "constants.values": ("values", "k"),
+    "constants.cov": ("cov", "k k"),
+    "constants.spread": ("spread", "k k"),
+    "constants.fitted": ("fitted", "k"),
+    "constants.sizes": ("sizes", "k"),
+    "constants.white": ("white", ""),
+}
 _PARTS = "validation.parts"  # 1 for each of PARTS that is kept, and for the last its size
 
 
@@ -72,6 +81,10 @@ def arrays_of(
     if validation is not None:
         kept = [part in validation.parts for part in PARTS[:-1]]
         arrays[_PARTS] = np.array([*kept, validation.memory], float)
+    if validation is not None and (fit := validation._fit) is not None:
+        arrays |= {
+            key: np.array(getattr(fit, field), float) for key, (field, _) in _CONSTANTS.items()
+        }
     if p.detail is not None:
         arrays |= {f"detail.{key}": part for key, part in arrays_of(p.detail).items()}
     return arrays
@@ -115,7 +128,17 @@ def validation_of(arrays: dict[str, Any], n: int, path: storage.PathLike) -> Val
     kept = storage.checked(arrays, {_PARTS: (len(PARTS),)}, path)[_PARTS]
     parts = tuple(part for part, used in zip(PARTS, kept, strict=True) if used)
     fields = _read(arrays, _VALIDATION, {"n": n, "H": _length(arrays, "validation.error")}, path)
-    return Validation(**fields, parts=parts, memory=int(kept[-1]))
+    return Validation(**fields, parts=parts, memory=int(kept[-1]), _fit=_constants_of(arrays, path))
+
+
+def _constants_of(arrays: dict[str, Any], path: storage.PathLike) -> FittedConstants | None:
+    if not _has(arrays, "constants."):
+        return None
+    fields = _read(arrays, _CONSTANTS, {"k": _length(arrays, "constants.values")}, path)
+    fit = FittedConstants(**fields)
+    if not (fit.sizes > 0).all():
+        raise FormatError(f"{path}: its fitted constants are damaged")
+    return fit._replace(fitted=fit.fitted > 0, white=bool(fit.white))
 
 
 def _has(arrays: dict[str, Any], prefix: str) -> bool:

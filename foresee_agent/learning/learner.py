@@ -11,16 +11,24 @@ from jaxtyping import Array
 from foresee_agent.backends.captured import refreshed
 from foresee_agent.backends.compiled import call
 from foresee_agent.config import storage
+from foresee_agent.config.schema import distinct_indices
 from foresee_agent.config.settings import LearningSettings
 from foresee_agent.core.setups.base import Models
 from foresee_agent.errors import ConfigError, under
 from foresee_agent.estimation.online import Update, updated
 from foresee_agent.learning import online, prior_record
 from foresee_agent.learning.exploration import collect
-from foresee_agent.learning.gp import USUAL_HORIZON, GaussianProcess, fit_and_warn, fitted
-from foresee_agent.learning.observed import state_log
+from foresee_agent.learning.gp import (
+    USUAL_HORIZON,
+    GaussianProcess,
+    carrying,
+    fit_and_warn,
+    fitted,
+    with_constants,
+)
+from foresee_agent.learning.observed import is_log, state_log
 from foresee_agent.learning.residuals import residuals, sizes
-from foresee_agent.learning.transitions import Transitions, is_log
+from foresee_agent.learning.transitions import Transitions
 from foresee_agent.models.prior import PriorModel
 from foresee_agent.problem.lifting import Model
 from foresee_agent.problem.problem import Dynamics, Problem
@@ -80,6 +88,15 @@ class Learner:
                 "expected as many states and inputs as the present one has", "problem"
             )
         learner = copy.copy(self)
+        if self.gp is not None and (fit := self.gp._constants) is not None:
+            # A value that is neither the guess nor the fitted one is meant to replace the fit.
+            known = (
+                np.equal(problem.constants, [self._given.constants, fit.values])
+                if problem.k == len(fit.values)
+                else None
+            )
+            if known is None or not known.any(axis=0)[fit.fitted].all():
+                learner.gp = carrying(self.gp, None)
         learner._adopt(problem)
         if self._prior() is not None and not eqx.tree_equal(self._prior(), learner._prior()):
             learner._check_prior(self._believed)
@@ -150,14 +167,32 @@ class Learner:
     def _with(self, gp: GaussianProcess | None) -> Model:
         return PriorModel(self._believed) if gp is None else gp.model(self._believed)
 
-    def learn(self, source: Any) -> None:
+    def to_fit(self, fit: Any) -> tuple[int, ...]:
+        """The indices of constants, checked."""
+        if fit is None or (hasattr(fit, "__len__") and not len(fit)):
+            return ()
+        if not self.problem.k:
+            raise ConfigError(
+                "the problem has no constants; give first guesses as Problem(constants=)", "fit"
+            )
+        if np.asarray(fit, object).ndim > 1 or any(
+            isinstance(i, bool | np.bool_) for i in np.ravel(fit)
+        ):
+            raise ConfigError(f"expected a list of indices, got {fit!r:.80}", "fit")
+        return distinct_indices(fit, self.problem.k, "fit")
+
+    def learn(self, source: Any, chosen: tuple[int, ...] = ()) -> None:
         if not is_log(source):
             if not self.samples:
                 return
             source = collect(source, self._believed, self.samples, self.seed, observe=self.read)
-        self.gp = fit_and_warn(
-            self._believed, source, self._settings.gp, self._horizon, self._filtered
+        earlier = self.gp and self.gp._constants
+        self.gp = gp = fit_and_warn(
+            self._believed, source, self._settings.gp, self._horizon, self._filtered, chosen
         )
+        if earlier or gp._constants:
+            self.gp = carrying(gp, gp._constants.over(earlier) if gp._constants else earlier)
+            self._adopt(self._given)
 
     def for_round(self, data: Transitions | None) -> "Learner":
         """A learner for a round of exploration: fitted to the `data` so far, and learning online.
@@ -172,7 +207,7 @@ class Learner:
             options = self._settings.gp.model_copy(update=fixed)
             learner.gp = fitted(
                 *state_log(self._believed, data, self._filtered), options, size, self._horizon
-            )[0]
+            )
             if learner.may_remember and not learner.memory:  # its inputs' effects cannot be trusted
                 learner.gp, learner._suspects = self.fit, True
         if learner.memory:  # hidden states follow an offset too, and both together overreact
@@ -190,11 +225,12 @@ class Learner:
         learner.gp = dataclasses.replace(self.gp, posterior=wider)
         return learner
 
-    def fingerprint(self) -> list[float]:
-        """The prior's answer at one fixed point: a learned correction is valid only for its prior."""
-        problem = self.problem
+    def fingerprint(self, gp: GaussianProcess | None) -> list[float]:
+        """The prior's answer at one fixed point, with the constants of `gp`: a learned correction is
+        valid only for its prior."""
+        problem = self._with_model(with_constants(self._given, gp))
         x, u = np.linspace(0.1, 0.2, problem.n), np.linspace(0.1, 0.11, problem.m)
-        return prior_record.prior_step(self._believed, np.r_[x, u]).tolist()
+        return prior_record.prior_step(problem, np.r_[x, u]).tolist()
 
     def arrays(self) -> dict[str, Any]:
         return {f"gp.{key}": value for key, value in self.gp.arrays().items()} if self.gp else {}
@@ -204,20 +240,24 @@ class Learner:
     ) -> "Learner":
         learner = copy.copy(self)
         learner._settings, learner.gp = settings, stored_gp(arrays, "gp.", path)
-        learner._adopt(self.problem)
+        learner._adopt(self._given)
         learner._check_prior()
         return learner
 
-    def _adopt(self, problem: Problem) -> None:
-        self.problem = self._believed = problem
-        if self._user_model is not None:
-            # A user's model tells the whole of a step, its disturbances included.
-            declared = dataclasses.replace(problem.declared, input_mean=None, push=None)
-            self._believed = problem.replace(
-                dynamics=self._user_model, input_cov=None, process_cov=0.0, _declared=declared
-            )
+    def _with_model(self, problem: Problem) -> Problem:
+        if self._user_model is None:
+            return problem
+        # A user's model tells the whole of a step, its disturbances included.
+        declared = dataclasses.replace(problem.declared, input_mean=None, push=None)
+        return problem.replace(
+            dynamics=self._user_model, input_cov=None, process_cov=0.0, _declared=declared
+        )
+
+    def _adopt(self, given: Problem) -> None:
+        self._given, self.problem = given, with_constants(given, self.gp)
+        self._believed = self._with_model(self.problem)
         if self.gp is not None:
-            self.gp.model(problem)  # refuses a GP of other sizes
+            self.gp.model(given)  # refuses a GP of other sizes
         if self._settings.online_learning and self.fit is None:
             self.gp = self._unfitted()
 

@@ -1,6 +1,8 @@
 """From a log of observations and commands to one of states and of the inputs that acted on them."""
 
+import os
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,14 @@ from foresee_agent.backends.jaxprs import depends_on_last
 from foresee_agent.errors import ConfigError
 from foresee_agent.estimation.log_filter import LogModel, Series
 from foresee_agent.estimation.smoothing import sample_states
+from foresee_agent.learning.log import Log, transitions_of
 from foresee_agent.learning.transitions import (
     Transitions,
     ages,
     as_transitions,
     counted_from_starts,
     follows,
+    joined,
     logged_constants,
     require_sizes,
     taken,
@@ -26,12 +30,34 @@ _LEAST_ROWS = 20  # below which a model of the noisy states would be mostly chan
 _FEW_GAPS = 0.25  # of the rows of exact states, which are left out and not estimated
 
 
-def observed_log(problem: Problem, log: Any) -> tuple[Problem, Transitions]:
+def is_log(source: Any) -> bool:
+    """Whether `source` is meant as data, and not as an env."""
+    if isinstance(source, str | os.PathLike | Mapping) or hasattr(source, "columns"):
+        raise ConfigError(
+            "give a file or a table as Log(source, observations=, actions=)", "source"
+        )
+    return isinstance(source, Log | Transitions | tuple | list)
+
+
+def observed_log(
+    problem: Problem, log: Any, fitted: tuple[int, ...] = ()
+) -> tuple[Problem, Transitions]:
     """Checked, timed, and with the inputs that acted. Also the problem that it is a log of."""
-    data = as_transitions(log, problem.p, problem.m, problem.measurement is not None)
-    require_sizes(data, problem.p, problem.m)
-    if problem.measurement is None:  # refuses a gap
-        Transitions(data.state, data.action, data.next_state)
+    items = log if isinstance(log, list | tuple) else [log]
+    if any(isinstance(item, Log) for item in items):
+        logs = [
+            transitions_of(item, problem, fitted)
+            if isinstance(item, Log)
+            else (_checked(problem, item), np.ones(problem.p))
+            for item in items
+        ]
+        data = joined([part for part, _ in logs])
+        left = np.average([share for _, share in logs], 0, [len(part) for part, _ in logs])
+        if problem.observation_cov.any() and left.min() < 1:
+            V = problem.observation_cov * np.sqrt(np.outer(left, left))
+            problem = problem.replace(observation_cov=V)
+    else:
+        data = _checked(problem, log)
     if untimed(data).any() and _depends_on_time(problem):
         warnings.warn(
             "the model depends on time, so each run of rows that follow one another is taken to "
@@ -42,6 +68,14 @@ def observed_log(problem: Problem, log: Any) -> tuple[Problem, Transitions]:
     if problem.delay:
         problem, data = problem.replace(delay=0), _undelayed(data, problem.delay)
     return problem, data
+
+
+def _checked(problem: Problem, log: Any) -> Transitions:
+    data = as_transitions(log, problem.p, problem.m, problem.measurement is not None)
+    require_sizes(data, problem.p, problem.m)
+    if problem.measurement is None:  # refuses a gap
+        Transitions(data.state, data.action, data.next_state)
+    return data
 
 
 def state_log(problem: Problem, log: Any, filtered: bool = True) -> tuple[Problem, Transitions]:

@@ -8,7 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.compiled import call
-from foresee_agent.learning.transitions import Transitions, follows, logged_constants, padded, require_sizes
+from foresee_agent.learning.transitions import (
+    Transitions,
+    follows,
+    logged_constants,
+    padded,
+    require_sizes,
+)
 from foresee_agent.prediction.moments import wrap
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.scales import input_span

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foresee_agent.learning.fitting import FOLDS
+from foresee_agent.learning.growth import growth, long_forecasts
 from foresee_agent.learning.residuals import Residuals
 from foresee_agent.learning.transitions import ages
 from foresee_agent.models.hidden_states import HiddenStates
@@ -112,6 +113,12 @@ class Rollouts:
         J[:, :n, :n], J[:, :n, n:], J[:, n:, n:] = A + stretch.jacobians, memory.C, memory.closed()
         J[:, n:, :n] = by_error @ stretch.jacobians + by_step @ (A - np.eye(n))
         return J, np.vstack([np.eye(n), by_error])
+
+    def growth(self, stretches: list[Stretch]) -> np.ndarray:
+        """As in `growth.growth`, along the longest forecasts that the log allows."""
+        pairs = zip(self.folds, stretches, strict=True)
+        jacobians = np.concatenate([self.jacobians(part, stretch)[0] for part, stretch in pairs])
+        return growth(jacobians, long_forecasts(~self.rows.follows))
 
     def score(self, errors: np.ndarray, share: float, chosen: np.ndarray | bool = True) -> float:
         """The mean over steps and states of the log of the rms error. Errors below `share` of a

@@ -10,6 +10,7 @@ from foresee_agent.config.settings import GPSettings
 from foresee_agent.errors import ConfigError
 from foresee_agent.learning import glitches, progress
 from foresee_agent.learning.fitter import Fit, Fitter
+from foresee_agent.learning.growth import GROWS, is_stable
 from foresee_agent.learning.identification import (
     LEAST_ROWS,
     Identified,
@@ -24,6 +25,7 @@ from foresee_agent.learning.rollouts import SLIGHT, Rollouts, Stretch, has_histo
 from foresee_agent.learning.seams import find_seams
 from foresee_agent.learning.validation import PARTS, Validation, coverage, widening
 from foresee_agent.models.hidden_states import HiddenStates
+from foresee_agent.models.posterior import Posterior
 from foresee_agent.problem.problem import Problem
 
 _WORTH = 0.1  # the share of the error over the horizon that a memory must save, for its slower step
@@ -53,6 +55,13 @@ class Selected(NamedTuple):
     memory: HiddenStates | None
     validation: Validation
     faults: Faults
+    growth: np.ndarray  # of an error along the log, as in `Rollouts.growth`
+    prior_growth: np.ndarray
+
+    def remarks(self) -> list[str]:
+        if is_stable(self.prior_growth) and np.median(self.growth) > GROWS:
+            return ["the log demands a model that is unstable where the prior is stable"]
+        return []
 
 
 def select(
@@ -69,8 +78,31 @@ def select(
         faults.glitches[np.flatnonzero(faults.used)[hidden]] = True
         plain = Fitter(problem, rows.take(faults.used), options, size, horizon)
         fit = plain.final[0]
-    fit, validation = _validated(plain, fit, plain.stretches(fit), None)
-    return Selected(fit, plain.rows.z, None, validation, faults)
+    return _validated(plain, fit, plain.stretches(fit), None, faults)
+
+
+def with_prior_mean(
+    problem: Problem, rows: Residuals, options: GPSettings, size: int, horizon: int
+) -> Selected:
+    """With the spread that the log shows."""
+    faults, constant = _faults(rows), options.model_copy(update={"noise": "constant"})
+    bare = Fitter(problem, rows.take(faults.used), constant, size, horizon).without_correction()
+    return _validated(bare, bare.final[0], bare.rollouts.of_prior(), None, faults)
+
+
+def with_means(
+    problem: Problem, rows: Residuals, options: GPSettings, horizon: int, mean: Posterior,
+    folds: list[Posterior],
+) -> Selected:  # fmt: skip
+    """For a `mean` that was fitted otherwise, and its fits without each fold of the log."""
+    fitter, stretches = Fitter(problem, rows, options, len(mean.inducing), horizon), []
+    for part, p in zip(fitter.rollouts.folds, folds, strict=True):
+        fold = rows.take(part)
+        means = np.array([p(z, step, np)[0] for z, step in zip(fold.z, fold.steps, strict=True)])
+        jacobians = fold.trend_jacobians(p.trend) + p.gradients(fold.z)[..., : problem.n]
+        stretches.append(Stretch(fold.errors - means, jacobians))
+    fit = fitter.about(mean, np.concatenate([stretch.misses for stretch in stretches]))
+    return _validated(fitter, fit, stretches, None, Faults(*np.zeros((2, len(rows.z)), bool)))
 
 
 def _faults(rows: Residuals) -> Faults:
@@ -171,15 +203,15 @@ def _with_memory(plain: Fitter, identified: Identified, faults: Faults) -> Selec
     left = np.concatenate([stretch.misses for stretch in identified.stretches])
     rest = plain.after_memory(left, identified.stretches, settled)
     fit = rest.final[0]
-    fit, validation = _validated(rest, fit, rest.stretches(fit), linear.memory)
-    p = fit.posterior
+    selected = _validated(rest, fit, rest.stretches(fit), linear.memory, faults)
+    p = selected.fit.posterior
     whole = dataclasses.replace(p, trend=p.trend + linear.trend, offset=p.offset + linear.offset)
-    return Selected(fit._replace(posterior=whole), rest.rows.z, linear.memory, validation, faults)
+    return selected._replace(fit=selected.fit._replace(posterior=whole))
 
 
 def _validated(
-    fitter: Fitter, fit: Fit, stretches: list[Stretch], memory: HiddenStates | None
-) -> tuple[Fit, Validation]:
+    fitter: Fitter, fit: Fit, stretches: list[Stretch], memory: HiddenStates | None, faults: Faults
+) -> Selected:
     """The fit, widened where its intervals cover too little, and how it compares with the prior."""
     progress.note("validating")
     problem, rollouts, p = fitter.problem, fitter.rollouts, fit.posterior
@@ -214,4 +246,6 @@ def _validated(
         tuple(part for part, used in zip(PARTS, kept, strict=True) if used),
         0 if memory is None else memory.size,
     )
-    return fit._replace(posterior=dataclasses.replace(p, noise_cov=p.noise_cov + added)), validation
+    fit = fit._replace(posterior=dataclasses.replace(p, noise_cov=p.noise_cov + added))
+    growths = rollouts.growth(stretches), rollouts.growth(prior)
+    return Selected(fit, fitter.rows.z, memory, validation, faults, *growths)

@@ -50,11 +50,6 @@ class Transitions:
         return len(self.state)
 
 
-def is_log(source: Any) -> bool:
-    """Whether `source` is meant as data, and not as an env."""
-    return isinstance(source, Transitions | tuple | list)
-
-
 def follows(data: Transitions) -> np.ndarray:
     """A mask of the rows that start where the row before them ended, in the same episode."""
     ended, begun = data.next_state[:-1], data.state[1:]

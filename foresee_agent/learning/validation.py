@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from foresee_agent.learning.fitted_constants import FittedConstants
 from foresee_agent.learning.rollouts import SLIGHT, Rollouts, Stretch
 
 _LEVEL, _QUANTILE = 0.95, 1.96
@@ -28,6 +29,12 @@ class Validation:
         parts: Those that improved the held-out forecasts. Without a trend, a GP or a memory, the mean is the
             prior's.
         memory: The number of hidden states.
+        constants: All the problem's constants, with the fitted values. Like the next three, it is None
+            unless some were fitted. The prior in the other attributes has these values.
+        constants_cov: The covariance of their error, with zeros for one that was not fitted.
+        constants_interval: (k, 2), the 95% interval of each.
+        undetermined: Groups of constants, by index, that the log cannot tell apart. One that stands
+            alone has too little effect on the log.
     """
 
     error: np.ndarray
@@ -37,6 +44,23 @@ class Validation:
     widening: np.ndarray
     parts: tuple[str, ...]
     memory: int
+    _fit: FittedConstants | None = None
+
+    @property
+    def constants(self) -> np.ndarray | None:
+        return None if self._fit is None else self._fit.values.copy()
+
+    @property
+    def constants_cov(self) -> np.ndarray | None:
+        return None if self._fit is None else self._fit.cov.copy()
+
+    @property
+    def constants_interval(self) -> np.ndarray | None:
+        return None if self._fit is None else self._fit.intervals
+
+    @property
+    def undetermined(self) -> tuple[tuple[int, ...], ...] | None:
+        return None if self._fit is None else self._fit.undetermined
 
     @property
     def steps(self) -> np.ndarray:
@@ -65,6 +89,12 @@ class Validation:
         columns = self.prior_error[-1], self.error[-1], self.prior_coverage[-1], self.coverage[-1]
         for j, (a, b, c, d, e) in enumerate(zip(*columns, self.widening, strict=True)):
             lines.append(f"{j:5}{a:11.3g}{b:11.3g}{c:11.0%}{d:11.0%}{e:10.1f}x")
+        if (fit := self._fit) is not None:
+            lines.append(f"constant{'value':>12}{'95% interval':>26}")
+            for j in np.flatnonzero(fit.fitted):
+                low, high = fit.intervals[j]
+                lines.append(f"{j:8}{fit.values[j]:12.5g}{f'{low:.5g} to {high:.5g}':>26}")
+            lines += fit.notes()
         return "\n".join(lines)
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -40,6 +41,11 @@ class LearnedModel(eqx.Module):
         return memory.joined(
             add_noise(moments, error, noise + model_cov), memory.advance(h, error, step, u)
         )
+
+    def without_correction(self) -> "LearnedModel":
+        """One of the same shapes, whose mean is the prior's."""
+        zeroed = jax.tree.map(np.zeros_like, (self.posterior, self.memory))
+        return LearnedModel(self.prior, zeroed[0], self.angles, zeroed[1], self.linear)
 
     def parts(self, x: Array, u: Array, t: Any) -> tuple[Moments, Array, Array, Array, Array]:
         """The prior's moments, z, the prior's step, and the residual's mean and variance."""

@@ -1,0 +1,202 @@
+"""Fitting a problem's constants by the likelihood of the Kalman filter.
+
+The process noise and any undeclared sensor noise are fitted with them. This is the prediction-error
+method, which holds in closed loop and for an unstable plant (Ljung, 1999). If the equations miss
+something, it buys a good next step with poor long forecasts. A stable plant is then fitted again with no
+process noise, which is the output-error method.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from foresee_agent.errors import ConfigError
+from foresee_agent.estimation.log_filter import LogModel, Pass, Series, derivatives, run
+from foresee_agent.estimation.smoothing import LEAST_NOISE, outline
+from foresee_agent.learning import progress
+from foresee_agent.learning.fitted_constants import FittedConstants
+from foresee_agent.learning.growth import growth, is_stable, long_forecasts
+from foresee_agent.problem.problem import Problem
+
+_ITERATIONS, _CONVERGED = 60, 0.01  # the last is a change of the log likelihood
+_LARGEST_STEP = 2.5  # of a log variance, in one iteration
+_LARGEST_CHANGE = 0.5  # of a constant's size, so that a mass does not jump across zero
+_FIRST_SENSOR = 1e-2  # the variance of undeclared sensor noise at first, in squared usual steps
+_BLOCKS = 20  # of the log, each of which is left out in turn to measure the constants' spread
+_LAGS, _BY_CHANCE = 20, 1e-4  # of the test that the innovations are white
+_WORTH = np.log(1.25)  # in the log of the free run's error, for the output-error method
+_EXPLAINED = 0.8  # of the readings' variance. Below it, feedback on the rest would bias that method
+
+
+class _Coordinates(NamedTuple):
+    """v has the fitted constants' changes in their sizes, and then the logs of the variances."""
+
+    model: LogModel
+    changes: np.ndarray  # (k, fitted)
+    noise: np.ndarray  # (n,), the variances' units
+    sensor: np.ndarray  # (p,)
+
+
+def _model(at: _Coordinates, v: Any, xp: Any = jnp) -> LogModel:
+    f, n = at.changes.shape[1], len(at.noise)
+    return at.model._replace(
+        constants=at.model.constants + at.changes @ v[:f],
+        noise=at.noise * xp.exp(v[f : f + n]),
+        sensor=at.sensor * xp.exp(v[f + n :]),
+    )
+
+
+class _Optimum(NamedTuple):
+    v: np.ndarray
+    loss: float
+    filtered: Pass
+
+
+class _Likelihood:
+    def __init__(self, problem: Problem, at: _Coordinates, log: Series) -> None:
+        self.problem, self.at, self.log, self.f = problem, at, log, at.changes.shape[1]
+
+    def evaluate(self, v: np.ndarray) -> _Optimum:
+        """With a Cauchy prior about the guess, which only holds what the log does not determine."""
+        filtered = run(self.problem, _model(self.at, v, np), self.log)
+        loss = filtered.loss + np.log1p(v[: self.f] ** 2).sum()
+        sound = np.isfinite(loss) and filtered.first.sum() == self.log.first.sum()
+        return _Optimum(v, loss if sound else np.inf, filtered)
+
+    def scores(self, now: _Optimum) -> tuple[np.ndarray, np.ndarray]:
+        """Each block's gradient of the loss and Fisher information, without the prior."""
+        e = now.filtered.innovation[..., None]
+        whitened, logs = derivatives(self.problem, _model, self.at, now.v, self.log)
+        rows = np.concatenate([whitened + e * logs / 2, logs / 2**0.5], axis=1)
+        gradients = (e * whitened + logs / 2).sum(axis=1)
+        blocks = np.array_split(np.arange(len(e)), min(_BLOCKS, len(e)))
+        flat = [rows[block].reshape(-1, len(now.v)) for block in blocks]
+        return np.array([gradients[b].sum(axis=0) for b in blocks]), np.array(
+            [r.T @ r for r in flat]
+        )
+
+    def prior_curvature(self, v: np.ndarray) -> np.ndarray:
+        return np.pad(2 / (1 + v[: self.f] ** 2), (0, len(v) - self.f))
+
+    def minimised(self, v: np.ndarray, free: np.ndarray) -> _Optimum:
+        """By Fisher scoring within a box, on the `free` entries."""
+        from scipy.optimize import lsq_linear  # slow to import
+
+        now, f, share = self.evaluate(v), self.f, 1.0
+        unchanged = self.at.model.constants @ np.linalg.pinv(self.at.changes).T
+        for _ in range(_ITERATIONS * bool(np.isfinite(now.loss))):
+            progress.note("the constants")
+            gradient, information = (part.sum(axis=0) for part in self.scores(now))
+            curvature = self.prior_curvature(now.v)
+            gradient, H = gradient + curvature * now.v, information + np.diag(curvature + 1e-6)
+            unit = np.sqrt(np.diag(H))[free]
+            root = np.linalg.cholesky(
+                H[free][:, free] / unit / unit[:, None] + 1e-12 * np.eye(len(unit))
+            )
+            target = -np.linalg.solve(root, gradient[free] / unit)
+            upper = np.full(len(v), _LARGEST_STEP)
+            upper[:f] = _LARGEST_CHANGE * np.maximum(np.abs(unchanged + now.v[:f]), _LARGEST_CHANGE)
+            lower = -upper
+            lower[f:] = np.clip(2 * np.log(LEAST_NOISE**2) - now.v[f:], lower[f:], -1e-9)
+            while True:
+                box = share * (lower[free] * unit), share * (upper[free] * unit)
+                step = np.zeros(len(v))
+                step[free] = lsq_linear(root.T, target, box, method="bvls").x / unit
+                if -gradient @ step < _CONVERGED:
+                    return now
+                if (trial := self.evaluate(now.v + step)).loss < now.loss:
+                    break
+                share = min(share, np.abs(step / upper).max()) / 3
+            now, gain, share = trial, now.loss - trial.loss, min(3 * share, 1.0)
+            if gain < _CONVERGED:
+                break
+        return now
+
+    def covariances(self, now: _Optimum) -> tuple[np.ndarray, np.ndarray]:
+        """Of the constants: the inverse of the information, and that with the jackknife's estimate in the
+        directions where this is larger, as it is for errors that last."""
+        gradients, informations = self.scores(now)
+        f, curvature = self.f, self.prior_curvature(now.v)
+        H = informations.sum(axis=0) + np.diag(curvature + 1.0 * (curvature == 0))
+        unit = np.sqrt(np.diag(H))
+        H, informations = (M / unit / unit[:, None] for M in (H, informations))
+        H += 1e-12 * np.eye(len(H))
+        gradients = (gradients - gradients.mean(axis=0)) / unit
+        moves = np.linalg.solve(H - informations, gradients[..., None])[:, :f, 0]
+        root = np.linalg.cholesky(np.linalg.inv(H)[:f, :f])
+        moves = np.linalg.solve(root, (moves - moves.mean(axis=0)).T)
+        values, vectors = np.linalg.eigh(moves @ moves.T * (1 - 1 / len(gradients)))
+        root = self.at.changes / unit[:f] @ root @ vectors
+        return root @ root.T, root * np.maximum(values, 1.0) @ root.T
+
+
+def _is_white(filtered: Pass) -> bool:
+    """By the portmanteau test of Box and Pierce, on each reading."""
+    from scipy.special import chdtri
+
+    for e in filtered.innovation.T:
+        e = np.clip(e[e != 0], -3.0, 3.0)
+        lags = range(1, min(_LAGS, len(e) // 5) + 1)
+        if lags and len(e) * sum((e[k:] @ e[:-k] / (e @ e)) ** 2 for k in lags) > chdtri(
+            len(lags), _BY_CHANCE
+        ):
+            return False
+    return True
+
+
+def _sizes(problem: Problem) -> np.ndarray:
+    """Of each constant: its guess, or its declared error if that is larger, or else 1."""
+    assert problem.constants is not None
+    declared = 0.0 if problem.constants_cov is None else np.sqrt(np.diag(problem.constants_cov))
+    sizes = np.maximum(np.abs(problem.constants), declared)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def fit_constants(problem: Problem, log: Series, chosen: tuple[int, ...]) -> FittedConstants:
+    n, f, index = problem.n, len(chosen), list(chosen)
+    with np.errstate(all="ignore"):
+        model, usual, _, C = outline(problem, log)
+        sensor = C**2 @ usual + np.diag(problem.observation_cov) + 1e-30
+        at = _Coordinates(model, np.diag(_sizes(problem))[:, index], usual, sensor)
+        first = np.r_[
+            np.zeros(f), np.log(model.noise / usual), np.log(np.full(len(C), _FIRST_SENSOR))
+        ]
+        v, everything, jump = first, np.ones(len(first), bool), np.inf
+        for again in (False, True):  # the second time without the glitches that the first one shows
+            starts = run(problem, _model(at, v, np), log, jump).first
+            if again and starts.sum() == log.first.sum():
+                break
+            likelihood = _Likelihood(problem, at, log := log._replace(first=starts))
+            best = likelihood.minimised(v, everything)
+            v, jump = best.v, best.filtered.jump
+        if not np.isfinite(best.loss) or np.count_nonzero(best.filtered.innovation) < 2 * f + n:
+            raise ConfigError(f"the log has too few readings in a row for {f} constants", "fit")
+
+        white = _is_white(best.filtered)
+        if not white and is_stable(growth(best.filtered.A, long_forecasts(log.first))):
+            likelihood, best = _by_output_error(likelihood, best) or (likelihood, best)
+        narrow, cov = likelihood.covariances(best)
+    values, mask = _model(at, best.v, np).constants, np.isin(np.arange(problem.k), index)
+    # Where the equations miss something, the correction that follows makes up for the constants' error.
+    sizes = np.maximum(_sizes(problem), np.abs(values))
+    return FittedConstants(values, cov, cov if white else narrow, mask, sizes, white)
+
+
+def _by_output_error(usual: _Likelihood, best: _Optimum) -> tuple[_Likelihood, _Optimum] | None:
+    """The fit with no process noise, if its free run is good, and clearly better than that of `best`."""
+    at, f, log = usual.at, usual.f, usual.log
+    at = at._replace(model=at.model.without_process_noise(), noise=0 * at.noise)
+    likelihood = _Likelihood(usual.problem, at, log)
+    entry, variance = np.arange(len(best.v)), np.nan_to_num(np.nanvar(log.y, axis=0)) + 1e-30
+    sensors = entry >= f + len(at.noise)
+    start = np.where(sensors, 0.0, best.v)
+    start[sensors] = np.log((1 - _EXPLAINED) * variance / at.sensor)
+    before = likelihood.minimised(start, sensors)
+    starts = before.v, start * (entry >= f)
+    after = min(
+        (likelihood.minimised(v, sensors | (entry < f)) for v in starts), key=lambda o: o.loss
+    )
+    left = np.mean(_model(at, after.v, np).sensor / variance)
+    gain = (before.loss - after.loss) / np.count_nonzero(~np.isnan(log.y))
+    return (likelihood, after) if gain > _WORTH and left < 1 - _EXPLAINED else None

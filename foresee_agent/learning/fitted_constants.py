@@ -1,0 +1,82 @@
+"""The result of fitting constants, and the problem that has them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from foresee_agent.errors import ConfigError
+from foresee_agent.problem.problem import Problem
+
+_QUANTILE = 1.96
+# A constant whose standard deviation exceeds this share of its size is not determined. The controller's
+# spread stops there, since sigma points further out could make a mass negative.
+_UNDETERMINED = 0.2
+_ALIKE = 0.5  # the correlation from which such a constant is said to trade against another
+
+
+class FittedConstants(NamedTuple):
+    values: np.ndarray  # (k,), with the given value for one that was not fitted
+    cov: np.ndarray  # (k, k), zero for such a one
+    spread: np.ndarray  # (k, k), the part of `cov` that a controller allows for
+    fitted: np.ndarray  # (k,), a mask
+    sizes: np.ndarray  # (k,), against which a spread is judged
+    white: bool  # whether the equations explain the log up to white noise
+
+    @property
+    def intervals(self) -> np.ndarray:
+        """(k, 2), at 95%."""
+        return self.values[:, None] + _QUANTILE * np.sqrt(np.diag(self.cov))[:, None] * [-1, 1]
+
+    @property
+    def undetermined(self) -> tuple[tuple[int, ...], ...]:
+        """Groups that the log cannot tell apart. One that stands alone has too little effect on it."""
+        from scipy.sparse.csgraph import connected_components  # slow to import
+
+        sd = np.sqrt(np.diag(self.cov))
+        wide = sd > _UNDETERMINED * self.sizes
+        # A partner is wide too, though it may be just short of the limit.
+        partner = sd > _UNDETERMINED / 4 * self.sizes
+        alike = (np.abs(self.cov) > _ALIKE * np.outer(sd, sd)) & np.outer(wide, partner)
+        labels = connected_components(alike, directed=False)[1]
+        return tuple(tuple(np.flatnonzero(labels == g).tolist()) for g in np.unique(labels[wide]))
+
+    def remarks(self) -> list[str]:
+        return [
+            f"the log cannot tell the constants {', '.join(map(str, group[:-1]))} and {group[-1]} apart"
+            if len(group) > 1
+            else f"the log does not determine constant {group[0]}"
+            for group in self.undetermined
+        ]
+
+    def notes(self) -> list[str]:
+        """As sentences, for a reader of the intervals."""
+        missed = (
+            "the equations miss a part of the log, so the true values may lie outside the intervals"
+        )
+        return [f"{r[0].upper()}{r[1:]}." for r in self.remarks() + [missed] * (not self.white)]
+
+    def over(self, earlier: "FittedConstants | None") -> "FittedConstants":
+        """With the constants that only an `earlier` fit has."""
+        if earlier is None:
+            return self
+        kept = earlier.fitted & ~self.fitted
+        cov, spread = (part * np.outer(kept, kept) for part in (earlier.cov, earlier.spread))
+        white, fitted = self.white and (earlier.white or not kept.any()), self.fitted | kept
+        return self._replace(
+            cov=self.cov + cov, spread=self.spread + spread, fitted=fitted, white=white
+        )
+
+    def applied(self, problem: Problem) -> Problem:
+        """The constants that were not fitted keep the problem's values and spread."""
+        if problem.constants is None or problem.k != len(self.values):
+            message = f"was fitted with {len(self.values)} constants; the problem has {problem.k}"
+            raise ConfigError(message, "gp")
+        units, others = np.outer(self.sizes, self.sizes), np.outer(~self.fitted, ~self.fitted)
+        values, vectors = np.linalg.eigh(self.spread / units)
+        cov = self.spread
+        if values[-1] > _UNDETERMINED**2:
+            cov = (vectors * values.clip(0, _UNDETERMINED**2)) @ vectors.T * units
+        cov = (cov + cov.T) / 2 * np.outer(self.fitted, self.fitted)
+        declared = 0.0 if problem.constants_cov is None else problem.constants_cov
+        constants = np.where(self.fitted, self.values, problem.constants)
+        return problem.replace(constants=constants, constants_cov=cov + declared * others)

@@ -1,0 +1,168 @@
+"""Fitting the trend and the GP to a stable plant's free run.
+
+A state that no sensor reads is estimated so as to explain the next reading. If the equations miss
+something, that estimate hides the error from a fit to single steps, and long forecasts stay poor. With no
+process noise, the states follow from the inputs alone, and the correction has to explain every reading.
+"""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from foresee_agent.config.settings import INDUCING_POINTS, GPSettings
+from foresee_agent.estimation.log_filter import LogModel, Pass, Series, run
+from foresee_agent.learning import progress
+from foresee_agent.learning.fitting import FOLDS, choose_inducing, spread
+from foresee_agent.models.posterior import Posterior
+from foresee_agent.problem.problem import Problem
+
+_STEPS = 2000  # that are fitted, since each iteration runs through all of them
+_ITERATIONS, _CONVERGED = 25, 2e-3  # the last is a change of the log of the error
+_LENGTHS = (0.7, 1.0, 1.4)  # in standard deviations of the data, times the root of the GP's inputs
+_WIDTHS = 10.0 ** np.arange(-3.0, 0.6, 0.5)  # of a coefficient's prior, in a state's usual steps
+
+
+class Simulated(NamedTuple):
+    model: LogModel
+    folds: np.ndarray  # (FOLDS, n, features): Θ without each part of the log, to first order
+    signal: np.ndarray  # (n,), the GP's prior variance
+    optimism: float  # in the log of the free run's error: held out, less fitted
+
+    def posterior(self, theta: np.ndarray | None = None) -> Posterior:
+        """With the mean of this fit, or of another Θ."""
+        model, kernel = self.model, self.model.kernel
+        assert kernel is not None
+        theta = model.theta if theta is None else theta
+        slopes, size = theta / model.scale, kernel.trend.shape[1]
+        return dataclasses.replace(
+            kernel,
+            trend=slopes[:, :size],
+            offset=theta[:, size] - slopes @ model.centre,
+            weights=theta[:, size + 1 :] @ kernel.basis,
+            signal=self.signal,
+        )
+
+
+def _errors(filtered: Pass) -> np.ndarray:
+    """(p,): each reading's mean square innovation, in its predicted variance."""
+    counts = np.count_nonzero(filtered.log_variances, axis=0)
+    return np.where(counts > 0, np.sum(filtered.innovation**2, axis=0) / np.maximum(counts, 1), 1.0)
+
+
+def _levelled(problem: Problem, model: LogModel, filtered: Pass) -> LogModel:
+    """With the sensor noise that accounts for the errors of this pass."""
+    declared = np.diag(problem.observation_cov)
+    variances = (declared + model.sensor) * _errors(filtered).clip(1e-2, 1e2)
+    return model._replace(sensor=np.maximum(variances - declared, 1e-3 * variances))
+
+
+class _Linearised:
+    """The least-squares problem in Θ near one pass, in the folds of the log."""
+
+    def __init__(self, model: LogModel, filtered: Pass, free: np.ndarray) -> None:
+        J, parts = filtered.sensitivity(model)[..., free], []
+        target = filtered.innovation + J @ model.theta.ravel()[free]
+        for rows in np.array_split(np.arange(len(J)), FOLDS):
+            columns, wanted = J[rows].reshape(-1, J.shape[2]), target[rows].ravel()
+            parts.append((columns.T @ columns, wanted @ columns, wanted @ wanted))
+        self._grams, self._moments, self._squares = map(np.array, zip(*parts, strict=True))
+
+    def solution(self, widths: np.ndarray, without: int | None = None) -> np.ndarray:
+        kept = np.arange(FOLDS) != without
+        gram = self._grams[kept].sum(axis=0) * np.outer(widths, widths) + np.eye(len(widths))
+        return widths * np.linalg.solve(gram, widths * self._moments[kept].sum(axis=0))
+
+    def held_out(self, widths: np.ndarray) -> float:
+        """The sum of the squared errors."""
+        folds = enumerate(self.solution(widths, k) for k in range(FOLDS))
+        return sum(
+            self._squares[k] + x @ (self._grams[k] @ x - 2 * self._moments[k]) for k, x in folds
+        )
+
+
+def _widths(linear: _Linearised, units: np.ndarray, of_gp: np.ndarray, at: list[int]) -> np.ndarray:
+    """The prior's, by descent on the held-out error. `at` indexes the trend's and the GP's, and moves."""
+
+    def widths(pair: list[int]) -> np.ndarray:
+        return units * np.where(of_gp, _WIDTHS[pair[1]], _WIDTHS[pair[0]])
+
+    best = linear.held_out(widths(at))
+    for part, way in itertools.product((1, 0), (-1, 1)):
+        tried = at.copy()
+        tried[part] += way
+        if 0 <= tried[part] < len(_WIDTHS) and (error := linear.held_out(widths(tried))) < best:
+            at[:], best = tried, error
+    return widths(at)
+
+
+def _fitted(
+    problem: Problem, model: LogModel, log: Series, steps: np.ndarray, free: np.ndarray
+) -> tuple[float, Simulated]:
+    """By Gauss-Newton on the `free` entries of Θ. Also the log of the held-out error."""
+    shape, at = model.theta.shape, [len(_WIDTHS) // 2] * 2
+    linear_terms = 2 * problem.n + problem.m + 1
+    units = np.broadcast_to(steps[:, None], shape)[free]
+    of_gp, flat = np.broadcast_to(np.arange(shape[1]) >= linear_terms, shape)[free], free.ravel()
+
+    def moved(coefficients: np.ndarray) -> np.ndarray:
+        theta = np.zeros(shape)
+        theta[free] = coefficients
+        return theta
+
+    def loss(model: LogModel, filtered: Pass) -> float:
+        sound = filtered.first.sum() == log.first.sum()
+        return filtered.loss + np.sum((model.theta[free] / widths) ** 2) / 2 if sound else np.inf
+
+    filtered, readings, done = run(problem, model, log), np.count_nonzero(~np.isnan(log.y)), False
+    for iteration in range(_ITERATIONS + 1):
+        progress.note("the free run")
+        model = _levelled(problem, model, filtered)
+        linear = _Linearised(model, filtered := run(problem, model, log), flat)
+        widths = _widths(linear, units, of_gp, at)
+        if done or iteration == _ITERATIONS:
+            break
+        before, step = loss(model, filtered), moved(linear.solution(widths)) - model.theta
+        gain = 0.0
+        for share in 0.5 ** np.arange(6):
+            trial = model._replace(theta=model.theta + share * step)
+            if (after := loss(trial, passed := run(problem, trial, log))) < before:
+                model, filtered, gain = trial, passed, before - after
+                break
+        done = gain < _CONVERGED * readings
+    folds = np.array([moved(linear.solution(widths, k)) for k in range(FOLDS)])
+    optimism = np.log(linear.held_out(widths) / np.sum(filtered.innovation**2)) / 2
+    signal = (steps * _WIDTHS[at[1]]) ** 2 * free[:, linear_terms:].any(axis=1)
+    return filtered.loss / readings + optimism, Simulated(model, folds, signal, max(optimism, 0.0))
+
+
+def fit_free_run(problem: Problem, log: Series, options: GPSettings) -> Simulated:
+    (n, m), log = (problem.n, problem.m), log.take(slice(_STEPS))
+    variance = np.nan_to_num(np.nanvar(log.y, axis=0)) + 1e-30
+    model = LogModel.of(problem).without_process_noise()._replace(sensor=variance)
+    filtered = run(problem, model, log)
+    features = filtered.features[~filtered.first]
+    z, centre = features[:, : n + m], np.append(features[:, :-1].mean(axis=0), 0.0)
+    steps = np.sqrt(np.mean(features[:, n + m : -1] ** 2, axis=0))
+    inputs, outputs = options.indices(n, m)
+    size = options.inducing_points or INDUCING_POINTS[len(z) >= 4 * FOLDS * INDUCING_POINTS[1]]
+    used = np.isin(np.arange(n + m), inputs)
+    free = np.r_[used & options.trend, [options.trend] * n, True, [options.kernel != "none"] * size]
+    free = np.outer(np.isin(np.arange(n), outputs), free)
+
+    fits = []
+    for length in _LENGTHS[: 1 if options.kernel == "none" else None]:
+        inverse = used / (length * len(inputs) ** 0.5 * spread(z))
+        inducing = choose_inducing((z - centre[: n + m]) * inverse, size, options.correlation)
+        kernel = Posterior.before_data(
+            centre[: n + m], inverse, inducing, np.zeros(n), options.correlation
+        )
+        start = model._replace(
+            theta=np.zeros(free.shape),
+            centre=np.pad(centre, (0, size)),
+            scale=np.r_[spread(features), np.ones(size)],
+            kernel=kernel,
+        )
+        fits.append(_fitted(problem, start, log, steps, free))
+    return min(fits, key=lambda fit: fit[0])[1]

@@ -1,0 +1,100 @@
+"""The stages of one whole fit: the constants, the states, the correction, and its checks."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from foresee_agent.config.settings import GPSettings
+from foresee_agent.errors import ConfigError
+from foresee_agent.learning import long_run
+from foresee_agent.learning.constants import fit_constants
+from foresee_agent.learning.fitted_constants import FittedConstants
+from foresee_agent.learning.long_run import Candidate
+from foresee_agent.learning.observed import estimated, series, states_of
+from foresee_agent.learning.output_error import fit_free_run
+from foresee_agent.learning.residuals import Residuals, residuals
+from foresee_agent.learning.reversal import Reversal, find_reversal
+from foresee_agent.learning.selection import Selected, select, with_means, with_prior_mean
+from foresee_agent.learning.transitions import Transitions, follows, listed, taken
+from foresee_agent.problem.problem import Problem
+
+
+class Outcome(NamedTuple):
+    selected: Selected
+    constants: FittedConstants | None
+    reversal: Reversal
+
+
+def checked_residuals(problem: Problem, data: Transitions) -> Residuals:
+    rows = residuals(problem, data)
+    if (undefined := ~np.isfinite(rows.errors).all(axis=1)).any():
+        message = f"returns NaN or infinity on the training data, in {listed(undefined)}"
+        raise ConfigError(message, "dynamics")
+    return rows
+
+
+def fit_log(
+    problem: Problem, data: Transitions, options: GPSettings, horizon: int, filtered: bool,
+    chosen: tuple[int, ...],
+) -> Outcome:  # fmt: skip
+    """`data` is as `observed_log` gives it. The `chosen` constants are fitted first."""
+    size, guessed, constants = options.basis_size(len(data)), problem, None
+    if chosen:
+        constants = fit_constants(problem, series(problem, data)[0], chosen)
+        problem = problem.replace(constants=constants.values)
+    plain, states = states_of(problem, data, filtered and options.safeguards)
+    rows = checked_residuals(plain, states)
+    if not options.safeguards:
+        return Outcome(select(plain, rows, options, size, horizon), constants, Reversal([], []))
+
+    before = plain.replace(constants=guessed.constants) if chosen else plain
+    errors = checked_residuals(before, states) if chosen else rows
+    if (reversal := find_reversal(errors)).confounded:
+        return Outcome(with_prior_mean(before, errors, options, size, horizon), None, reversal)
+    selected = select(plain, rows, options, size, horizon)
+    if follows(data).mean() <= 0.5 or len(selected.growth) == 0:
+        return Outcome(selected, constants, reversal)
+
+    def simpler() -> Iterator[Selected]:
+        if selected.memory is not None and options.memory == "auto":
+            yield select(plain, rows, options.model_copy(update={"memory": 0}), size, horizon)
+        if "GP" in selected.validation.parts:
+            linear = options.model_copy(update={"memory": 0, "kernel": "none"})
+            yield select(plain, rows, linear, size, horizon)
+        yield with_prior_mean(plain, rows, options, size, horizon)
+
+    if len(states) < len(data):  # rows with a missing reading were left out
+        data = states
+    if not selected.faults.used.all():
+        data, states = (taken(part, selected.faults.used) for part in (data, states))
+    if options.memory in ("auto", 0):
+        usual = Candidate(selected, series(plain, states)[0].y)
+        log = series(problem, data)[0]
+        best = long_run.chosen(
+            problem,
+            log,
+            horizon,
+            usual,
+            simpler(),
+            lambda: _by_free_run(problem, data, options, horizon),
+        )
+        selected = best._replace(faults=selected.faults)
+    return Outcome(selected, constants, reversal)
+
+
+def _by_free_run(
+    problem: Problem, data: Transitions, options: GPSettings, horizon: int
+) -> Candidate | None:
+    try:
+        with np.errstate(all="ignore"):
+            fit = fit_free_run(problem, series(problem, data)[0], options)
+        plain, states = problem, data
+        if problem.measurement is not None or problem.observation_cov.any():
+            plain, states = estimated(problem, data, fit.model)
+        rows = checked_residuals(plain, states)
+    except (np.linalg.LinAlgError, ConfigError):  # the free run has left the equations' domain
+        return None
+    folds = [fit.posterior(theta) for theta in fit.folds]
+    selected = with_means(plain, rows, options, horizon, fit.posterior(), folds)
+    return Candidate(selected, series(plain, states)[0].y, fit.optimism)
