@@ -20,7 +20,11 @@ from foresee_agent.problem.problem import Problem
 
 _ITERATIONS, _CONVERGED, _WORSE = 30, 0.05, 5.0  # the last two are changes of the log likelihood
 _FITTED_STEPS = 1000  # more would cost seconds, and hardly move so few coefficients
-_LOST = 10.0  # times the largest variance of an estimate under the prior
+_AWAY = 3.0  # times the range of a state's estimates under the prior
+_MOST_JUMPS = 0.1  # the share of the steps
+# A first guess of the noise is raised, this many times at most, while the mean square of the normalised
+# innovations is above that.
+_RAISES, _SURPRISED = 4, 10.0
 LEAST_NOISE = 1e-3  # of a state's usual step, as a standard deviation
 
 
@@ -42,9 +46,13 @@ def _disturbances(filtered: Pass) -> tuple[np.ndarray, np.ndarray]:
     return scaled, variances
 
 
-def _variances(filtered: Pass) -> np.ndarray:
-    """(N, n), of the estimate."""
-    return np.einsum("ijj->ij", filtered.cov)
+def _runs_away(filtered: Pass, usual: Pass) -> bool:
+    """Whether a correction lets the estimate leave the `usual` one's range, or keep starting afresh.
+    Nothing else would stop it in a state that no sensor reads."""
+    low, high = usual.mean.min(axis=0), usual.mean.max(axis=0)
+    margin = _AWAY * (high - low + np.sqrt(np.einsum("ijj->ij", usual.cov)).mean(axis=0))
+    inside = (filtered.mean >= low - margin) & (filtered.mean <= high + margin)
+    return not inside.all() or filtered.first.mean() > usual.first.mean() + _MOST_JUMPS
 
 
 def _noise_ratio(filtered: Pass) -> np.ndarray:
@@ -113,6 +121,10 @@ def outline(problem: Problem, log: Series) -> Outline:
     noise = (moves + np.median(steps(filtered) ** 2, axis=0)) * np.where(defining, 1e-2, 1.0)
     model = model._replace(noise=noise + 1e-30)
     filtered = run(problem, model, log)
+    for _ in range(_RAISES):
+        if np.mean(filtered.innovation**2) > _SURPRISED:
+            model = model._replace(noise=model.noise * _noise_ratio(filtered).clip(1.0, 10.0))
+            filtered = run(problem, model, log)
     if filtered.first.all():
         raise _no_states()
 
@@ -131,7 +143,7 @@ def _fitted(problem: Problem, log: Series, given: LogModel | None) -> tuple[LogM
     model, usual, defining, _ = outline(problem, log)
     if given is not None:
         model = given._replace(noise=model.noise, sensor=model.sensor)
-    widest_cov = _LOST * np.fmax.reduce(_variances(run(problem, model, log)))
+    before = run(problem, model, log)
     (n, size), m = model.theta.shape, problem.m
     fixed = defining[:, None] & ~np.isin(np.arange(size), range(n, n + m))
     widest = (np.where(fixed, 1e30, 1.0) / usual[:, None]).ravel()
@@ -141,9 +153,7 @@ def _fitted(problem: Problem, log: Series, given: LogModel | None) -> tuple[LogM
         filtered, theta = run(problem, model, log, jump), model.theta.ravel()
         if filtered.first.all() or not np.isfinite(loss := filtered.loss):
             break
-        # A correction must not make a state that no sensor reads run away.
-        lost = (_variances(filtered) > widest_cov + usual).any()
-        if lost or (loss > last + _WORSE and jumps == filtered.first.sum()):
+        if _runs_away(filtered, before) or (loss > last + _WORSE and jumps == filtered.first.sum()):
             # A line search, on the coefficients and the noise together.
             model = model._replace(
                 theta=(model.theta + best.theta) / 2, noise=np.sqrt(model.noise * best.noise)
@@ -181,6 +191,9 @@ def sample_states(problem: Problem, log: Series, model: LogModel | None = None) 
         with np.errstate(all="ignore"):
             model, jump = _fitted(problem, log.take(slice(_FITTED_STEPS)), model)
             filtered = run(problem, model, log, jump)
+            if len(log.y) > _FITTED_STEPS:
+                bare = run(problem, model._replace(theta=0 * model.theta), log, jump)
+                filtered = bare if _runs_away(filtered, bare) else filtered
             states = filtered.mean.copy()
             for k in reversed(range(len(states))):  # backward sampling
                 mean, cov = filtered.mean[k], filtered.cov[k]

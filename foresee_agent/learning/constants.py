@@ -1,9 +1,8 @@
 """Fitting a problem's constants by the likelihood of the Kalman filter.
 
 The process noise and any undeclared sensor noise are fitted with them. This is the prediction-error
-method, which holds in closed loop and for an unstable plant (Ljung, 1999). If the equations miss
-something, it buys a good next step with poor long forecasts. A stable plant is then fitted again with no
-process noise, which is the output-error method.
+method, which holds in closed loop and for an unstable plant (Ljung, 1999). With no process noise the same
+likelihood is that of the free run, which is the output-error method.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +15,6 @@ from foresee_agent.estimation.log_filter import LogModel, Pass, Series, derivati
 from foresee_agent.estimation.smoothing import LEAST_NOISE, outline
 from foresee_agent.learning import progress
 from foresee_agent.learning.fitted_constants import FittedConstants
-from foresee_agent.learning.growth import growth, is_stable, long_forecasts
 from foresee_agent.problem.problem import Problem
 
 _ITERATIONS, _CONVERGED = 60, 0.01  # the last is a change of the log likelihood
@@ -25,8 +23,7 @@ _LARGEST_CHANGE = 0.5  # of a constant's size, so that a mass does not jump acro
 _FIRST_SENSOR = 1e-2  # the variance of undeclared sensor noise at first, in squared usual steps
 _BLOCKS = 20  # of the log, each of which is left out in turn to measure the constants' spread
 _LAGS, _BY_CHANCE = 20, 1e-4  # of the test that the innovations are white
-_WORTH = np.log(1.25)  # in the log of the free run's error, for the output-error method
-_EXPLAINED = 0.8  # of the readings' variance. Below it, feedback on the rest would bias that method
+_FIRST_MISFIT = 0.2  # of a reading's variance, which a free run is taken to leave at first
 
 
 class _Coordinates(NamedTuple):
@@ -113,9 +110,9 @@ class _Likelihood:
                 break
         return now
 
-    def covariances(self, now: _Optimum) -> tuple[np.ndarray, np.ndarray]:
-        """Of the constants: the inverse of the information, and that with the jackknife's estimate in the
-        directions where this is larger, as it is for errors that last."""
+    def covariance(self, now: _Optimum) -> np.ndarray:
+        """Of the constants: the inverse of the information, or the jackknife's estimate in the
+        directions where that is larger, as it is for errors that last."""
         gradients, informations = self.scores(now)
         f, curvature = self.f, self.prior_curvature(now.v)
         H = informations.sum(axis=0) + np.diag(curvature + 1.0 * (curvature == 0))
@@ -128,7 +125,7 @@ class _Likelihood:
         moves = np.linalg.solve(root, (moves - moves.mean(axis=0)).T)
         values, vectors = np.linalg.eigh(moves @ moves.T * (1 - 1 / len(gradients)))
         root = self.at.changes / unit[:f] @ root @ vectors
-        return root @ root.T, root * np.maximum(values, 1.0) @ root.T
+        return root * np.maximum(values, 1.0) @ root.T
 
 
 def _is_white(filtered: Pass) -> bool:
@@ -153,50 +150,43 @@ def _sizes(problem: Problem) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def fit_constants(problem: Problem, log: Series, chosen: tuple[int, ...]) -> FittedConstants:
-    n, f, index = problem.n, len(chosen), list(chosen)
-    with np.errstate(all="ignore"):
-        model, usual, _, C = outline(problem, log)
-        sensor = C**2 @ usual + np.diag(problem.observation_cov) + 1e-30
-        at = _Coordinates(model, np.diag(_sizes(problem))[:, index], usual, sensor)
-        first = np.r_[
-            np.zeros(f), np.log(model.noise / usual), np.log(np.full(len(C), _FIRST_SENSOR))
-        ]
-        v, everything, jump = first, np.ones(len(first), bool), np.inf
-        for again in (False, True):  # the second time without the glitches that the first one shows
-            starts = run(problem, _model(at, v, np), log, jump).first
-            if again and starts.sum() == log.first.sum():
-                break
-            likelihood = _Likelihood(problem, at, log := log._replace(first=starts))
-            best = likelihood.minimised(v, everything)
-            v, jump = best.v, best.filtered.jump
-        if not np.isfinite(best.loss) or np.count_nonzero(best.filtered.innovation) < 2 * f + n:
-            raise ConfigError(f"the log has too few readings in a row for {f} constants", "fit")
+class ConstantsFit:
+    """The constants with the indices `chosen`, from the problem's as guesses."""
 
-        white = _is_white(best.filtered)
-        if not white and is_stable(growth(best.filtered.A, long_forecasts(log.first))):
-            likelihood, best = _by_output_error(likelihood, best) or (likelihood, best)
-        narrow, cov = likelihood.covariances(best)
-    values, mask = _model(at, best.v, np).constants, np.isin(np.arange(problem.k), index)
-    # Where the equations miss something, the correction that follows makes up for the constants' error.
-    sizes = np.maximum(_sizes(problem), np.abs(values))
-    return FittedConstants(values, cov, cov if white else narrow, mask, sizes, white)
+    def __init__(self, problem: Problem, log: Series, chosen: tuple[int, ...]) -> None:
+        self._problem, self._mask = problem, np.isin(np.arange(problem.k), chosen)
+        with np.errstate(all="ignore"):
+            model, usual, _, C = outline(problem, log)
+            sensor = C**2 @ usual + np.diag(problem.observation_cov) + 1e-30
+            at = _Coordinates(model, np.diag(_sizes(problem))[:, self._mask], usual, sensor)
+            v = np.log(np.r_[np.ones(len(chosen)), model.noise / usual, [_FIRST_SENSOR] * len(C)])
+            jump = np.inf
+            for again in (False, True):  # the second time without the glitches that the first shows
+                starts = run(problem, _model(at, v, np), log, jump).first
+                if again and starts.sum() == log.first.sum():
+                    break
+                self._likelihood = _Likelihood(problem, at, log := log._replace(first=starts))
+                self._best = best = self._likelihood.minimised(v, np.ones(len(v), bool))
+                v, jump = best.v, best.filtered.jump
+        if not np.isfinite(best.loss) or np.count_nonzero(best.filtered.innovation) < len(v):
+            raise ConfigError("the log has too few readings in a row for these constants", "fit")
 
+    def by_prediction_error(self) -> FittedConstants:
+        return self._result(self._likelihood, self._best)
 
-def _by_output_error(usual: _Likelihood, best: _Optimum) -> tuple[_Likelihood, _Optimum] | None:
-    """The fit with no process noise, if its free run is good, and clearly better than that of `best`."""
-    at, f, log = usual.at, usual.f, usual.log
-    at = at._replace(model=at.model.without_process_noise(), noise=0 * at.noise)
-    likelihood = _Likelihood(usual.problem, at, log)
-    entry, variance = np.arange(len(best.v)), np.nan_to_num(np.nanvar(log.y, axis=0)) + 1e-30
-    sensors = entry >= f + len(at.noise)
-    start = np.where(sensors, 0.0, best.v)
-    start[sensors] = np.log((1 - _EXPLAINED) * variance / at.sensor)
-    before = likelihood.minimised(start, sensors)
-    starts = before.v, start * (entry >= f)
-    after = min(
-        (likelihood.minimised(v, sensors | (entry < f)) for v in starts), key=lambda o: o.loss
-    )
-    left = np.mean(_model(at, after.v, np).sensor / variance)
-    gain = (before.loss - after.loss) / np.count_nonzero(~np.isnan(log.y))
-    return (likelihood, after) if gain > _WORTH and left < 1 - _EXPLAINED else None
+    def by_output_error(self) -> FittedConstants:
+        """From the other result and from the guesses, since a free run has local minima."""
+        at, f, log = self._likelihood.at, self._likelihood.f, self._likelihood.log
+        at = at._replace(model=at.model.without_process_noise(), noise=0 * at.noise)
+        likelihood, variance = _Likelihood(self._problem, at, log), np.nanvar(log.y, axis=0)
+        misfit = np.log(_FIRST_MISFIT * np.nan_to_num(variance) / at.sensor + _FIRST_SENSOR)
+        free = np.r_[np.ones(f), 0 * at.noise, np.ones(len(misfit))] > 0
+        starts = (np.r_[share * self._best.v[:f], 0 * at.noise, misfit] for share in (1, 0))
+        with np.errstate(all="ignore"):
+            best = min((likelihood.minimised(v, free) for v in starts), key=lambda o: o.loss)
+        return self._result(likelihood, best)
+
+    def _result(self, likelihood: _Likelihood, best: _Optimum) -> FittedConstants:
+        values = _model(likelihood.at, best.v, np).constants
+        sizes, white = np.maximum(_sizes(self._problem), np.abs(values)), _is_white(best.filtered)
+        return FittedConstants(values, likelihood.covariance(best), self._mask, sizes, white)

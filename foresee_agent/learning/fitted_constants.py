@@ -11,13 +11,14 @@ _QUANTILE = 1.96
 # A constant whose standard deviation exceeds this share of its size is not determined. The controller's
 # spread stops there, since sigma points further out could make a mass negative.
 _UNDETERMINED = 0.2
+# The same limit under a correction of the mean. That was fitted to these values, and makes up for them.
+_IF_CORRECTED = 0.02
 _ALIKE = 0.5  # the correlation from which such a constant is said to trade against another
 
 
 class FittedConstants(NamedTuple):
     values: np.ndarray  # (k,), with the given value for one that was not fitted
     cov: np.ndarray  # (k, k), zero for such a one
-    spread: np.ndarray  # (k, k), the part of `cov` that a controller allows for
     fitted: np.ndarray  # (k,), a mask
     sizes: np.ndarray  # (k,), against which a spread is judged
     white: bool  # whether the equations explain the log up to white noise
@@ -60,22 +61,20 @@ class FittedConstants(NamedTuple):
         if earlier is None:
             return self
         kept = earlier.fitted & ~self.fitted
-        cov, spread = (part * np.outer(kept, kept) for part in (earlier.cov, earlier.spread))
         white, fitted = self.white and (earlier.white or not kept.any()), self.fitted | kept
-        return self._replace(
-            cov=self.cov + cov, spread=self.spread + spread, fitted=fitted, white=white
-        )
+        cov = self.cov + earlier.cov * np.outer(kept, kept)
+        return self._replace(cov=cov, fitted=fitted, white=white)
 
-    def applied(self, problem: Problem) -> Problem:
+    def applied(self, problem: Problem, corrected: bool) -> Problem:
         """The constants that were not fitted keep the problem's values and spread."""
         if problem.constants is None or problem.k != len(self.values):
             message = f"was fitted with {len(self.values)} constants; the problem has {problem.k}"
             raise ConfigError(message, "gp")
         units, others = np.outer(self.sizes, self.sizes), np.outer(~self.fitted, ~self.fitted)
-        values, vectors = np.linalg.eigh(self.spread / units)
-        cov = self.spread
-        if values[-1] > _UNDETERMINED**2:
-            cov = (vectors * values.clip(0, _UNDETERMINED**2)) @ vectors.T * units
+        values, vectors = np.linalg.eigh(self.cov / units)
+        cov, widest = self.cov, _IF_CORRECTED if corrected else _UNDETERMINED
+        if values[-1] > widest**2:
+            cov = (vectors * values.clip(0, widest**2)) @ vectors.T * units
         cov = (cov + cov.T) / 2 * np.outer(self.fitted, self.fitted)
         declared = 0.0 if problem.constants_cov is None else problem.constants_cov
         constants = np.where(self.fitted, self.values, problem.constants)

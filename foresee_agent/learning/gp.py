@@ -100,7 +100,9 @@ class GaussianProcess:
 
 def with_constants(problem: Problem, gp: GaussianProcess | None) -> Problem:
     """With any constants that were fitted together with `gp`."""
-    return problem if gp is None or gp._constants is None else gp._constants.applied(problem)
+    if gp is None or gp.validation is None or gp._constants is None:
+        return problem
+    return gp._constants.applied(problem, corrected=not gp.validation.keeps_prior)
 
 
 def carrying(gp: GaussianProcess, constants: FittedConstants | None) -> GaussianProcess:
@@ -120,9 +122,7 @@ def fit_and_warn(
     for remark in reversal.remarks(bool(chosen)) + selected.remarks():
         warnings.warn(remark, stacklevel=3)
     if constants is not None and (remarks := constants.remarks()):
-        advice = (
-            "such values stay near your guesses. Fit fewer, or log other motions or more sensors"
-        )
+        advice = "fit fewer, or log other motions or more sensors"
         warnings.warn("; ".join([*remarks, advice]), stacklevel=3)
     if faults.seams.any():
         warnings.warn(

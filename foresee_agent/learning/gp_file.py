@@ -62,7 +62,6 @@ _VALIDATION: Table = {
 _CONSTANTS: Table = {  # since version 4
     "constants.values": ("values", "k"),
     "constants.cov": ("cov", "k k"),
-    "constants.spread": ("spread", "k k"),
     "constants.fitted": ("fitted", "k"),
     "constants.sizes": ("sizes", "k"),
     "constants.white": ("white", ""),

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from foresee_agent.backends.compiled import call
 from foresee_agent.estimation.log_filter import Series
 from foresee_agent.estimation.plant import Plant
+from foresee_agent.learning.fitted_constants import FittedConstants
 from foresee_agent.learning.growth import GROWS, is_stable, long_forecasts
 from foresee_agent.learning.rollouts import SLIGHT
 from foresee_agent.learning.selection import Selected
@@ -26,6 +27,9 @@ from foresee_agent.problem.stage import Stage
 _MOST_FORECASTS = 40
 _NOISE = 1.5  # times the sensor's noise, below which a forecast's error leaves nothing to gain
 _HARM = np.log(1.1)  # in the log of the error, against the prior's
+_UNEXPLAINED = (
+    0.2  # of the readings' variance, beyond which a free run says too little of the plant
+)
 _WORTH = np.log(
     1.15
 )  # that a fit to the free run must save, since it has no memory or varying noise
@@ -37,7 +41,8 @@ _DEMANDED, _DEMANDED_IF_STABLE = 0.1, np.log(2)
 class Candidate(NamedTuple):
     selected: Selected
     states: np.ndarray  # (N, n), at each observation, as this fit takes them
-    optimism: float = 0.0  # what its errors on the log would gain if they were held out
+    constants: FittedConstants | None = None
+    optimism: Any = 0.0  # (p,), what its mean square errors would gain if they were held out
 
 
 def _free_runs(tree: Any, starts: Array, u: Array, time: Array, constants: Array) -> Array:
@@ -67,12 +72,11 @@ class LongRun:
     def errors(self, candidate: Candidate, prior: bool = False) -> np.ndarray:
         """(2, p): the mean square error of each reading within the horizon, and in the whole forecast."""
         problem, fit, log = self._problem, candidate.selected, self._log.take(self._steps)
+        values = problem.constants if candidate.constants is None else candidate.constants.values
         model = LearnedModel(problem.dynamics, fit.fit.posterior, problem.angles, fit.memory)
         if prior:  # in the same form, so that it needs no program of its own
             model = model.without_correction()
-        told = np.where(
-            np.isnan(log.constants), problem.constants if problem.k else 0, log.constants
-        )
+        told = np.where(np.isnan(log.constants), values if problem.k else 0, log.constants)
         starts = candidate.states[self._steps[:, 0] - 1]
         expected = call(_free_runs, (problem, model), starts, log.u, log.time, told)
         angles = problem.angles if problem.measurement is None else problem.measurement.angles
@@ -85,13 +89,12 @@ class LongRun:
 
     def score(self, candidate: Candidate, prior: bool = False) -> np.ndarray:
         """(2,): the log of those errors, on average over the readings."""
-        logs = np.log(np.maximum(self.errors(candidate, prior), self._floor)).mean(axis=1) / 2
-        return logs + candidate.optimism * (not prior)
+        errors = self.errors(candidate, prior) + candidate.optimism
+        return np.log(np.maximum(errors, self._floor)).mean(axis=1) / 2
 
-    @property
-    def least(self) -> float:
-        """The score of errors that are the sensors' alone."""
-        return float(np.log(self._floor).mean() / 2)
+    def level(self, share: float) -> float:
+        """The score of the sensors' own errors, with this `share` of the readings' variance."""
+        return float(np.log(self._floor + share * self._spread**2).mean() / 2)
 
 
 def _at_horizon(selected: Selected) -> float:
@@ -106,30 +109,31 @@ def chosen(
     usual: Candidate,
     simpler: Iterator[Selected],
     by_free_run: Callable[[], Candidate | None],
-) -> Selected:
+) -> Candidate:
     """The `usual` fit, unless its long forecasts are unsound or those of the fit `by_free_run` are
     better. `simpler` gives fits with ever fewer parts, and ends with the prior's mean."""
-    first = usual.selected
+    first, others = usual.selected, (usual._replace(selected=s) for s in simpler)
+
+    def unless_demanded(other: Candidate, gain: float) -> Candidate:
+        return usual if _at_horizon(other.selected) > _at_horizon(first) + gain else other
+
     if not is_stable(first.prior_growth):
-        if first.growth.max(initial=0) > GROWS > first.prior_growth.max(initial=0):
-            calm = next(s for s in simpler if s.growth.max() <= GROWS)
-            return calm if _at_horizon(calm) < _at_horizon(first) + _DEMANDED else first
-        return first
+        if first.growth.max() > GROWS > first.prior_growth.max():
+            calm = next((c for c in others if c.selected.growth.max() <= GROWS), usual)
+            return unless_demanded(calm, _DEMANDED)
+        return usual
 
     runs = LongRun(problem, log, horizon)
-    score = runs.score(usual)
-    if score[1] < runs.least + np.log(_NOISE):
-        return first
-    limit = runs.score(usual, prior=True)[1] + _HARM
-    best, best_score = first, score
-    if score[1] > limit:
-        scored = ((s, runs.score(usual._replace(selected=s))) for s in simpler)
-        best, best_score = next((s, errors) for s, errors in scored if errors[1] <= limit)
+    best, score = usual, runs.score(usual)
+    if score[1] < runs.level(0.0) + np.log(_NOISE):
+        return usual
+    if score[1] > (limit := runs.score(usual, prior=True)[1] + _HARM):
+        scored = ((c, runs.score(c)) for c in others)
+        best, score = next(((c, s) for c, s in scored if s[1] <= limit), (best, score))
     if (other := by_free_run()) is not None:
-        errors = runs.score(other)
-        if errors[1] < best_score[1] - _WORTH and errors.mean() < best_score.mean():
-            best, best_score = other.selected, errors
+        errors, wanted = runs.score(other), min(score[1] - _WORTH, runs.level(_UNEXPLAINED))
+        # A hidden state was estimated from later readings too, which flatters a short forecast.
+        balanced = problem.measurement is not None or errors.mean() < score.mean()
+        best = other if errors[1] < wanted and balanced else best
     # An unstable plant's free run fails even on its true model, so the validation has to decide.
-    unstable = not is_stable(first.growth)
-    demanded = unstable and _at_horizon(best) > _at_horizon(first) + _DEMANDED_IF_STABLE
-    return first if demanded else best
+    return best if is_stable(first.growth) else unless_demanded(best, _DEMANDED_IF_STABLE)

@@ -14,13 +14,17 @@ import numpy as np
 from foresee_agent.config.settings import INDUCING_POINTS, GPSettings
 from foresee_agent.estimation.log_filter import LogModel, Pass, Series, run
 from foresee_agent.learning import progress
-from foresee_agent.learning.fitting import FOLDS, choose_inducing, spread
+from foresee_agent.learning.fitting import FOLDS, choose_inducing, least_squares, spread
+from foresee_agent.learning.rollouts import SLIGHT
+from foresee_agent.learning.transitions import ages
 from foresee_agent.models.posterior import Posterior
 from foresee_agent.problem.problem import Problem
 
+_PARTS = 2 * FOLDS  # held out in turn. With fewer, a rare event is soon missing from the fit
 _STEPS = 2000  # that are fitted, since each iteration runs through all of them
 _ITERATIONS, _CONVERGED = 25, 2e-3  # the last is a change of the log of the error
-_LENGTHS = (0.7, 1.0, 1.4)  # in standard deviations of the data, times the root of the GP's inputs
+_LENGTHS = (1.0, 1.4, 2.0)  # in standard deviations of the data, times the root of the GP's inputs
+_PAST, _FORETOLD = 10, 0.02  # steps, and the share of an input's new variance that shows feedback
 _WIDTHS = 10.0 ** np.arange(-3.0, 0.6, 0.5)  # of a coefficient's prior, in a state's usual steps
 
 
@@ -28,7 +32,7 @@ class Simulated(NamedTuple):
     model: LogModel
     folds: np.ndarray  # (FOLDS, n, features): Θ without each part of the log, to first order
     signal: np.ndarray  # (n,), the GP's prior variance
-    optimism: float  # in the log of the free run's error: held out, less fitted
+    optimism: np.ndarray  # (p,), the free run's mean square error held out, less that as fitted
 
     def posterior(self, theta: np.ndarray | None = None) -> Posterior:
         """With the mean of this fit, or of another Θ."""
@@ -64,19 +68,19 @@ class _Linearised:
     def __init__(self, model: LogModel, filtered: Pass, free: np.ndarray) -> None:
         J, parts = filtered.sensitivity(model)[..., free], []
         target = filtered.innovation + J @ model.theta.ravel()[free]
-        for rows in np.array_split(np.arange(len(J)), FOLDS):
+        for rows in np.array_split(np.arange(len(J)), _PARTS):
             columns, wanted = J[rows].reshape(-1, J.shape[2]), target[rows].ravel()
             parts.append((columns.T @ columns, wanted @ columns, wanted @ wanted))
         self._grams, self._moments, self._squares = map(np.array, zip(*parts, strict=True))
 
-    def solution(self, widths: np.ndarray, without: int | None = None) -> np.ndarray:
-        kept = np.arange(FOLDS) != without
+    def solution(self, widths: np.ndarray, *without: int) -> np.ndarray:
+        kept = ~np.isin(np.arange(_PARTS), without)
         gram = self._grams[kept].sum(axis=0) * np.outer(widths, widths) + np.eye(len(widths))
         return widths * np.linalg.solve(gram, widths * self._moments[kept].sum(axis=0))
 
     def held_out(self, widths: np.ndarray) -> float:
         """The sum of the squared errors."""
-        folds = enumerate(self.solution(widths, k) for k in range(FOLDS))
+        folds = enumerate(self.solution(widths, k) for k in range(_PARTS))
         return sum(
             self._squares[k] + x @ (self._grams[k] @ x - 2 * self._moments[k]) for k, x in folds
         )
@@ -131,10 +135,31 @@ def _fitted(
                 model, filtered, gain = trial, passed, before - after
                 break
         done = gain < _CONVERGED * readings
-    folds = np.array([moved(linear.solution(widths, k)) for k in range(FOLDS)])
-    optimism = np.log(linear.held_out(widths) / np.sum(filtered.innovation**2)) / 2
+    folds = np.array([moved(linear.solution(widths, 2 * k, 2 * k + 1)) for k in range(FOLDS)])
+    ratio = max(linear.held_out(widths) / np.sum(filtered.innovation**2), 1.0)
+    optimism = (ratio - 1) * (np.diag(problem.observation_cov) + model.sensor)
     signal = (steps * _WIDTHS[at[1]]) ** 2 * free[:, linear_terms:].any(axis=1)
-    return filtered.loss / readings + optimism, Simulated(model, folds, signal, max(optimism, 0.0))
+    return filtered.loss / readings + np.log(ratio) / 2, Simulated(model, folds, signal, optimism)
+
+
+def has_feedback(log: Series) -> bool:
+    """Whether the readings foretell an input better than its own past does (Granger, 1969).
+
+    Such inputs reveal the disturbances, and a fit to the free run would learn the controller.
+    """
+    rows = np.flatnonzero(ages(~log.first) > _PAST)
+    y = np.nan_to_num(log.y - np.nanmean(log.y, axis=0))
+    own = np.hstack([np.ones((len(rows), 1)), *(log.u[rows - k] for k in range(1, _PAST + 1))])
+    both = np.hstack([own, *(y[rows - k] for k in range(1, _PAST // 2 + 1))])
+    if len(rows) < 3 * both.shape[1]:
+        return True
+    u, floor = log.u[rows], (SLIGHT * spread(log.u)) ** 2
+    without, given = (
+        np.sum((u - X @ least_squares(X, u).T) ** 2, axis=0) / (len(X) - X.shape[1]) + floor
+        for X in (own, both)
+    )
+    chance = 4 * np.sqrt(2 * (both.shape[1] - own.shape[1])) / len(rows)
+    return bool((given < (1 - _FORETOLD - chance) * without).any())
 
 
 def fit_free_run(problem: Problem, log: Series, options: GPSettings) -> Simulated:

@@ -18,6 +18,7 @@ _ON_GRID = 0.9  # the share of the inputs' changes that must agree on that time
 _NEAR = 0.75  # in periods: a reading that is further away says nothing of a period's end
 _EQUAL = 1e-4  # in periods, for times that were rounded
 _BEND = 0.15  # the likely error of a straight line, as a share of its change: 1 / 12 for a parabola
+_EDGE = 2  # periods at each end of a run, whose fitted readings lack those on one side
 _AVERAGED = 3**0.5  # the variance of a fitted end, times the readings in a period, for white noise
 
 
@@ -172,5 +173,7 @@ def resampled(
         removed = np.mean(np.nan_to_num(rough - smooth) ** 2, axis=0)
         means = _means(acting - phase, filled[rows], np.arange(count))
         least = _AVERAGED / np.maximum(rates, _AVERAGED)
-        runs.append(Run(first + (phase + np.arange(count - 1)) * dt, smooth, means, removed, least))
+        run = Run(first + (phase + np.arange(count - 1)) * dt, smooth, means, removed, least)
+        edge = _EDGE * bool(rates.any() and count > 10 * _EDGE)
+        runs.append(run.part(edge, count - 1 - edge))
     return runs

@@ -35,6 +35,7 @@ _DECISIVE = np.log(2)
 _ROWS_EACH = 10  # for each state and input, below which a memory is not sought
 _HARM = 1.5  # times the prior's error at the horizon, which no state's may reach
 _POOR = 0.25  # a fit that leaves this share of the prior's squared error has not explained it
+_UNEVEN = 5.0  # the mean square miss over the median one, which is 2.2 for Gaussian noise
 _EVIDENCE = 3.0  # standard errors by which coverage must be short to widen a model of white noise
 
 
@@ -143,7 +144,9 @@ def _memory(plain: Fitter) -> Identified | None:
         yield rollouts.errors(plain.first_stretches)
         yield plain.prior_errors
         # Rows with a contact spoil a first fit. One with varying noise discounts them.
-        yield rollouts.errors(plain.stretches(plain.final[0]))
+        misses = plain.first.misses**2 + plain.slight**2
+        if (misses.mean(axis=0) > _UNEVEN * np.median(misses, axis=0)).any():
+            yield rollouts.errors(plain.stretches(plain.final[0]))
 
     for errors in rivals():
         saved = rollouts.score(errors, SLIGHT) - rollouts.score(identified.errors, SLIGHT)

@@ -1,5 +1,6 @@
 """The stages of one whole fit: the constants, the states, the correction, and its checks."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,11 +9,11 @@ import numpy as np
 from foresee_agent.config.settings import GPSettings
 from foresee_agent.errors import ConfigError
 from foresee_agent.learning import long_run
-from foresee_agent.learning.constants import fit_constants
+from foresee_agent.learning.constants import ConstantsFit
 from foresee_agent.learning.fitted_constants import FittedConstants
 from foresee_agent.learning.long_run import Candidate
 from foresee_agent.learning.observed import estimated, series, states_of
-from foresee_agent.learning.output_error import fit_free_run
+from foresee_agent.learning.output_error import fit_free_run, has_feedback
 from foresee_agent.learning.residuals import Residuals, residuals
 from foresee_agent.learning.reversal import Reversal, find_reversal
 from foresee_agent.learning.selection import Selected, select, with_means, with_prior_mean
@@ -40,8 +41,9 @@ def fit_log(
 ) -> Outcome:  # fmt: skip
     """`data` is as `observed_log` gives it. The `chosen` constants are fitted first."""
     size, guessed, constants = options.basis_size(len(data)), problem, None
-    if chosen:
-        constants = fit_constants(problem, series(problem, data)[0], chosen)
+    fit = ConstantsFit(problem, series(problem, data)[0], chosen) if chosen else None
+    if fit is not None:
+        constants = fit.by_prediction_error()
         problem = problem.replace(constants=constants.values)
     plain, states = states_of(problem, data, filtered and options.safeguards)
     rows = checked_residuals(plain, states)
@@ -53,7 +55,7 @@ def fit_log(
     if (reversal := find_reversal(errors)).confounded:
         return Outcome(with_prior_mean(before, errors, options, size, horizon), None, reversal)
     selected = select(plain, rows, options, size, horizon)
-    if follows(data).mean() <= 0.5 or len(selected.growth) == 0:
+    if follows(data).mean() <= 0.5 or not len(selected.growth) or options.memory not in ("auto", 0):
         return Outcome(selected, constants, reversal)
 
     def simpler() -> Iterator[Selected]:
@@ -68,27 +70,28 @@ def fit_log(
         data = states
     if not selected.faults.used.all():
         data, states = (taken(part, selected.faults.used) for part in (data, states))
-    if options.memory in ("auto", 0):
-        usual = Candidate(selected, series(plain, states)[0].y)
-        log = series(problem, data)[0]
-        best = long_run.chosen(
-            problem,
-            log,
-            horizon,
-            usual,
-            simpler(),
-            lambda: _by_free_run(problem, data, options, horizon),
-        )
-        selected = best._replace(faults=selected.faults)
-    return Outcome(selected, constants, reversal)
+    usual = Candidate(selected, series(plain, states)[0].y, constants)
+    by_free_run = functools.partial(_by_free_run, problem, data, options, horizon, fit)
+    best = long_run.chosen(
+        problem, series(problem, data)[0], horizon, usual, simpler(), by_free_run
+    )
+    return Outcome(best.selected._replace(faults=selected.faults), best.constants, reversal)
 
 
 def _by_free_run(
-    problem: Problem, data: Transitions, options: GPSettings, horizon: int
+    problem: Problem,
+    data: Transitions,
+    options: GPSettings,
+    horizon: int,
+    first: ConstantsFit | None,
 ) -> Candidate | None:
+    if has_feedback(log := series(problem, data)[0]):
+        return None
     try:
+        if constants := first and first.by_output_error():
+            problem = problem.replace(constants=constants.values)
         with np.errstate(all="ignore"):
-            fit = fit_free_run(problem, series(problem, data)[0], options)
+            fit = fit_free_run(problem, log, options)
         plain, states = problem, data
         if problem.measurement is not None or problem.observation_cov.any():
             plain, states = estimated(problem, data, fit.model)
@@ -97,4 +100,4 @@ def _by_free_run(
         return None
     folds = [fit.posterior(theta) for theta in fit.folds]
     selected = with_means(plain, rows, options, horizon, fit.posterior(), folds)
-    return Candidate(selected, series(plain, states)[0].y, fit.optimism)
+    return Candidate(selected, series(plain, states)[0].y, constants, fit.optimism)
