@@ -19,6 +19,8 @@ from foresee_agent.models.posterior import Posterior
 from foresee_agent.problem.problem import Problem
 
 _FLOOR = 1e-4  # no state is trusted beyond this share of its usual change in one step
+ROWS_EACH = 10  # for each state and input, below which a log is short
+_NOISE_SHARE = 0.2  # of the squared errors, below which they are mostly the model's
 _PENALTY = 0.02  # of a larger model, in log likelihood per row
 
 
@@ -93,8 +95,25 @@ class Fitter:
 
     @functools.cached_property
     def first(self) -> Fit:
-        """The mean, under constant noise."""
-        return self._mean(np.ones_like(self.rows.errors))
+        """The mean, under constant noise.
+
+        A short log cannot show how the noise varies, and its few most violent rows would set the trend
+        and the length scales. So there the correction's error is taken to grow with its size.
+        """
+        rows = self.rows
+        fit = self._mean(np.ones_like(rows.errors))
+        if not self._is_short:
+            return fit
+        squares, left = rows.errors**2, rows.errors - fit.posterior.means(rows.z, rows.steps)
+        # Weights that followed mere noise would bias the fit toward the prior.
+        smooth = np.mean(left**2, axis=0) < _NOISE_SHARE * squares.mean(axis=0)
+        sizes = squares + np.median(squares, axis=0) + self.slight**2
+        return self._mean(np.where(smooth, sizes, 1.0)) if smooth.any() else fit
+
+    @property
+    def _is_short(self) -> bool:
+        count, d = self.rows.z.shape
+        return self.options.safeguards and self.has_kernel and count < ROWS_EACH * d
 
     @functools.cached_property
     def first_stretches(self) -> list[Stretch]:
@@ -113,7 +132,7 @@ class Fitter:
             shape = fit_shape(self.moved, fit.misses, known, self.inputs, self.outputs, clustered)
             if shape is None:
                 break
-            if again:
+            if again and not self._is_short:
                 factors = shape(self.moved)
                 level = np.diag(beyond(fit.misses, self.known, factors, self.floor))
                 varying = shape.members.any(axis=0)

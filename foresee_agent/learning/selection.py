@@ -9,7 +9,7 @@ import numpy as np
 from foresee_agent.config.settings import GPSettings
 from foresee_agent.errors import ConfigError
 from foresee_agent.learning import glitches, progress
-from foresee_agent.learning.fitter import Fit, Fitter
+from foresee_agent.learning.fitter import ROWS_EACH, Fit, Fitter
 from foresee_agent.learning.growth import GROWS, is_stable
 from foresee_agent.learning.identification import (
     LEAST_ROWS,
@@ -32,7 +32,6 @@ _WORTH = 0.1  # the share of the error over the horizon that a memory must save,
 # A saving of this much in the log of the error needs no majority of the folds. Under feedback a calm
 # stretch shows no lag, since its inputs reveal the disturbances even to a model without one.
 _DECISIVE = np.log(2)
-_ROWS_EACH = 10  # for each state and input, below which a memory is not sought
 _HARM = 1.5  # times the prior's error at the horizon, which no state's may reach
 _POOR = 0.25  # a fit that leaves this share of the prior's squared error has not explained it
 _UNEVEN = 5.0  # the mean square miss over the median one, which is 2.2 for Gaussian noise
@@ -99,9 +98,8 @@ def with_means(
     fitter, stretches = Fitter(problem, rows, options, len(mean.inducing), horizon), []
     for part, p in zip(fitter.rollouts.folds, folds, strict=True):
         fold = rows.take(part)
-        means = np.array([p(z, step, np)[0] for z, step in zip(fold.z, fold.steps, strict=True)])
         jacobians = fold.trend_jacobians(p.trend) + p.gradients(fold.z)[..., : problem.n]
-        stretches.append(Stretch(fold.errors - means, jacobians))
+        stretches.append(Stretch(fold.errors - p.means(fold.z, fold.steps), jacobians))
     fit = fitter.about(mean, np.concatenate([stretch.misses for stretch in stretches]))
     return _validated(fitter, fit, stretches, None, Faults(*np.zeros((2, len(rows.z)), bool)))
 
@@ -120,7 +118,7 @@ def _memory(plain: Fitter) -> Identified | None:
     """The memory that was asked for, or else one that clearly beats the `plain` model."""
     rows, options, rollouts = plain.rows, plain.options, plain.rollouts
     order, (n, d) = None if options.memory == "auto" else options.memory, rows.jacobians.shape[1:]
-    if order == 0 or (order is None and rows.follows.sum() < max(LEAST_ROWS, _ROWS_EACH * d)):
+    if order == 0 or (order is None and rows.follows.sum() < max(LEAST_ROWS, ROWS_EACH * d)):
         return None
     history = History.of(rows)
     if order is None and not _may_remember(plain, history):

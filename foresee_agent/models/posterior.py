@@ -92,6 +92,10 @@ class Posterior:
         scaled = (z - self.centre) * self.inverse_lengths
         return correlation(self.kernel, distances(scaled, self.inducing)) @ self.basis.T
 
+    def means(self, z: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """For rows of z and of the prior's step."""
+        return np.array([self(*row, np)[0] for row in zip(z, steps, strict=True)])
+
     def gradients(self, z: np.ndarray) -> np.ndarray:
         """(N, n, d): the Jacobian of the kernels' part of the mean, for rows of z."""
         scaled = (z - self.centre) * self.inverse_lengths
