@@ -1,5 +1,6 @@
 """All that `foresee_bench` takes beyond the public names. None of it is promised to users."""
 
+from foresee_agent.api.log_forecasts import LogForecasts, log_forecasts
 from foresee_agent.api.tasks import customise, prior_properties, with_prior
 from foresee_agent.backends import elimination, toolchain
 from foresee_agent.backends.algebra import apply

@@ -18,16 +18,34 @@ class _Parser(argparse.ArgumentParser):
 def _add_run_flags(run: argparse.ArgumentParser) -> None:
     run.add_argument("--algo", help="foresee, foresee_paper, fixed, cautious_mpc, nominal_mpc, "
                      "linearized_mpc, an id of the host's, or module:Class")  # fmt: skip
+    run.add_argument("--safety_filter", help="foresee_filter, or an id of the host's")
+    run.add_argument("--seed", type=int)
+    run.add_argument("--episodes", type=int)
+    _add_task_flags(run)
+
+
+def _add_task_flags(run: argparse.ArgumentParser) -> None:
     run.add_argument("--task", help="planar_quadrotor, unicycle, leader_follower, benchmark_2d, "
                      "an id of the host's, or module:factory")  # fmt: skip
-    run.add_argument("--safety_filter", help="foresee_filter, or an id of the host's")
     run.add_argument("--overrides", nargs="+", action="extend", default=[], metavar="FILE",
                      help="YAML files, later ones winning")  # fmt: skip
     run.add_argument("--kv_overrides", nargs="+", action="extend", default=[], metavar="K=V",
                      help="single keys, such as algo_config.risk=0.01")  # fmt: skip
-    run.add_argument("--seed", type=int)
-    run.add_argument("--episodes", type=int)
     run.add_argument("--output_dir", required=True)
+
+
+def _add_log_flags(learn: argparse.ArgumentParser) -> None:
+    learn.add_argument("logs", nargs="+", metavar="CSV")
+    for flag in ("--observations", "--actions"):
+        learn.add_argument(flag, nargs="+", required=True, metavar="COLUMN")
+    learn.add_argument("--constants", nargs="+", default=[], metavar="COLUMN",
+                       help="measured constants, with - for one that was not logged")  # fmt: skip
+    learn.add_argument(
+        "--time", help="a column, or the seconds between rows; default: the task's dt"
+    )
+    learn.add_argument("--fit", nargs="+", type=int, default=[], metavar="INDEX",
+                       help="the constants to fit, counted from 0")  # fmt: skip
+    _add_task_flags(learn)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -42,6 +60,8 @@ def _parser() -> argparse.ArgumentParser:
     _add_run_flags(export)
     export.add_argument("--precision", choices=("float64", "float32"), default="float64")
     export.add_argument("--name", default="foresee", help="the prefix of every C name and file")
+
+    _add_log_flags(commands.add_parser("learn", help="fit a task's model to CSV files"))
 
     bench = commands.add_parser("bench", help="run a suite and write its leaderboard")
     bench.add_argument("suite", nargs="?", default="paper", help="a YAML file, or paper (the default), "

@@ -3,13 +3,23 @@
 import runpy
 import sys
 from argparse import Namespace
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from foresee_agent import ConfigError
+from foresee_agent import ConfigError, Log
 from foresee_agent.internal import PRESETS, check_target
-from foresee_bench import config, episodes, executors, filters, progress, records, runner, suites
+from foresee_bench import (
+    config,
+    episodes,
+    executors,
+    filters,
+    from_logs,
+    progress,
+    records,
+    runner,
+    suites,
+)
 from foresee_bench.plants import require_host
 
 
@@ -33,21 +43,30 @@ def _publish(results: list[records.Record], folder: Path, title: str) -> int:
     return int(bool(failed))
 
 
-def _resolved(args: Namespace) -> dict[str, Any]:
+def _layers(args: Namespace) -> list[config.Layer]:
     layers = [config.file_layer(path) for path in args.overrides]
     layers += [config.pair_layer(pair) for pair in args.kv_overrides]
     for key in ("algo", "task", "safety_filter", "seed", "episodes"):
-        if getattr(args, key) is not None:
+        if getattr(args, key, None) is not None:
             layers.append(config.Layer(f"--{key}", {key: getattr(args, key)}))
-    return config.resolve(layers, from_files=bool(args.overrides))
+    return layers
+
+
+def _resolved(args: Namespace) -> dict[str, Any]:
+    return config.resolve(_layers(args), from_files=bool(args.overrides))
+
+
+def _refuse_earlier(args: Namespace, *names: str) -> None:
+    folder = Path(args.output_dir)
+    if records.holds_results(folder) or any((folder / name).exists() for name in names):
+        raise ConfigError(
+            f"'{folder}' holds earlier results; choose another folder", "--output_dir"
+        )
 
 
 def run(args: Namespace) -> int:
     resolved = _resolved(args)
-    if records.holds_results(Path(args.output_dir)):
-        raise ConfigError(
-            f"'{args.output_dir}' holds earlier results; choose another folder", "--output_dir"
-        )
+    _refuse_earlier(args)
     folder = _folder(args.output_dir)
     with progress.shown(f"{resolved['algo']} on {resolved['task']}", resolved["episodes"]) as tick:
         runner.execute(runner.Job(resolved), folder, tick)
@@ -76,6 +95,25 @@ def export(args: Namespace) -> int:
         else:
             agent.export(*given, name=args.name)
     print(f"Wrote {args.output_dir}. Run `make check` there; README.md says how to use it.")
+    return 0
+
+
+def learn(args: Namespace) -> int:
+    _refuse_earlier(args, from_logs.CHECKPOINT, from_logs.PAGE, from_logs.CONFIG)
+    time, columns = args.time, (args.observations, args.actions)
+    with suppress(TypeError, ValueError):
+        time = float(time)
+    constants = [None if name == "-" else name for name in args.constants]
+    log = Log(
+        args.logs, observations=columns[0], actions=columns[1], constants=constants, time=time
+    )
+    layers = [config.Layer("the default", {"algo": "foresee"}), *_layers(args)]
+    agent, resolved = from_logs.agent_for(layers, bool(args.overrides))
+    names = ", ".join(Path(path).name for path in args.logs[:3]) + ", …" * (len(args.logs) > 3)
+    folder = _folder(args.output_dir)
+    from_logs.learn(agent, resolved, log, args.fit, folder, columns, f"Learning from {names}")
+    print(agent.validation)
+    print(f"Wrote {folder / from_logs.CHECKPOINT} and {folder / from_logs.PAGE}.")
     return 0
 
 

@@ -46,17 +46,29 @@ def digest(task: str) -> str:
     return hashlib.sha256(Path(file).read_bytes()).hexdigest()
 
 
-def make(task: str, config: dict[str, Any]) -> tuple[dict[str, Any], Any, Problem]:
-    """The config with the factory's defaults, the env and the problem."""
+def _called(task: str, config: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     function = factory(task)
     with under("task_config"):
         config = _completed(function, config)
     try:
-        made = function(**merged(config, {}))  # a copy, which it may change
+        return config, function(**merged(config, {}))  # a copy, which it may change
     except ConfigError as error:
         raise ConfigError(str(error), source=task) from None
     except (Exception, SystemExit) as error:
         raise ConfigError(f"raised {type(error).__name__}: {error}", source=task) from None
+
+
+def problem_alone(task: str, config: dict[str, Any]) -> Problem | None:
+    """For a real plant, which has logs and no env. None if the factory returns anything else."""
+    made = _called(task, config)[1]
+    if isinstance(made, tuple | list) and made and hasattr(made[0], "close"):
+        made[0].close()
+    return made if isinstance(made, Problem) else None
+
+
+def make(task: str, config: dict[str, Any]) -> tuple[dict[str, Any], Any, Problem]:
+    """The config with the factory's defaults, the env and the problem."""
+    config, made = _called(task, config)
     several = isinstance(made, tuple | list)
     if not (several and len(made) == 2 and isinstance(made[1], Problem)):
         kinds = ", ".join(type(part).__name__ for part in (made if several else [made]))

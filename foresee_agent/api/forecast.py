@@ -24,10 +24,14 @@ from foresee_agent.problem.states import Observe, read_state, unbiased
 
 
 def forecast(
-    episode: Episode, observations: Any, actions: Any, observe: Observe | None
-) -> Prediction:
+    episode: Episode, observations: Any, actions: Any, observe: Observe | None,
+    start: float = 0.0, told: np.ndarray | None = None,
+) -> Prediction:  # fmt: skip
     """The T `observations` are the first of an episode. The first T - 1 `actions` lie between them,
-    and the others are the future. Under a delay, the input reference acts before them."""
+    and the others are the future. Under a delay, the input reference acts before them.
+
+    Time begins at `start`. `told` has the constants for each action, with NaN for the problem's.
+    """
     setup, problem = episode.setup, episode.setup.models.problem
     model = updated_model(setup.models.model, episode.update)
     states, on_way = _states(observations, problem, observe), np.zeros((0, problem.m))
@@ -42,15 +46,21 @@ def forecast(
         on_way = trims.take(1 + np.arange(problem.delay), 0, mode="clip").clip(
             *problem.input_bounds
         )
-    times, x = np.arange(len(u)) * problem.dt, unbiased(problem, states[-1])
+    times, x = start + np.arange(len(u)) * problem.dt, unbiased(problem, states[-1])
+    constants = np.repeat(setup.previews[0].table, len(u), axis=0)
+    if told is not None and problem.k:
+        constants = np.where(np.isnan(told), constants, told)
+        times = np.c_[times, np.where(np.isnan(told), problem.constants, told)]
     u, lift = np.concatenate([on_way, u])[: len(u)], _lift(problem, hidden_states(model))
     # Lengths are rounded up, so that a growing history is not compiled again at each step.
     rows, cov = np.minimum(np.arange(_rounded(past + 1)), past), lift.problem.observation_cov
     if filters(problem, setup.settings.estimator) or hidden_states(model):
         estimator = without_adaptation(setup.controller.estimator)
-        tree = estimator, problem.replace(delay=0), model, setup.previews[0].table
-        given = states[rows], u[np.maximum(rows - 1, 0)], u[rows], rows
-        mean, spread = (part[past].copy() for part in call(_filtered, tree, *given))
+        tree = estimator, problem.replace(delay=0), model
+        given = states[rows], u[np.maximum(rows - 1, 0)], u[rows], rows + start / problem.dt
+        mean, spread = (
+            part[past].copy() for part in call(_filtered, tree, *given, constants[rows])
+        )
         x, cov = (mean, spread) if estimator.uses.filters else (mean[: lift.parts.modelled], cov)
         if problem.uncertain and estimator.uses.filters:
             x[-problem.k :] -= problem.constants
@@ -60,9 +70,9 @@ def forecast(
         theta = episode.state.belief.theta(estimator.size).mean
         model = estimator.disturbed(model, estimator.deviations.disturbance(theta))
     rows = np.minimum(past + np.arange(_rounded(len(u) - past)), len(u) - 1)
-    start = lift.state(x, None), cov
+    first = lift.state(x, None), cov
     outputs = call(
-        _rolled_out, (lift.model(model), setup.rule, problem.angles), *start, u[rows], times[rows]
+        _rolled_out, (lift.model(model), setup.rule, problem.angles), *first, u[rows], times[rows]
     )
     mean, cov, third, fourth = (part[: len(u) - past + 1, : problem.n] for part in outputs)
     if not (sound := np.isfinite(mean.sum(axis=1) + cov.sum(axis=(1, 2)))).all():
@@ -105,18 +115,22 @@ def _rounded(count: int) -> int:
     return max(1 << (count - 1).bit_length(), 32)
 
 
-def _filtered(tree: Any, y: Array, before: Array, after: Array, steps: Array) -> Any:
+def _filtered(
+    tree: Any, y: Array, before: Array, after: Array, steps: Array, constants: Array
+) -> Any:
     """The estimate at each row, from its observation and the inputs before and after it."""
-    estimator, problem, model, constants = tree
+    estimator, problem, model = tree
     size = estimator.size
 
     def step(belief: Any, row: Any) -> Any:
-        y, before, after, step = row
-        given = Observation(y, step, jnp.zeros(()), before[None], after, constants)
+        y, before, after, step, constants = row
+        given = Observation(y, step, jnp.zeros(()), before[None], after, constants[None])
         belief = estimator.observe(problem, model, belief, given)[0]
         return belief, (belief.filters.mean[0, :size], belief.filters.cov[0, :size, :size])
 
-    return jax.lax.scan(step, estimator.init(problem, model), (y, before, after, steps))[1]
+    return jax.lax.scan(step, estimator.init(problem, model), (y, before, after, steps, constants))[
+        1
+    ]
 
 
 def _rolled_out(tree: Any, mean: Array, cov: Array, actions: Array, times: Array) -> Moments:

@@ -28,6 +28,7 @@ _CHUNK = 128  # steps in one call, so that logs of any length share a program
 _RELINEARISATIONS = 5  # of a run's first observation, which may be far from what was expected
 _UNKNOWN_START = 100.0  # times `initial_cov`, since a log may begin in mid-episode
 _JUMP = 100.0  # times the usual normalised innovation squared: a seam or a glitch
+_LAGS, _BY_CHANCE = 20, 1e-4  # of the test that the innovations are white
 _ROUNDING = 1e-10  # of an innovation's variance, which is added so that two sensors may be alike
 
 
@@ -94,6 +95,19 @@ class Pass(NamedTuple):
         surprises = np.sum(self.innovation**2, axis=1)
         usual = np.median(surprises[surprises > 0]) if surprises.any() else 0.0
         return _JUMP * max(usual, self.innovation.shape[1])
+
+    @property
+    def is_white(self) -> bool:
+        """By the portmanteau test of Box and Pierce, on each reading's innovations."""
+        from scipy.special import chdtrc  # slow to import
+
+        for e in self.innovation.T:
+            e = np.clip(e[e != 0], -3.0, 3.0)
+            lags = range(1, min(_LAGS, len(e) // 5) + 1)
+            statistic = len(e) * sum((e[k:] @ e[:-k] / (e @ e)) ** 2 for k in lags)
+            if lags and chdtrc(len(lags), statistic) < _BY_CHANCE:
+                return False
+        return True
 
     def sensitivity(self, model: LogModel) -> np.ndarray:
         """(N, p, Θ's entries): the derivative of the whitened predictions, at fixed gains."""

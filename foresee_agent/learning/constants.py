@@ -22,7 +22,6 @@ _LARGEST_STEP = 2.5  # of a log variance, in one iteration
 _LARGEST_CHANGE = 0.5  # of a constant's size, so that a mass does not jump across zero
 _FIRST_SENSOR = 1e-2  # the variance of undeclared sensor noise at first, in squared usual steps
 _BLOCKS = 20  # of the log, each of which is left out in turn to measure the constants' spread
-_LAGS, _BY_CHANCE = 20, 1e-4  # of the test that the innovations are white
 _FIRST_MISFIT = 0.2  # of a reading's variance, which a free run is taken to leave at first
 
 
@@ -128,20 +127,6 @@ class _Likelihood:
         return root * np.maximum(values, 1.0) @ root.T
 
 
-def _is_white(filtered: Pass) -> bool:
-    """By the portmanteau test of Box and Pierce, on each reading."""
-    from scipy.special import chdtri
-
-    for e in filtered.innovation.T:
-        e = np.clip(e[e != 0], -3.0, 3.0)
-        lags = range(1, min(_LAGS, len(e) // 5) + 1)
-        if lags and len(e) * sum((e[k:] @ e[:-k] / (e @ e)) ** 2 for k in lags) > chdtri(
-            len(lags), _BY_CHANCE
-        ):
-            return False
-    return True
-
-
 def _sizes(problem: Problem) -> np.ndarray:
     """Of each constant: its guess, or its declared error if that is larger, or else 1."""
     assert problem.constants is not None
@@ -188,5 +173,5 @@ class ConstantsFit:
 
     def _result(self, likelihood: _Likelihood, best: _Optimum) -> FittedConstants:
         values = _model(likelihood.at, best.v, np).constants
-        sizes, white = np.maximum(_sizes(self._problem), np.abs(values)), _is_white(best.filtered)
+        sizes, white = np.maximum(_sizes(self._problem), np.abs(values)), best.filtered.is_white
         return FittedConstants(values, likelihood.covariance(best), self._mask, sizes, white)

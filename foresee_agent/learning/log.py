@@ -128,10 +128,6 @@ def _in_order(column: cells.Column, time: np.ndarray, values: np.ndarray) -> _Ro
     return _Rows(time[rows][starts], merged)
 
 
-def observation_names(log: Log) -> list[str]:
-    return [str(name) for name in log._observations]
-
-
 def transitions_of(
     log: Log, problem: Problem, fitted: Sequence[int] = ()
 ) -> tuple[Transitions, np.ndarray]:

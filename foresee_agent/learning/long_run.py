@@ -27,6 +27,7 @@ from foresee_agent.problem.stage import Stage
 _MOST_FORECASTS = 40
 _NOISE = 1.5  # times the sensor's noise, below which a forecast's error leaves nothing to gain
 _HARM = np.log(1.1)  # in the log of the error, against the prior's
+_WEAK = np.log(3.0) / 2  # the prior's error then has at most twice the variance that the fit leaves
 _UNEXPLAINED = (
     0.2  # of the readings' variance, beyond which a free run says too little of the plant
 )
@@ -108,10 +109,11 @@ def chosen(
     horizon: int,
     usual: Candidate,
     simpler: Iterator[Selected],
-    by_free_run: Callable[[], Candidate | None],
+    by_free_run: Callable[[bool], Candidate | None],
 ) -> Candidate:
     """The `usual` fit, unless its long forecasts are unsound or those of the fit `by_free_run` are
-    better. `simpler` gives fits with ever fewer parts, and ends with the prior's mean."""
+    better; its argument says whether that fit must have white errors. `simpler` gives
+    fits with ever fewer parts, and ends with the prior's mean."""
     first, others = usual.selected, (usual._replace(selected=s) for s in simpler)
 
     def unless_demanded(other: Candidate, gain: float) -> Candidate:
@@ -125,12 +127,18 @@ def chosen(
 
     runs = LongRun(problem, log, horizon)
     best, score = usual, runs.score(usual)
+    before = runs.score(usual, prior=True)[1]
+    # A prior whose error is about as large as the sensors' noise leaves the usual fit little to go by, and
+    # its unshrunken trend then extrapolates badly.
+    weak = problem.observation_cov.any() and before < score[1] + _WEAK
+    if weak and not first.validation.keeps_prior and (other := by_free_run(True)) is not None:
+        return other
     if score[1] < runs.level(0.0) + np.log(_NOISE):
         return usual
-    if score[1] > (limit := runs.score(usual, prior=True)[1] + _HARM):
+    if score[1] > (limit := before + _HARM):
         scored = ((c, runs.score(c)) for c in others)
         best, score = next(((c, s) for c, s in scored if s[1] <= limit), (best, score))
-    if (other := by_free_run()) is not None:
+    if (other := by_free_run(False)) is not None:
         errors, wanted = runs.score(other), min(score[1] - _WORTH, runs.level(_UNEXPLAINED))
         # A hidden state was estimated from later readings too, which flatters a short forecast.
         balanced = problem.measurement is not None or errors.mean() < score.mean()

@@ -33,6 +33,7 @@ class Simulated(NamedTuple):
     folds: np.ndarray  # (FOLDS, n, features): Θ without each part of the log, to first order
     signal: np.ndarray  # (n,), the GP's prior variance
     optimism: np.ndarray  # (p,), the free run's mean square error held out, less that as fitted
+    white: bool  # whether those errors are, so that the plant has no process noise to speak of
 
     def posterior(self, theta: np.ndarray | None = None) -> Posterior:
         """With the mean of this fit, or of another Θ."""
@@ -139,7 +140,9 @@ def _fitted(
     ratio = max(linear.held_out(widths) / np.sum(filtered.innovation**2), 1.0)
     optimism = (ratio - 1) * (np.diag(problem.observation_cov) + model.sensor)
     signal = (steps * _WIDTHS[at[1]]) ** 2 * free[:, linear_terms:].any(axis=1)
-    return filtered.loss / readings + np.log(ratio) / 2, Simulated(model, folds, signal, optimism)
+    return filtered.loss / readings + np.log(ratio) / 2, Simulated(
+        model, folds, signal, optimism, filtered.is_white
+    )
 
 
 def has_feedback(log: Series) -> bool:
@@ -190,4 +193,6 @@ def fit_free_run(problem: Problem, log: Series, options: GPSettings) -> Simulate
             kernel=kernel,
         )
         fits.append(_fitted(problem, start, log, steps, free))
+        if len(fits) > 1 and fits[-1][0] > fits[-2][0]:
+            break
     return min(fits, key=lambda fit: fit[0])[1]

@@ -84,14 +84,19 @@ def _by_free_run(
     options: GPSettings,
     horizon: int,
     first: ConstantsFit | None,
+    only_white: bool,
 ) -> Candidate | None:
-    if has_feedback(log := series(problem, data)[0]):
+    """Under feedback such a fit holds only if its errors are white, which is too rare to try for."""
+    log = series(problem, data)[0]
+    if not only_white and has_feedback(log):
         return None
     try:
         if constants := first and first.by_output_error():
             problem = problem.replace(constants=constants.values)
         with np.errstate(all="ignore"):
             fit = fit_free_run(problem, log, options)
+        if only_white and not fit.white:
+            return None
         plain, states = problem, data
         if problem.measurement is not None or problem.observation_cov.any():
             plain, states = estimated(problem, data, fit.model)

@@ -24,6 +24,7 @@ class Section(NamedTuple):
     figures: dict[str, bytes]
     groups: list[list[Record]]  # runs that differ only in their seeds
     verdict: Verdict | None = None  # a study has none
+    notes: Sequence[str] = ()
 
 
 def _picture(content: bytes) -> dict[str, Any]:
