@@ -19,7 +19,7 @@ from foresee_agent.prediction import ecut
 from foresee_agent.prediction.front import Prediction
 from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.problem.lifting import Lift
-from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.problem import Problem, or_nominal
 from foresee_agent.problem.states import Observe, read_state, unbiased
 
 
@@ -50,7 +50,7 @@ def forecast(
     constants = np.repeat(setup.previews[0].table, len(u), axis=0)
     if told is not None and problem.k:
         constants = np.where(np.isnan(told), constants, told)
-        times = np.c_[times, np.where(np.isnan(told), problem.constants, told)]
+        times = np.c_[times, or_nominal(problem, told)]
     u, lift = np.concatenate([on_way, u])[: len(u)], _lift(problem, hidden_states(model))
     # Lengths are rounded up, so that a growing history is not compiled again at each step.
     rows, cov = np.minimum(np.arange(_rounded(past + 1)), past), lift.problem.observation_cov

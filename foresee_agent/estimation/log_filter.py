@@ -28,6 +28,7 @@ _CHUNK = 128  # steps in one call, so that logs of any length share a program
 _RELINEARISATIONS = 5  # of a run's first observation, which may be far from what was expected
 _UNKNOWN_START = 100.0  # times `initial_cov`, since a log may begin in mid-episode
 _JUMP = 100.0  # times the usual normalised innovation squared: a seam or a glitch
+_LEAST_USUAL = 0.16  # of what it should be, so that a jump is at least four standard deviations
 _LAGS, _BY_CHANCE = 20, 1e-4  # of the test that the innovations are white
 _ROUNDING = 1e-10  # of an innovation's variance, which is added so that two sensors may be alike
 
@@ -89,12 +90,12 @@ class Pass(NamedTuple):
         """Minus the log likelihood, less a constant."""
         return float(np.sum(self.innovation**2 + self.log_variances) / 2)
 
-    @property
-    def jump(self) -> float:
-        """The normalised innovation squared beyond which the filter should start afresh."""
-        surprises = np.sum(self.innovation**2, axis=1)
+    def jump(self, relative: bool = False) -> float:
+        """The normalised innovation squared beyond which the filter should start afresh. It is lower if
+        `relative` to the usual one, for a noise that was fitted to the glitches too."""
+        surprises, p = np.sum(self.innovation**2, axis=1), self.innovation.shape[1]
         usual = np.median(surprises[surprises > 0]) if surprises.any() else 0.0
-        return _JUMP * max(usual, self.innovation.shape[1])
+        return _JUMP * max(usual, p * (_LEAST_USUAL if relative else 1.0))
 
     @property
     def is_white(self) -> bool:
@@ -195,7 +196,7 @@ def _step(
     start = Gaussian(choose(jnp.isfinite(guess).all(), guess, problem.first_state), model.start_cov)
     state = jax.lax.cond(afresh, lambda: _begun(problem, V, start, y, u, now), lambda: state)
     seen = choose(afresh, jax.tree.map(jnp.zeros_like, seen), seen)
-    return state, Pass(1.0 * afresh, A, moved.B, *prior, *state, phi, *seen)
+    return state, Pass._make([1.0 * afresh, A, moved.B, *prior, *state, phi, *seen])
 
 
 def _along(tree: Any, state: Array, rows: Array) -> tuple[Array, Pass]:
@@ -251,7 +252,7 @@ def _derivatives_along(tree: Any, v: Array, states: Array, rows: Array) -> Any:
         last, steps = jax.lax.scan(step, Gaussian(state[0], state[1:]), rows)
         return jnp.vstack([last.mean, last.cov]), steps
 
-    def along_one(*way: Array) -> Any:
+    def along_one(*way: Any) -> Any:
         return jax.jvp(along, (v, states[0]), way)
 
     (last, _), (moved, steps) = jax.vmap(along_one, out_axes=(None, 0))(np.eye(len(v)), states[1:])

@@ -160,7 +160,7 @@ def _fitted(problem: Problem, log: Series, given: LogModel | None) -> tuple[LogM
             )
             continue
         jumps = filtered.first.sum()
-        best, jump = model, filtered.jump
+        best, jump = model, filtered.jump()
         if abs(last - loss) < _CONVERGED and iteration > 4:
             break
         last = loss

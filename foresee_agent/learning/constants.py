@@ -21,6 +21,9 @@ _ITERATIONS, _CONVERGED = 60, 0.01  # the last is a change of the log likelihood
 _LARGEST_STEP = 2.5  # of a log variance, in one iteration
 _LARGEST_CHANGE = 0.5  # of a constant's size, so that a mass does not jump across zero
 _FIRST_SENSOR = 1e-2  # the variance of undeclared sensor noise at first, in squared usual steps
+_SCREENINGS = (
+    2  # fits without the glitches that the one before shows, since a large one hides a small
+)
 _BLOCKS = 20  # of the log, each of which is left out in turn to measure the constants' spread
 _FIRST_MISFIT = 0.2  # of a reading's variance, which a free run is taken to leave at first
 
@@ -94,7 +97,7 @@ class _Likelihood:
             upper = np.full(len(v), _LARGEST_STEP)
             upper[:f] = _LARGEST_CHANGE * np.maximum(np.abs(unchanged + now.v[:f]), _LARGEST_CHANGE)
             lower = -upper
-            lower[f:] = np.clip(2 * np.log(LEAST_NOISE**2) - now.v[f:], lower[f:], -1e-9)
+            lower[f:] = np.clip(2 * np.log(LEAST_NOISE) - now.v[f:], lower[f:], -1e-9)
             while True:
                 box = share * (lower[free] * unit), share * (upper[free] * unit)
                 step = np.zeros(len(v))
@@ -145,16 +148,23 @@ class ConstantsFit:
             sensor = C**2 @ usual + np.diag(problem.observation_cov) + 1e-30
             at = _Coordinates(model, np.diag(_sizes(problem))[:, self._mask], usual, sensor)
             v = np.log(np.r_[np.ones(len(chosen)), model.noise / usual, [_FIRST_SENSOR] * len(C)])
-            jump = np.inf
-            for again in (False, True):  # the second time without the glitches that the first shows
-                starts = run(problem, _model(at, v, np), log, jump).first
-                if again and starts.sum() == log.first.sum():
+            self._best = best = self._minimised(at, log, v, run(problem, model, log).first)
+            for _ in range(_SCREENINGS):
+                jump = best.filtered.jump(relative=True)
+                starts = run(problem, _model(at, best.v, np), self._likelihood.log, jump).first
+                if starts.sum() == self._likelihood.log.first.sum():
                     break
-                self._likelihood = _Likelihood(problem, at, log := log._replace(first=starts))
-                self._best = best = self._likelihood.minimised(v, np.ones(len(v), bool))
-                v, jump = best.v, best.filtered.jump
+                self._best = best = self._minimised(at, log, v, starts)
         if not np.isfinite(best.loss) or np.count_nonzero(best.filtered.innovation) < len(v):
             raise ConfigError("the log has too few readings in a row for these constants", "fit")
+
+    def _minimised(
+        self, at: _Coordinates, log: Series, v: np.ndarray, starts: np.ndarray
+    ) -> _Optimum:
+        """The filter `starts` afresh at a glitch or a seam, and leaves that reading out."""
+        y = np.where((starts & ~log.first)[:, None], np.nan, log.y)
+        self._likelihood = _Likelihood(self._problem, at, log._replace(y=y, first=starts))
+        return self._likelihood.minimised(v, np.ones(len(v), bool))
 
     def by_prediction_error(self) -> FittedConstants:
         return self._result(self._likelihood, self._best)

@@ -65,6 +65,13 @@ class FittedConstants(NamedTuple):
         cov = self.cov + earlier.cov * np.outer(kept, kept)
         return self._replace(cov=cov, fitted=fitted, white=white)
 
+    def is_replaced(self, guessed: Problem, new: Problem) -> bool:
+        """Whether the `new` problem has a value that is neither the guess nor the fitted one."""
+        if new.constants is None or new.k != len(self.values):
+            return True
+        known = (new.constants == guessed.constants) | (new.constants == self.values)
+        return not known[self.fitted].all()
+
     def applied(self, problem: Problem, corrected: bool) -> Problem:
         """The constants that were not fitted keep the problem's values and spread."""
         if problem.constants is None or problem.k != len(self.values):

@@ -88,15 +88,9 @@ class Learner:
                 "expected as many states and inputs as the present one has", "problem"
             )
         learner = copy.copy(self)
-        if self.gp is not None and (fit := self.gp._constants) is not None:
-            # A value that is neither the guess nor the fitted one is meant to replace the fit.
-            known = (
-                np.equal(problem.constants, [self._given.constants, fit.values])
-                if problem.k == len(fit.values)
-                else None
-            )
-            if known is None or not known.any(axis=0)[fit.fitted].all():
-                learner.gp = carrying(self.gp, None)
+        fit = None if self.gp is None else self.gp._constants
+        if self.gp is not None and fit is not None and fit.is_replaced(self._given, problem):
+            learner.gp = carrying(self.gp, None)
         learner._adopt(problem)
         if self._prior() is not None and not eqx.tree_equal(self._prior(), learner._prior()):
             learner._check_prior(self._believed)
@@ -186,7 +180,7 @@ class Learner:
             if not self.samples:
                 return
             source = collect(source, self._believed, self.samples, self.seed, observe=self.read)
-        earlier = self.gp and self.gp._constants
+        earlier = None if self.gp is None else self.gp._constants
         self.gp = gp = fit_and_warn(
             self._believed, source, self._settings.gp, self._horizon, self._filtered, chosen
         )

@@ -124,7 +124,7 @@ def _in_order(column: cells.Column, time: np.ndarray, values: np.ndarray) -> _Ro
         cause = (
             "repeats the time before; log finer times, or give the seconds between rows as `time`"
         )
-        raise column.error(rows[min(1 + np.argmax(steps == 0), len(rows) - 1)], cause)
+        raise column.error(rows[min(1 + int(np.argmax(steps == 0)), len(rows) - 1)], cause)
     return _Rows(time[rows][starts], merged)
 
 

@@ -21,7 +21,7 @@ from foresee_agent.learning.rollouts import SLIGHT
 from foresee_agent.learning.selection import Selected
 from foresee_agent.models.learned import LearnedModel
 from foresee_agent.prediction.moments import wrap
-from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.problem import Problem, or_nominal
 from foresee_agent.problem.stage import Stage
 
 _MOST_FORECASTS = 40
@@ -73,11 +73,13 @@ class LongRun:
     def errors(self, candidate: Candidate, prior: bool = False) -> np.ndarray:
         """(2, p): the mean square error of each reading within the horizon, and in the whole forecast."""
         problem, fit, log = self._problem, candidate.selected, self._log.take(self._steps)
-        values = problem.constants if candidate.constants is None else candidate.constants.values
         model = LearnedModel(problem.dynamics, fit.fit.posterior, problem.angles, fit.memory)
         if prior:  # in the same form, so that it needs no program of its own
             model = model.without_correction()
-        told = np.where(np.isnan(log.constants), values if problem.k else 0, log.constants)
+        told, fitted = log.constants, candidate.constants
+        told = or_nominal(
+            problem, told if fitted is None else np.where(fitted.fitted, fitted.values, told)
+        )
         starts = candidate.states[self._steps[:, 0] - 1]
         expected = call(_free_runs, (problem, model), starts, log.u, log.time, told)
         angles = problem.angles if problem.measurement is None else problem.measurement.angles

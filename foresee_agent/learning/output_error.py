@@ -25,6 +25,13 @@ _STEPS = 2000  # that are fitted, since each iteration runs through all of them
 _ITERATIONS, _CONVERGED = 25, 2e-3  # the last is a change of the log of the error
 _LENGTHS = (1.0, 1.4, 2.0)  # in standard deviations of the data, times the root of the GP's inputs
 _PAST, _FORETOLD = 10, 0.02  # steps, and the share of an input's new variance that shows feedback
+_OLDER = (
+    0.8,
+    0.9,
+    0.95,
+    0.98,
+    0.995,
+)  # the poles of the filters that stand for the steps before those
 _WIDTHS = 10.0 ** np.arange(-3.0, 0.6, 0.5)  # of a coefficient's prior, in a state's usual steps
 
 
@@ -135,7 +142,7 @@ def _fitted(
             if (after := loss(trial, passed := run(problem, trial, log))) < before:
                 model, filtered, gain = trial, passed, before - after
                 break
-        done = gain < _CONVERGED * readings
+        done = bool(gain < _CONVERGED * readings)
     folds = np.array([moved(linear.solution(widths, 2 * k, 2 * k + 1)) for k in range(FOLDS)])
     ratio = max(linear.held_out(widths) / np.sum(filtered.innovation**2), 1.0)
     optimism = (ratio - 1) * (np.diag(problem.observation_cov) + model.sensor)
@@ -150,9 +157,14 @@ def has_feedback(log: Series) -> bool:
 
     Such inputs reveal the disturbances, and a fit to the free run would learn the controller.
     """
+    from scipy.signal import lfilter  # slow to import
+
     rows = np.flatnonzero(ages(~log.first) > _PAST)
     y = np.nan_to_num(log.y - np.nanmean(log.y, axis=0))
     own = np.hstack([np.ones((len(rows), 1)), *(log.u[rows - k] for k in range(1, _PAST + 1))])
+    # The readings sum up the inputs' older past, which must not count for them.
+    moved = log.u - log.u.mean(axis=0)
+    own = np.hstack([own, *(lfilter([1 - a], [1, -a], moved, axis=0)[rows - 1] for a in _OLDER)])
     both = np.hstack([own, *(y[rows - k] for k in range(1, _PAST // 2 + 1))])
     if len(rows) < 3 * both.shape[1]:
         return True

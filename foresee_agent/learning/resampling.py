@@ -8,8 +8,9 @@ low-pass filter it keeps the corner that a change of the input makes.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from foresee_agent.learning.fitting import spread
+from foresee_agent.learning.fitting import least_squares, spread
 
 _PAUSE = 1.75  # times the usual time between rows: more than jitter, and less than one lost row
 _FAST = 1.9  # readings in a period, from which they are averaged
@@ -18,6 +19,7 @@ _ON_GRID = 0.9  # the share of the inputs' changes that must agree on that time
 _NEAR = 0.75  # in periods: a reading that is further away says nothing of a period's end
 _EQUAL = 1e-4  # in periods, for times that were rounded
 _BEND = 0.15  # the likely error of a straight line, as a share of its change: 1 / 12 for a parabola
+_ORDER = 4  # of the autoregression that describes an alias, which is enough for two waves
 _EDGE = 2  # periods at each end of a run, whose fitted readings lack those on one side
 _AVERAGED = 3**0.5  # the variance of a fitted end, times the readings in a period, for white noise
 
@@ -104,11 +106,14 @@ def _interpolated(t: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
     return np.where(distance <= _NEAR, values, np.nan)
 
 
-def _lines(t: np.ndarray, y: np.ndarray, rough: np.ndarray) -> np.ndarray:
-    """The ends of the straight lines that fit best. Where few readings bear, they stay `rough`."""
+def _lines(t: np.ndarray, y: np.ndarray, rough: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the straight lines that fit best, and how far the readings near each lie beside it.
+    Where few readings bear, an end stays `rough`."""
     from scipy.linalg import solveh_banded  # slow to import
 
     count, inside = len(rough), (t > -_EQUAL) & (t < len(rough) - 1 + _EQUAL)
+    if not inside.any():
+        return rough, 0 * rough
     start = np.interp(np.arange(count), t, y)
     t, y = t[inside], y[inside] - np.interp(t[inside], np.arange(count), start)
     left = np.floor(t).astype(int).clip(0, count - 2)
@@ -119,26 +124,36 @@ def _lines(t: np.ndarray, y: np.ndarray, rough: np.ndarray) -> np.ndarray:
 
     bands = summed(0 * t, right * (1 - right)), summed((1 - right) ** 2, right**2) + 1e-2
     change = solveh_banded(np.array(bands), summed((1 - right) * y, right * y))
-    return np.where(np.isnan(rough), np.nan, start + change)
+    beside = np.interp(np.arange(count), t, y - np.interp(t, np.arange(count), change))
+    return start + change + 0 * rough, beside + 0 * rough
 
 
-def _unbent(lines: np.ndarray, rough: np.ndarray) -> np.ndarray:
+def _regression(given: np.ndarray, wanted: np.ndarray, width: float) -> np.ndarray:
+    """Ridge regression under noise that may be a slow wave, as an alias is. An autoregression of what is
+    left whitens both sides (Cochrane and Orcutt, 1949)."""
+    table = np.c_[given, wanted]
+    table = sliding_window_view(table - table.mean(axis=0), _ORDER + 1, axis=0)
+    coefficients = np.zeros(given.shape[1])
+    for _ in range(4):
+        left = table[:, -1] - coefficients @ table[:, :-1]
+        whitening = np.append(-least_squares(left[:, :-1], left[:, -1]), 1.0)
+        X, y = table[:, :-1] @ whitening, table[:, -1] @ whitening
+        ridge = (np.var(left @ whitening) / width**2 + 1e-3) * np.eye(len(coefficients))
+        coefficients = np.linalg.solve(X.T @ X + ridge, y @ X)
+    return coefficients
+
+
+def _unbent(lines: np.ndarray, beside: np.ndarray) -> np.ndarray:
     """Where the path curves, the ends of the lines lie beside it. That error follows from the nearby
     slopes, and noise or an alias does not, so a regression on those slopes takes it out."""
     slopes, count = np.nan_to_num(np.diff(lines, axis=0)), len(lines)
     scale = spread(slopes)
     wide = np.pad(slopes / scale, ((2, 2), (0, 0)), "reflect" if count > 3 else "edge")
     given, result = np.hstack([wide[k : k + count] for k in range(4)]), lines.copy()
-    for j, error in enumerate((rough - lines).T):
+    for j, error in enumerate(beside.T):
         known = ~np.isnan(error)
-        if known.any() and error[known].std() > 0:
-            X, wanted = given[known] - given[known].mean(axis=0), error[known]
-            left = wanted
-            for _ in range(3):  # the ridge follows what is left unexplained
-                ridge = (left.var() / (_BEND * scale[j]) ** 2 + 1e-9) * np.eye(X.shape[1])
-                coefficients = np.linalg.solve(X.T @ X + ridge, wanted @ X)
-                left = wanted - X @ coefficients
-            result[:, j] += given @ coefficients
+        if known.sum() > 4 * _ORDER and error[known].std() > 0:
+            result[:, j] += given @ _regression(given[known], error[known], _BEND * scale[j])
     return result
 
 
@@ -167,10 +182,10 @@ def resampled(
             rate = 1 / np.median(np.diff(at)) if len(at) > 1 else 0.0
             rough = _interpolated(at, y, count)
             fast = rate >= _FAST
-            columns.append((rough, _lines(at, y, rough) if fast else rough, rate * fast))
-        rough, lines, rates = (np.array(part).T for part in zip(*columns, strict=True))
-        smooth = _unbent(lines, rough)
-        removed = np.mean(np.nan_to_num(rough - smooth) ** 2, axis=0)
+            columns.append((*(_lines(at, y, rough) if fast else (rough, 0 * rough)), rate * fast))
+        lines, beside, rates = (np.array(part).T for part in zip(*columns, strict=True))
+        smooth = _unbent(lines, beside)
+        removed = np.mean(np.nan_to_num(lines + beside - smooth) ** 2, axis=0)
         means = _means(acting - phase, filled[rows], np.arange(count))
         least = _AVERAGED / np.maximum(rates, _AVERAGED)
         run = Run(first + (phase + np.arange(count - 1)) * dt, smooth, means, removed, least)

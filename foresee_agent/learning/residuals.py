@@ -16,7 +16,7 @@ from foresee_agent.learning.transitions import (
     require_sizes,
 )
 from foresee_agent.prediction.moments import wrap
-from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.problem import Problem, or_nominal
 from foresee_agent.problem.scales import input_span
 from foresee_agent.problem.stage import Stage
 
@@ -59,8 +59,7 @@ def _residuals(
 
 def residuals(problem: Problem, data: Transitions) -> Residuals:
     require_sizes(data, problem.n, problem.m)
-    told = logged_constants(data, problem.k)
-    constants = np.where(np.isnan(told), problem.constants if problem.k else 0.0, told)
+    constants = or_nominal(problem, logged_constants(data, problem.k))
     parts = call(_residuals, (problem.dynamics, problem.angles), *padded(data, constants))
     z, steps, errors, cov, jacobians = (part[: len(data)] for part in parts)
     jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)

@@ -91,7 +91,8 @@ def _by_free_run(
     if not only_white and has_feedback(log):
         return None
     try:
-        if constants := first and first.by_output_error():
+        constants = None if first is None else first.by_output_error()
+        if constants is not None:
             problem = problem.replace(constants=constants.values)
         with np.errstate(all="ignore"):
             fit = fit_free_run(problem, log, options)

@@ -100,7 +100,9 @@ def _header(lines: list[str], names: Sequence[Any]) -> tuple[int, str, list[str]
     best: tuple[tuple[int, int], int, str, list[str]] = ((-1, 0), 0, ",", [])
     for index, line in enumerate(lines):
         for separator in _SEPARATORS[::-1]:
-            cells = next(_reader([line[: csv.field_size_limit()].strip(" ")], separator), [])
+            cells: list[str] = next(
+                _reader([line[: csv.field_size_limit()].strip(" ")], separator), []
+            )
             count = sum(bool(_matches(name, cells)) for name in names)
             rank = count, sum(not is_value(cell) for cell in cells) * (separator != " ")
             if rank > best[0] or (count == best[0][0] == len(names) and separator != " "):

@@ -91,7 +91,7 @@ class Validation:
             lines.append(f"{j:5}{a:11.3g}{b:11.3g}{c:11.0%}{d:11.0%}{e:10.1f}x")
         if (fit := self._fit) is not None:
             lines.append(f"constant{'value':>12}{'95% interval':>26}")
-            for j in np.flatnonzero(fit.fitted):
+            for j in np.flatnonzero(fit.fitted).tolist():
                 low, high = fit.intervals[j]
                 lines.append(f"{j:8}{fit.values[j]:12.5g}{f'{low:.5g} to {high:.5g}':>26}")
             lines += fit.notes()

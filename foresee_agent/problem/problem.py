@@ -389,6 +389,11 @@ def _constants(values: Any, cov: Any) -> tuple[np.ndarray | None, np.ndarray | N
     return values, None if cov is None else psd_matrix(cov, len(values), "constants_cov")
 
 
+def or_nominal(problem: Problem, told: np.ndarray) -> np.ndarray:
+    """Rows of constants, with the problem's values in place of NaN."""
+    return told if problem.constants is None else np.where(np.isnan(told), problem.constants, told)
+
+
 def with_error(problem: Problem, cov: Array | None) -> Problem:
     """For a plan whose first state has a further error. `cov` is of the first entries."""
     if cov is None:
