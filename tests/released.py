@@ -75,3 +75,12 @@ LOADERS = {
     "cbf": lambda: Agent(quadrotor()),
     "leader_follower": lambda: Agent(LeaderFollower().problem()),
 }
+
+
+def pushed(x, u, constants):
+    return A @ x + B @ (u - constants[1] * x[1:]) / constants[0]
+
+
+def guessed_cart():
+    """For the release that fits constants: a mass and a drag."""
+    return cart().replace(dynamics=pushed, constants=[1.0, 0.2])

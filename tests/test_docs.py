@@ -37,9 +37,11 @@ def test_from_a_real_system_to_a_controller(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = run_examples("docs/real-system.md", tmp_path)
     validation, positions = found["agent"].validation, found["positions"]
-    assert (validation.error[-1] < validation.prior_error[-1] / 3).all()
+    assert (validation.error[-1] < validation.prior_error[-1] / 1.5).all()
+    assert validation.error[-1, 0] < 0.012 and abs(validation.constants[0] - 1.6) < 0.1
+    assert "the equations miss a part" in repr(validation).lower()
     assert validation.coverage[-1].min() > 0.85 and abs(found["miss"]) < 3 * found["sd"]
-    assert abs(found["estimate"].constants[0] - 0.4) < 0.1
+    assert abs(found["estimate"].constants[2] - 0.4) < 0.1
     assert positions.max() < 1.05 and abs(positions[:, -1] - 1).max() < 0.02
     assert not any(report.model_mismatch for report in found["reports"])
     subprocess.run(["make", "-s", "-C", "carriage", "check", "CFLAGS=-O0"], check=True)

@@ -99,14 +99,15 @@ class Pass(NamedTuple):
 
     @property
     def is_white(self) -> bool:
-        """By the portmanteau test of Box and Pierce, on each reading's innovations."""
+        """By the portmanteau test of Box and Pierce, on each reading's innovations. Those far below their
+        predicted size pass, as of a simulated log without noise."""
         from scipy.special import chdtrc  # slow to import
 
         for e in self.innovation.T:
             e = np.clip(e[e != 0], -3.0, 3.0)
             lags = range(1, min(_LAGS, len(e) // 5) + 1)
             statistic = len(e) * sum((e[k:] @ e[:-k] / (e @ e)) ** 2 for k in lags)
-            if lags and chdtrc(len(lags), statistic) < _BY_CHANCE:
+            if lags and np.mean(e**2) > _LEAST_USUAL and chdtrc(len(lags), statistic) < _BY_CHANCE:
                 return False
         return True
 

@@ -85,39 +85,46 @@ def _direct(column: Column) -> np.ndarray | None:
         return None
 
 
-def _decimal_mark(columns: Sequence[Column], comma_likely: bool) -> str:
-    """One for the whole table, since 1,234 alone does not show it."""
-    shown: dict[str, tuple[Column, int]] = {}
+def _shown_mark(column: Column) -> tuple[str | None, int | None]:
+    """The decimal mark that a column shows, if any, and its first cell like 1,234, which shows none."""
+    shown: dict[str, int] = {}
     either = None
-    for column in columns:
-        for row, text in enumerate(map(_plain, column.cells)):
-            if "," in text or ("." in text and "." not in shown):
-                marks = [mark for mark, number in _NUMBER.items() if number.fullmatch(text)]
-                if len(marks) == 1:
-                    shown.setdefault(marks[0], (column, row))
-                elif marks and "," in text:
-                    either = either or (column, row)
+    for row, text in enumerate(
+        _plain(cell) if isinstance(cell, str) else "" for cell in column.cells
+    ):
+        if "," in text or ("." in text and "." not in shown):
+            marks = [mark for mark, number in _NUMBER.items() if number.fullmatch(text)]
+            if len(marks) == 1:
+                shown.setdefault(marks[0], row)
+            elif marks and "," in text and either is None:
+                either = row
     if len(shown) == 2:
-        (column, row), (other, at) = shown[","], shown["."]
-        raise column.error(row, f"has a decimal comma, but {other.place(at)} has a decimal point")
-    if shown or either is None:
-        return next(iter(shown), ".")
-    if not comma_likely:
-        raise either[0].error(
-            either[1], "may have a decimal comma or thousands; use decimal points"
-        )
-    return ","
+        cause = f"has a decimal comma, but {column.place(shown['.'])} has a decimal point"
+        raise column.error(shown[","], cause)
+    return next(iter(shown), None), either
+
+
+def _decimal_marks(columns: Sequence[Column], comma_likely: bool) -> list[str]:
+    """A column that shows none has that of the others."""
+    shown, marks = [_shown_mark(column) for column in columns], []
+    others = {mark for mark, _ in shown if mark} or ({","} if comma_likely else set())
+    for column, (mark, either) in zip(columns, shown, strict=True):
+        if mark is None and either is not None and len(others) != 1:
+            raise column.error(either, "may have a decimal comma or thousands; use decimal points")
+        known = either is not None or (any(m == "," for m, _ in shown) and len(others) == 1)
+        marks.append(mark or (min(others) if known else "."))
+    return marks
 
 
 def numbers(columns: Sequence[Column], comma_likely: bool = False) -> list[np.ndarray]:
     """With NaN for an empty cell. A decimal comma is `comma_likely` if commas separate no cells."""
     values = [_direct(column) for column in columns]
     if any(column is None for column in values):
-        texts = [c for c in columns if any(isinstance(cell, str) for cell in c.cells[:1000])]
-        mark = _decimal_mark(texts, comma_likely)
         values = [
             _parsed(column, mark) if direct is None or mark == "," else direct
-            for column, direct in zip(columns, values, strict=True)
+            for column, direct, mark in zip(
+                columns, values, _decimal_marks(columns, comma_likely), strict=True
+            )
         ]
     checked = [np.asarray(column) for column in values]
     for column, parsed in zip(columns, checked, strict=True):

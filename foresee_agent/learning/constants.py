@@ -183,5 +183,5 @@ class ConstantsFit:
 
     def _result(self, likelihood: _Likelihood, best: _Optimum) -> FittedConstants:
         values = _model(likelihood.at, best.v, np).constants
-        sizes, white = np.maximum(_sizes(self._problem), np.abs(values)), best.filtered.is_white
-        return FittedConstants(values, likelihood.covariance(best), self._mask, sizes, white)
+        sizes, complete = np.maximum(_sizes(self._problem), np.abs(values)), best.filtered.is_white
+        return FittedConstants(values, likelihood.covariance(best), self._mask, sizes, complete)

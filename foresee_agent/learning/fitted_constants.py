@@ -21,7 +21,7 @@ class FittedConstants(NamedTuple):
     cov: np.ndarray  # (k, k), zero for such a one
     fitted: np.ndarray  # (k,), a mask
     sizes: np.ndarray  # (k,), against which a spread is judged
-    white: bool  # whether the equations explain the log up to white noise
+    complete: bool  # whether the equations explain the log up to white noise
 
     @property
     def intervals(self) -> np.ndarray:
@@ -54,16 +54,19 @@ class FittedConstants(NamedTuple):
         missed = (
             "the equations miss a part of the log, so the true values may lie outside the intervals"
         )
-        return [f"{r[0].upper()}{r[1:]}." for r in self.remarks() + [missed] * (not self.white)]
+        return [f"{r[0].upper()}{r[1:]}." for r in self.remarks() + [missed] * (not self.complete)]
 
     def over(self, earlier: "FittedConstants | None") -> "FittedConstants":
         """With the constants that only an `earlier` fit has."""
         if earlier is None:
             return self
         kept = earlier.fitted & ~self.fitted
-        white, fitted = self.white and (earlier.white or not kept.any()), self.fitted | kept
+        complete, fitted = (
+            self.complete and (earlier.complete or not kept.any()),
+            self.fitted | kept,
+        )
         cov = self.cov + earlier.cov * np.outer(kept, kept)
-        return self._replace(cov=cov, fitted=fitted, white=white)
+        return self._replace(cov=cov, fitted=fitted, complete=complete)
 
     def is_replaced(self, guessed: Problem, new: Problem) -> bool:
         """Whether the `new` problem has a value that is neither the guess nor the fitted one."""

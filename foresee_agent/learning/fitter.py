@@ -194,10 +194,10 @@ class Fitter:
         if options.inducing_points is not None or options.kernel == "none":
             return best
         seen = noise * np.mean(best.misses**2 / noise, axis=0) + self.slight**2
-        second = None
+        second, candidates = None, detail.Candidates(rows.z, seen, outputs)
         # Either GP may be the one to take the local effect, so both orders are tried.
         for left in (best.misses, targets):
-            proposed = detail.propose(rows.z, left, seen, inputs, outputs)
+            proposed = detail.propose(candidates, left, inputs)
             if proposed is None:
                 continue
             alone = left - condition(proposed, seen, rows.z, left)[1]

@@ -129,10 +129,12 @@ def choose_inducing(scaled: np.ndarray, count: int, kernel: str) -> np.ndarray:
     """
     wanted, count = count, min(count, len(scaled))
     left, factor = np.ones(len(scaled)), np.zeros((count, len(scaled)))
-    chosen = np.zeros(count, dtype=int)
+    chosen, norms = np.zeros(count, dtype=int), (scaled**2).sum(1)
     for i in range(count):
-        chosen[i] = pivot = np.argmax(left) if i else np.argmin((scaled**2).sum(1))
-        column = correlation(kernel, distances(scaled[[pivot]], scaled))[0]
+        chosen[i] = pivot = np.argmax(left) if i else np.argmin(norms)
+        column = correlation(
+            kernel, np.maximum(norms[pivot] + norms - scaled @ (2 * scaled[pivot]), 0.0)
+        )
         factor[i] = (column - factor[:i, pivot] @ factor[:i]) / np.sqrt(max(left[pivot], 1e-10))
         left = left - factor[i] ** 2
         left[pivot] = -np.inf

@@ -118,6 +118,8 @@ def fit_and_warn(
     with _fitting():
         outcome = fit_log(*observed_log(problem, data, chosen), options, horizon, filtered, chosen)
     selected, constants, reversal = outcome
+    if constants is not None and selected.corrects_much:
+        constants = constants._replace(complete=False)
     gp, faults = carrying(_of(selected), constants), selected.faults
     for remark in reversal.remarks(bool(chosen)) + selected.remarks():
         warnings.warn(remark, stacklevel=3)

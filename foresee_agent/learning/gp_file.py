@@ -64,7 +64,7 @@ _CONSTANTS: Table = {  # since version 4
     "constants.cov": ("cov", "k k"),
     "constants.fitted": ("fitted", "k"),
     "constants.sizes": ("sizes", "k"),
-    "constants.white": ("white", ""),
+    "constants.complete": ("complete", ""),
 }
 _PARTS = "validation.parts"  # 1 for each of PARTS that is kept, and for the last its size
 
@@ -137,7 +137,7 @@ def _constants_of(arrays: dict[str, Any], path: storage.PathLike) -> FittedConst
     fit = FittedConstants(**fields)
     if not (fit.sizes > 0).all():
         raise FormatError(f"{path}: its fitted constants are damaged")
-    return fit._replace(fitted=fit.fitted > 0, white=bool(fit.white))
+    return fit._replace(fitted=fit.fitted > 0, complete=bool(fit.complete))
 
 
 def _has(arrays: dict[str, Any], prefix: str) -> bool:

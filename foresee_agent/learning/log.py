@@ -146,7 +146,10 @@ def transitions_of(
         runs += resampled(time, values[:, :p], values[:, p:], dt, m, angles)
         periods += usual * (len(time) - 1) / dt
     if not (steps := sum(len(run.held) for run in runs)):
-        raise ConfigError(f"has no stretch as long as the problem's dt of {dt:g} s", "log")
+        message = (
+            f"has no stretch as long as the problem's dt of {dt:g} s; are its times in seconds?"
+        )
+        raise ConfigError(message, "log")
     if steps < (1 - _LOST) * periods - 2:
         message = f"pauses or empty actions leave only {steps} steps of the log's {periods:.0f}"
         warnings.warn(message, stacklevel=2)

@@ -111,7 +111,7 @@ class Rollouts:
         by_error, by_step = memory.B[:, :n], memory.B[:, n : 2 * n]
         J = np.zeros((len(A), n + memory.size, n + memory.size))
         J[:, :n, :n], J[:, :n, n:], J[:, n:, n:] = A + stretch.jacobians, memory.C, memory.closed()
-        J[:, n:, :n] = by_error @ stretch.jacobians + by_step @ (A - np.eye(n))
+        J[:, n:, :n] = by_error @ stretch.jacobians + by_step @ A - by_step
         return J, np.vstack([np.eye(n), by_error])
 
     def growth(self, stretches: list[Stretch]) -> np.ndarray:

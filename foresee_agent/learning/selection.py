@@ -33,6 +33,7 @@ _WORTH = 0.1  # the share of the error over the horizon that a memory must save,
 # stretch shows no lag, since its inputs reveal the disturbances even to a model without one.
 _DECISIVE = np.log(2)
 _HARM = 1.5  # times the prior's error at the horizon, which no state's may reach
+_MUCH = 0.75  # of the prior's error at the horizon, which chance alone rarely reaches
 _POOR = 0.25  # a fit that leaves this share of the prior's squared error has not explained it
 _UNEVEN = 5.0  # the mean square miss over the median one, which is 2.2 for Gaussian noise
 _EVIDENCE = 3.0  # standard errors by which coverage must be short to widen a model of white noise
@@ -57,6 +58,13 @@ class Selected(NamedTuple):
     faults: Faults
     growth: np.ndarray  # of an error along the log, as in `Rollouts.growth`
     prior_growth: np.ndarray
+
+    @property
+    def corrects_much(self) -> bool:
+        """Whether the prior clearly misses something in some state."""
+        error, before = self.validation.error[-1], self.validation.prior_error[-1]
+        slight = SLIGHT * self.inputs[:, : len(error)].std(axis=0)
+        return bool((np.hypot(error, slight) < _MUCH * np.hypot(before, slight)).any())
 
     def remarks(self) -> list[str]:
         if is_stable(self.prior_growth) and np.median(self.growth) > GROWS:

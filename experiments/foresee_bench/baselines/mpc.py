@@ -56,7 +56,7 @@ class NominalMpc:
     def problem(self) -> Problem:
         return self._learner.problem
 
-    def learn(self, source: Any) -> None:
+    def learn(self, source: Any, fit: Any = None) -> None:
         """This one keeps to the prior, and does nothing."""
 
     def reset(self) -> None:
@@ -132,7 +132,7 @@ class CautiousMpc(NominalMpc):
     def validation(self) -> Any:
         return getattr(self._learner.gp, "validation", None)
 
-    def learn(self, source: Any) -> None:
+    def learn(self, source: Any, fit: Any = None) -> None:
         learner = copy.copy(self._learner)
-        learner.learn(source)
+        learner.learn(source, learner.to_fit(fit))
         self._learner, self._episode = learner, self._episode.under(self._setup_for(learner))

@@ -80,7 +80,7 @@ def test_the_intervals_cover_as_they_promise():
     for seed in range(100):
         result = fit(problem, positions(seed))
         errors.append((result.values - [MASS, DRAG]) / np.sqrt(np.diag(result.cov)))
-        assert result.white and not result.undetermined
+        assert result.complete and not result.undetermined
     assert (np.mean(np.abs(errors) < 1.96, axis=0) >= 0.9).all()
     np.testing.assert_allclose(np.sqrt(np.mean(np.square(errors), axis=0)), 1, atol=0.2)
 

@@ -43,6 +43,7 @@ FORMS = {
     "thousands": lines(lambda t: german(f"{t:g}"), lambda v: german(f"{v:,.4f}"), ";"),
     "quoted thousands": lines(cell='"{:,.4f}"'.format),
     "quoted decimal commas": lines(lambda t: german(f'"{t:g}"'), lambda v: german(f'"{v}"')),
+    "two marks": lines(lambda t: german(f"{t:g}"), separator=";"),
     "tabs": lines(separator="\t"),
     "aligned": lines(cell="{:14.4f}".format, separator=" "),
     "exponents": lines(cell="{:+.8E}".format),
