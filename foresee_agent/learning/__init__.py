@@ -10,5 +10,5 @@
     h (q,)           the memory's hidden states
     N, M, H          the rows of a log, the GP's inducing points, and the horizon
 
-`selection.select` is one whole fit. `tracking`, `online` and `mismatch` run inside the control step.
+`stages.fit_log` is one whole fit.
 """

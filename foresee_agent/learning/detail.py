@@ -35,6 +35,7 @@ class Candidates:
         inducing = fitting.choose_inducing((z - centre) * inverse, _POINTS, "rbf")
         prior = Posterior.before_data(centre, inverse, inducing, np.zeros(noise.shape[1]), "rbf")
         features = prior.features(z)
+        spectra: list[Any]
         if np.ptp(noise, axis=0).any():
             spectra = [np.linalg.eigh((features.T / noise[:, j]) @ features) for j in self._outputs]
         else:

@@ -1,4 +1,4 @@
-"""One whole fit: leaving out faulty rows, then choosing between models with and without memory."""
+"""Fitting the correction to a log of states: leaving out faulty rows, then choosing between models with and without memory."""
 
 import dataclasses
 from collections.abc import Iterator
