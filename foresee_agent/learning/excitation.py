@@ -6,7 +6,9 @@ from foresee_agent.learning.fitting import least_squares, spread
 from foresee_agent.learning.residuals import Residuals
 
 _EXCITED = 0.01  # the share of an input's variation that must be its own
-_OWN = 1.0  # of the noise's variance, at one standard deviation of the state in the log
+# In standard deviations of a state in the log: where its noise starts to grow, and by how many of the
+# noise's variances for each further squared one. Both were chosen on real flights of a Crazyflie.
+_EDGE, _GROWTH = 2.0, 3.0
 _RIDGE = 1e-3  # keeps the log's feedback law small along what its states never did
 
 
@@ -50,19 +52,18 @@ def input_uncertainty(
     )
 
 
-def own_uncertainty(
-    rows: Residuals, misses: np.ndarray, horizon: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first n directions and their variances, which `input_uncertainty` leaves empty.
+def extrapolation(rows: Residuals, misses: np.ndarray, horizon: int) -> np.ndarray:
+    """`HiddenStates.beyond`.
 
     Hidden states absorb an error that lasts, so a log shows little of how a state's own size affects it,
-    as drag does. A share of the `misses` is taken to be such an effect, which grows beyond the log. A
+    as drag does. Beyond the usual states of the log, the `misses` are taken to grow with that size. A
     state on which no step depends, such as a position, is left out.
     """
-    n, d = rows.jacobians.shape[1:]
+    n = rows.errors.shape[1]
     matters = np.abs(rows.jacobians[..., :n] - np.eye(n)).max(axis=(0, 1)) > 1e-9
-    variances = _OWN * np.mean(misses**2, axis=0) / spread(rows.z[:, :n]) ** 2
-    return np.eye(n, d), np.diag(np.minimum(variances, 1 / horizon**2) * matters)
+    variances = spread(rows.z[:, :n]) ** 2
+    slopes = np.minimum(_GROWTH * np.mean(misses**2, axis=0) / variances, _GROWTH / horizon**2)
+    return np.array([_EDGE**2 * variances, slopes * matters])
 
 
 def unexcited(z: np.ndarray, n: int, movable: np.ndarray) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from foresee_agent.config.settings import INDUCING_POINTS, GPSettings
 from foresee_agent.learning import detail, fitting, progress
 from foresee_agent.learning.conditioning import condition, condition_both
-from foresee_agent.learning.excitation import input_uncertainty, own_uncertainty, trend_uncertainty
+from foresee_agent.learning.excitation import input_uncertainty, trend_uncertainty
 from foresee_agent.learning.noise import beyond, fit_shape
 from foresee_agent.learning.residuals import Residuals, resolution, sizes
 from foresee_agent.learning.rollouts import SLIGHT, Rollouts, Stretch
@@ -319,9 +319,6 @@ class Fitter:
         directions, slope_variances = (input_uncertainty if shrunk else trend_uncertainty)(
             self.rows, size, fit.noise, self.inputs
         )
-        if self._before[0].memory is not None:
-            n, horizon = self.problem.n, len(self.rollouts.valid)
-            directions[:n], slope_variances[:, :n] = own_uncertainty(self.rows, fit.misses, horizon)
         slope_variances = slope_variances * (fit.posterior.signal > 0)[:, None] * self.options.trend
         return fit._replace(
             posterior=dataclasses.replace(

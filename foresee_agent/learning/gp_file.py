@@ -52,6 +52,7 @@ _MEMORY: Table = {  # since version 3, as is the validation
     "memory.surprise": ("surprise", "n"),
     "memory.spread": ("spread", "n"),
 }
+_BEYOND: Table = {"memory.beyond": ("beyond", "2 n")}  # since version 4
 _VALIDATION: Table = {
     "validation.error": ("error", "H n"),
     "validation.coverage": ("coverage", "H n"),
@@ -74,7 +75,10 @@ def arrays_of(
 ) -> dict[str, Any]:
     arrays: dict[str, Any] = {"kernel": p.kernel}
     tables = (p, _POSTERIOR), (p.shape, _SHAPE), (memory, _MEMORY), (validation, _VALIDATION)
-    for part, table in tables:
+    for part, table in (
+        *tables,
+        (None if memory is None or memory.beyond is None else memory, _BEYOND),
+    ):
         if part is not None:
             arrays |= {key: getattr(part, field) for key, (field, _) in table.items()}
     if validation is not None:
@@ -117,8 +121,9 @@ def memory_of(
 ) -> HiddenStates | None:
     if not _has(arrays, "memory."):
         return None
-    sizes = {"n": n, "d": d, "q": _length(arrays, "memory.A")}
-    return HiddenStates(**_read(arrays, _MEMORY, sizes, path))
+    sizes = {"n": n, "d": d, "q": _length(arrays, "memory.A"), "2": 2}
+    table = {**_MEMORY, **(_BEYOND if _BEYOND.keys() <= arrays.keys() else {})}
+    return HiddenStates(**_read(arrays, table, sizes, path))
 
 
 def validation_of(arrays: dict[str, Any], n: int, path: storage.PathLike) -> Validation | None:

@@ -122,8 +122,8 @@ def chosen(
         return usual if _at_horizon(other.selected) > _at_horizon(first) + gain else other
 
     if not is_stable(first.prior_growth):
-        if first.growth.max() > GROWS > first.prior_growth.max():
-            calm = next((c for c in others if c.selected.growth.max() <= GROWS), usual)
+        if first.growth.max(initial=0) > GROWS > first.prior_growth.max(initial=0):
+            calm = next((c for c in others if c.selected.growth.max(initial=0) <= GROWS), usual)
             return unless_demanded(calm, _DEMANDED)
         return usual
 

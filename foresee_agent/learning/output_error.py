@@ -22,6 +22,7 @@ from foresee_agent.problem.problem import Problem
 
 _PARTS = 2 * FOLDS  # held out in turn. With fewer, a rare event is soon missing from the fit
 _STEPS = 2000  # that are fitted, since each iteration runs through all of them
+_MOST_COEFFICIENTS = 1000  # since the time grows with their cube
 _ITERATIONS, _CONVERGED = 25, 2e-3  # the last is a change of the log of the error
 _LENGTHS = (1.0, 1.4, 2.0)  # in standard deviations of the data, times the root of the GP's inputs
 _PAST, _FORETOLD = 10, 0.02  # steps, and the share of an input's new variance that shows feedback
@@ -177,7 +178,8 @@ def has_feedback(log: Series) -> bool:
     return bool((given < (1 - _FORETOLD - chance) * without).any())
 
 
-def fit_free_run(problem: Problem, log: Series, options: GPSettings) -> Simulated:
+def fit_free_run(problem: Problem, log: Series, options: GPSettings) -> Simulated | None:
+    """None if it would have too many coefficients."""
     (n, m), log = (problem.n, problem.m), log.take(slice(_STEPS))
     variance = np.nan_to_num(np.nanvar(log.y, axis=0)) + 1e-30
     model = LogModel.of(problem).without_process_noise()._replace(sensor=variance)
@@ -186,7 +188,10 @@ def fit_free_run(problem: Problem, log: Series, options: GPSettings) -> Simulate
     z, centre = features[:, : n + m], np.append(features[:, :-1].mean(axis=0), 0.0)
     steps = np.sqrt(np.mean(features[:, n + m : -1] ** 2, axis=0))
     inputs, outputs = options.indices(n, m)
-    size = options.inducing_points or INDUCING_POINTS[len(z) >= 4 * FOLDS * INDUCING_POINTS[1]]
+    size = INDUCING_POINTS[len(z) >= 4 * FOLDS * INDUCING_POINTS[1]]
+    size = min(options.inducing_points or size, size)
+    if n * (len(centre) + size) > _MOST_COEFFICIENTS:
+        return None
     used = np.isin(np.arange(n + m), inputs)
     free = np.r_[used & options.trend, [options.trend] * n, True, [options.kernel != "none"] * size]
     free = np.outer(np.isin(np.arange(n), outputs), free)

@@ -9,6 +9,7 @@ import numpy as np
 from foresee_agent.config.settings import GPSettings
 from foresee_agent.errors import ConfigError
 from foresee_agent.learning import glitches, progress
+from foresee_agent.learning.excitation import extrapolation
 from foresee_agent.learning.fitter import ROWS_EACH, Fit, Fitter
 from foresee_agent.learning.growth import GROWS, is_stable
 from foresee_agent.learning.identification import (
@@ -212,7 +213,10 @@ def _with_memory(plain: Fitter, identified: Identified, faults: Faults) -> Selec
     left = np.concatenate([stretch.misses for stretch in identified.stretches])
     rest = plain.after_memory(left, identified.stretches, settled)
     fit = rest.final[0]
-    selected = _validated(rest, fit, rest.stretches(fit), linear.memory, faults)
+    memory, horizon = linear.memory, len(plain.rollouts.valid)
+    if plain.options.safeguards:
+        memory = memory._replace(beyond=extrapolation(rest.rows, fit.misses, horizon))
+    selected = _validated(rest, fit, rest.stretches(fit), memory, faults)
     p = selected.fit.posterior
     whole = dataclasses.replace(p, trend=p.trend + linear.trend, offset=p.offset + linear.offset)
     return selected._replace(fit=selected.fit._replace(posterior=whole))

@@ -96,7 +96,7 @@ def _by_free_run(
             problem = problem.replace(constants=constants.values)
         with np.errstate(all="ignore"):
             fit = fit_free_run(problem, log, options)
-        if only_white and not fit.white:
+        if fit is None or (only_white and not fit.white):
             return None
         plain, states = problem, data
         if problem.measurement is not None or problem.observation_cov.any():

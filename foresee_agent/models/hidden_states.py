@@ -29,6 +29,7 @@ class HiddenStates(NamedTuple):
     leverage: np.ndarray  # (q, q + d), see `uncertainty`
     surprise: np.ndarray  # (n,), the standard deviation of a miss just after a fresh start
     spread: np.ndarray  # (n,), that of the prior's errors
+    beyond: np.ndarray | None = None  # (2, n), see `extrapolation`
 
     @property
     def size(self) -> int:
@@ -44,6 +45,13 @@ class HiddenStates(NamedTuple):
         """
         leverage = xp.sum((self.leverage @ xp.concatenate([h, moved])) ** 2)
         return leverage / (1 + leverage / _MOST_LEVERAGE)
+
+    def extrapolation(self, moved: Any) -> Any:
+        """(n,): the variance that each state adds where its square about the centre exceeds the first
+        row of `beyond`, at the rate in the second."""
+        if self.beyond is None:
+            return 0.0
+        return self.beyond[1] * jnp.maximum(moved[: len(self.C)] ** 2 - self.beyond[0], 0.0)
 
     def start(self, step: Any, u: Any, xp: Any = jnp) -> Any:
         """h without a history: its mean in the log, given the prior's step and a steady input."""

@@ -38,6 +38,7 @@ class LearnedModel(eqx.Module):
         h = state[n:]
         error = mean + memory.C @ h
         noise = p.noise_at(z) * (1 + memory.uncertainty(h, z - p.centre))
+        noise += memory.extrapolation(z - p.centre) * np.eye(n)
         return memory.joined(
             add_noise(moments, error, noise + model_cov), memory.advance(h, error, step, u)
         )

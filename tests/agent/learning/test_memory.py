@@ -246,6 +246,13 @@ def test_a_version_3_file_predicts_as_it_did(tmp_path):
         GaussianProcess.load(tmp_path / "gp.npz")
 
 
+def test_a_version_4_file_widens_beyond_its_log_as_it_did():
+    gp, then = GaussianProcess.load(FIXTURES / "gp_v4.npz"), np.load(FIXTURES / "gp_v4_says.npz")
+    found = Agent(PROBLEM, model=gp).forecast(then["x"], then["u"])
+    np.testing.assert_allclose(found.mean, then["mean"], atol=1e-9)
+    np.testing.assert_allclose(found.cov, then["cov"], atol=1e-9)
+
+
 def test_only_a_long_fit_shows_progress(monkeypatch, capsys):
     for patience in (np.inf, 0.0):
         monkeypatch.setattr(progress, "PATIENCE", patience)
