@@ -55,11 +55,13 @@ def _runs_away(filtered: Pass, usual: Pass) -> bool:
     return not inside.all() or filtered.first.mean() > usual.first.mean() + _MOST_JUMPS
 
 
-def _noise_ratio(filtered: Pass) -> np.ndarray:
+def _noise_ratio(filtered: Pass, pooled: np.ndarray | None = None) -> np.ndarray:
     """Each state's smoothed process noise against what its variance would give. The likelihood is
-    greatest where this is 1."""
+    greatest where this is 1. With the variances as `pooled`, it is that of a factor on them all."""
     scaled, variances = _disturbances(filtered)
     seen, expected = np.sum(scaled**2, axis=0), variances.sum(axis=0)
+    if pooled is not None:
+        seen, expected = (np.full_like(seen, pooled @ part) for part in (seen, expected))
     return np.divide(seen, expected, out=np.zeros_like(seen), where=expected > 0)
 
 
@@ -103,10 +105,11 @@ class Outline(NamedTuple):
     C: np.ndarray  # (p, n), the sensors' Jacobian
 
 
-def outline(problem: Problem, log: Series) -> Outline:
-    def steps(filtered: Pass) -> np.ndarray:
-        return wrap(np.diff(filtered.mean, axis=0), problem.angles, np)[~filtered.first[1:]]
+def _steps(problem: Problem, filtered: Pass) -> np.ndarray:
+    return wrap(np.diff(filtered.mean, axis=0), problem.angles, np)[~filtered.first[1:]]
 
+
+def outline(problem: Problem, log: Series) -> Outline:
     model = LogModel.of(problem)
     model = model._replace(noise=1e-6 * model.start_cov.diagonal())
     filtered, C = run(problem, model, log), np.eye(problem.n)
@@ -118,7 +121,7 @@ def outline(problem: Problem, log: Series) -> Outline:
         middle = np.r_[filtered.mean[len(log.y) // 2], log.u.mean(axis=0)]
         C = np.nan_to_num(call(sensor_jacobian, problem, middle)[:, : problem.n])
     defining = defining_states(np.nan_to_num(A), C)
-    noise = (moves + np.median(steps(filtered) ** 2, axis=0)) * np.where(defining, 1e-2, 1.0)
+    noise = (moves + np.median(_steps(problem, filtered) ** 2, axis=0)) * np.where(defining, 1e-2, 1.0)
     model = model._replace(noise=noise + 1e-30)
     filtered = run(problem, model, log)
     for _ in range(_RAISES):
@@ -133,16 +136,19 @@ def outline(problem: Problem, log: Series) -> Outline:
     model = model._replace(
         centre=centre, scale=np.where(spread > 1e-9 * np.abs(centre), spread, 1.0)
     )
-    return Outline(model, np.mean(steps(filtered) ** 2, axis=0) + moves + 1e-30, defining, C)
+    usual = np.mean(_steps(problem, filtered) ** 2, axis=0) + moves + 1e-30
+    return Outline(model, usual, defining, C)
 
 
 def _fitted(problem: Problem, log: Series, given: LogModel | None) -> tuple[LogModel, float]:
     """By Gauss-Newton, with a prior on each coefficient whose width is fitted too, so that most end at
-    zero (automatic relevance determination: MacKay, 1994). Of a `given` model only the noise is fitted.
-    Also the threshold for a jump."""
+    zero (automatic relevance determination: MacKay, 1994). Of a `given` model only the noise is fitted,
+    and its log has no jumps left. Also the threshold for a jump."""
     model, usual, defining, _ = outline(problem, log)
     if given is not None:
-        model = given._replace(noise=model.noise, sensor=model.sensor)
+        # One factor on its own steps. A noise for each state would blame a hidden one for every kink.
+        own = np.mean(_steps(problem, run(problem, given, log)) ** 2, axis=0)
+        model = given._replace(noise=own + LEAST_NOISE**2 * usual, sensor=model.sensor)
     before = run(problem, model, log)
     (n, size), m = model.theta.shape, problem.m
     fixed = defining[:, None] & ~np.isin(np.arange(size), range(n, n + m))
@@ -160,7 +166,7 @@ def _fitted(problem: Problem, log: Series, given: LogModel | None) -> tuple[LogM
             )
             continue
         jumps = filtered.first.sum()
-        best, jump = model, filtered.jump()
+        best, jump = model, filtered.jump() if given is None else np.inf
         if abs(last - loss) < _CONVERGED and iteration > 4:
             break
         last = loss
@@ -174,7 +180,7 @@ def _fitted(problem: Problem, log: Series, given: LogModel | None) -> tuple[LogM
                 precision = np.clip(determined / (theta**2 + 1e-300), widest, 1e12 * widest)
         noise = model.noise
         if iteration:  # the first innovations are mostly the prior's error
-            ratio = _noise_ratio(filtered).clip(0.1, 10.0)
+            ratio = _noise_ratio(filtered, None if given is None else noise).clip(0.1, 10.0)
             noise = np.maximum(noise * ratio, LEAST_NOISE**2 * usual)
         model = model._replace(theta=theta.reshape(n, size), noise=noise)
     # Where the sensors hide the process noise, its likeliest value is none. The path would then follow

@@ -148,30 +148,32 @@ class ConstantsFit:
             sensor = C**2 @ usual + np.diag(problem.observation_cov) + 1e-30
             at = _Coordinates(model, np.diag(_sizes(problem))[:, self._mask], usual, sensor)
             v = np.log(np.r_[np.ones(len(chosen)), model.noise / usual, [_FIRST_SENSOR] * len(C)])
-            self._best = best = self._minimised(at, log, v, run(problem, model, log).first)
+            self._best = best = self._minimised(at, log, run(problem, model, log).first, v)
             for _ in range(_SCREENINGS):
                 jump = best.filtered.jump(relative=True)
                 starts = run(problem, _model(at, best.v, np), self._likelihood.log, jump).first
                 if starts.sum() == self._likelihood.log.first.sum():
                     break
-                self._best = best = self._minimised(at, log, v, starts)
+                # A glitch may have led the last fit astray, and a kink may stop one from the guesses.
+                self._best = best = self._minimised(at, log, starts, v, best.v)
         if not np.isfinite(best.loss) or np.count_nonzero(best.filtered.innovation) < len(v):
             raise ConfigError("the log has too few readings in a row for these constants", "fit")
 
     def _minimised(
-        self, at: _Coordinates, log: Series, v: np.ndarray, starts: np.ndarray
+        self, at: _Coordinates, log: Series, starts: np.ndarray, *guesses: np.ndarray
     ) -> _Optimum:
         """The filter `starts` afresh at a glitch or a seam, and leaves that reading out."""
         y = np.where((starts & ~log.first)[:, None], np.nan, log.y)
         self._likelihood = _Likelihood(self._problem, at, log._replace(y=y, first=starts))
-        return self._likelihood.minimised(v, np.ones(len(v), bool))
+        found = (self._likelihood.minimised(v, np.ones(len(v), bool)) for v in guesses)
+        return min(found, key=lambda optimum: optimum.loss)
 
     def by_prediction_error(self) -> FittedConstants:
         return self._result(self._likelihood, self._best)
 
-    def by_output_error(self) -> FittedConstants:
+    def by_output_error(self, log: Series) -> FittedConstants:
         """From the other result and from the guesses, since a free run has local minima."""
-        at, f, log = self._likelihood.at, self._likelihood.f, self._likelihood.log
+        at, f = self._likelihood.at, self._likelihood.f
         at = at._replace(model=at.model.without_process_noise(), noise=0 * at.noise)
         likelihood, variance = _Likelihood(self._problem, at, log), np.nanvar(log.y, axis=0)
         misfit = np.log(_FIRST_MISFIT * np.nan_to_num(variance) / at.sensor + _FIRST_SENSOR)

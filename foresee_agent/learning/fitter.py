@@ -63,7 +63,7 @@ class Fitter:
         noise_cov = beyond(misses, self.known, np.ones_like(misses), self.floor)
         conditioned = condition(mean, noise, self.rows.z, targets)[0]
         posterior = dataclasses.replace(conditioned, weights=mean.weights, noise_cov=noise_cov)
-        return self._with_uncertainty(Fit(posterior, noise, targets, misses))
+        return self._with_uncertainty(Fit(posterior, noise, targets, misses), shrunk=True)
 
     def after_memory(
         self, left: np.ndarray, before: list[Stretch], kept_rows: np.ndarray
@@ -313,9 +313,9 @@ class Fitter:
         targets, misses = (np.where(states, self.rows.errors, part) for part in fit[2:])
         return Fit(posterior, fit.noise, targets, misses)
 
-    def _with_uncertainty(self, fit: Fit) -> Fit:
+    def _with_uncertainty(self, fit: Fit, shrunk: bool = False) -> Fit:
         size = sizes(self.problem, self.rows.z)
-        shrunk = not self._has_trend or (self.rows.follows.any() and not fit.posterior.offset.any())
+        shrunk |= not self._has_trend or bool(self.rows.follows.any() and not fit.posterior.offset.any())
         directions, slope_variances = (input_uncertainty if shrunk else trend_uncertainty)(
             self.rows, size, fit.noise, self.inputs
         )

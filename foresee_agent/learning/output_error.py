@@ -38,16 +38,14 @@ _WIDTHS = 10.0 ** np.arange(-3.0, 0.6, 0.5)  # of a coefficient's prior, in a st
 
 class Simulated(NamedTuple):
     model: LogModel
-    folds: np.ndarray  # (FOLDS, n, features): Θ without each part of the log, to first order
+    ratio: float  # of the free run's mean square error held out to that as fitted
     signal: np.ndarray  # (n,), the GP's prior variance
     optimism: np.ndarray  # (p,), the free run's mean square error held out, less that as fitted
     white: bool  # whether those errors are, so that the plant has no process noise to speak of
 
-    def posterior(self, theta: np.ndarray | None = None) -> Posterior:
-        """With the mean of this fit, or of another Θ."""
-        model, kernel = self.model, self.model.kernel
+    def posterior(self) -> Posterior:
+        model, kernel, theta = self.model, self.model.kernel, self.model.theta
         assert kernel is not None
-        theta = model.theta if theta is None else theta
         slopes, size = theta / model.scale, kernel.trend.shape[1]
         return dataclasses.replace(
             kernel,
@@ -144,12 +142,11 @@ def _fitted(
                 model, filtered, gain = trial, passed, before - after
                 break
         done = bool(gain < _CONVERGED * readings)
-    folds = np.array([moved(linear.solution(widths, 2 * k, 2 * k + 1)) for k in range(FOLDS)])
     ratio = max(linear.held_out(widths) / np.sum(filtered.innovation**2), 1.0)
     optimism = (ratio - 1) * (np.diag(problem.observation_cov) + model.sensor)
     signal = (steps * _WIDTHS[at[1]]) ** 2 * free[:, linear_terms:].any(axis=1)
     return filtered.loss / readings + np.log(ratio) / 2, Simulated(
-        model, folds, signal, optimism, filtered.is_white
+        model, ratio, signal, optimism, filtered.is_white
     )
 
 

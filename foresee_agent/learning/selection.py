@@ -99,17 +99,23 @@ def with_prior_mean(
     return _validated(bare, bare.final[0], bare.rollouts.of_prior(), None, faults)
 
 
-def with_means(
+def with_mean(
     problem: Problem, rows: Residuals, options: GPSettings, horizon: int, mean: Posterior,
-    folds: list[Posterior],
+    growth: float,
 ) -> Selected:  # fmt: skip
-    """For a `mean` that was fitted otherwise, and its fits without each fold of the log."""
-    fitter, stretches = Fitter(problem, rows, options, len(mean.inducing), horizon), []
-    for part, p in zip(fitter.rollouts.folds, folds, strict=True):
-        fold = rows.take(part)
-        jacobians = fold.trend_jacobians(p.trend) + p.gradients(fold.z)[..., : problem.n]
-        stretches.append(Stretch(fold.errors - p.means(fold.z, fold.steps), jacobians))
-    fit = fitter.about(mean, np.concatenate([stretch.misses for stretch in stretches]))
+    """For a `mean` that was fitted otherwise, and whose errors have this `growth` when held out.
+
+    A fit without a part of the log would define the hidden states differently, so these rows cannot
+    test it. What it adds to the errors lasts, so only their mean over the horizon grows.
+    """
+    from scipy.ndimage import uniform_filter1d  # slow to import
+
+    fitter = Fitter(problem, rows, options, len(mean.inducing), horizon)
+    misses = rows.errors - mean.means(rows.z, rows.steps)
+    misses += (growth - 1) * uniform_filter1d(misses, horizon, axis=0)
+    jacobians = rows.trend_jacobians(mean.trend) + mean.gradients(rows.z)[..., : problem.n]
+    stretches = [Stretch(misses[part], jacobians[part]) for part in fitter.rollouts.folds]
+    fit = fitter.about(mean, misses)
     return _validated(fitter, fit, stretches, None, Faults(*np.zeros((2, len(rows.z)), bool)))
 
 

@@ -16,7 +16,7 @@ from foresee_agent.learning.observed import estimated, series, states_of
 from foresee_agent.learning.output_error import fit_free_run, has_feedback
 from foresee_agent.learning.residuals import Residuals, residuals
 from foresee_agent.learning.reversal import Reversal, find_reversal
-from foresee_agent.learning.selection import Selected, select, with_means, with_prior_mean
+from foresee_agent.learning.selection import Selected, select, with_mean, with_prior_mean
 from foresee_agent.learning.transitions import Transitions, follows, listed, taken
 from foresee_agent.problem.problem import Problem
 
@@ -91,7 +91,7 @@ def _by_free_run(
     if not only_white and has_feedback(log):
         return None
     try:
-        constants = None if first is None else first.by_output_error()
+        constants = None if first is None else first.by_output_error(log)
         if constants is not None:
             problem = problem.replace(constants=constants.values)
         with np.errstate(all="ignore"):
@@ -104,6 +104,5 @@ def _by_free_run(
         rows = checked_residuals(plain, states)
     except (np.linalg.LinAlgError, ConfigError):  # the free run has left the equations' domain
         return None
-    folds = [fit.posterior(theta) for theta in fit.folds]
-    selected = with_means(plain, rows, options, horizon, fit.posterior(), folds)
+    selected = with_mean(plain, rows, options, horizon, fit.posterior(), fit.ratio**0.5)
     return Candidate(selected, series(plain, states)[0].y, constants, fit.optimism)
