@@ -121,7 +121,9 @@ def outline(problem: Problem, log: Series) -> Outline:
         middle = np.r_[filtered.mean[len(log.y) // 2], log.u.mean(axis=0)]
         C = np.nan_to_num(call(sensor_jacobian, problem, middle)[:, : problem.n])
     defining = defining_states(np.nan_to_num(A), C)
-    noise = (moves + np.median(_steps(problem, filtered) ** 2, axis=0)) * np.where(defining, 1e-2, 1.0)
+    noise = (moves + np.median(_steps(problem, filtered) ** 2, axis=0)) * np.where(
+        defining, 1e-2, 1.0
+    )
     model = model._replace(noise=noise + 1e-30)
     filtered = run(problem, model, log)
     for _ in range(_RAISES):

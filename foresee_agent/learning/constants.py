@@ -21,9 +21,7 @@ _ITERATIONS, _CONVERGED = 60, 0.01  # the last is a change of the log likelihood
 _LARGEST_STEP = 2.5  # of a log variance, in one iteration
 _LARGEST_CHANGE = 0.5  # of a constant's size, so that a mass does not jump across zero
 _FIRST_SENSOR = 1e-2  # the variance of undeclared sensor noise at first, in squared usual steps
-_SCREENINGS = (
-    2  # fits without the glitches that the one before shows, since a large one hides a small
-)
+_SCREENINGS = 2  # fits without the glitches that the last shows, since a large one hides a small
 _BLOCKS = 20  # of the log, each of which is left out in turn to measure the constants' spread
 _FIRST_MISFIT = 0.2  # of a reading's variance, which a free run is taken to leave at first
 

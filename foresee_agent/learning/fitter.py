@@ -315,7 +315,9 @@ class Fitter:
 
     def _with_uncertainty(self, fit: Fit, shrunk: bool = False) -> Fit:
         size = sizes(self.problem, self.rows.z)
-        shrunk |= not self._has_trend or bool(self.rows.follows.any() and not fit.posterior.offset.any())
+        shrunk |= not self._has_trend or bool(
+            self.rows.follows.any() and not fit.posterior.offset.any()
+        )
         directions, slope_variances = (input_uncertainty if shrunk else trend_uncertainty)(
             self.rows, size, fit.noise, self.inputs
         )

@@ -20,7 +20,9 @@ from foresee_agent.learning.growth import GROWS, is_stable, long_forecasts
 from foresee_agent.learning.rollouts import SLIGHT
 from foresee_agent.learning.selection import Selected
 from foresee_agent.models.learned import LearnedModel
-from foresee_agent.prediction.moments import wrap
+from foresee_agent.prediction import ecut
+from foresee_agent.prediction.moments import Moments, wrap
+from foresee_agent.prediction.rules import Unscented
 from foresee_agent.problem.problem import Problem, or_nominal
 from foresee_agent.problem.stage import Stage
 
@@ -28,12 +30,8 @@ _MOST_FORECASTS = 40
 _NOISE = 1.5  # times the sensor's noise, below which a forecast's error leaves nothing to gain
 _HARM = np.log(1.1)  # in the log of the error, against the prior's
 _WEAK = np.log(3.0) / 2  # the prior's error then has at most twice the variance that the fit leaves
-_UNEXPLAINED = (
-    0.2  # of the readings' variance, beyond which a free run says too little of the plant
-)
-_WORTH = np.log(
-    1.15
-)  # that a fit to the free run must save, since it has no memory or varying noise
+_UNEXPLAINED = 0.2  # of the readings' variance, beyond which a free run says too little
+_WORTH = np.log(1.15)  # that a fit to the free run must save, as it has no memory or varying noise
 # The data demand a growing mode if leaving it out costs this much of the log of the error at the horizon.
 # A stable prior is itself evidence against one.
 _DEMANDED, _DEMANDED_IF_STABLE = 0.1, np.log(2)
@@ -47,17 +45,21 @@ class Candidate(NamedTuple):
 
 
 def _free_runs(tree: Any, starts: Array, u: Array, time: Array, constants: Array) -> Array:
-    """(W, L, p), the readings that the model expects from each of the `starts`."""
+    """(W, L, p), the readings at the mean of a forecast from each of the `starts`. The spread counts,
+    since one that is too wide reaches states where the model is unsound, and takes the mean along."""
     problem, model = tree
-    plant = Plant(problem, model, 0)
+    plant, rule = Plant(problem, model, 0), Unscented()
+
+    def step(now: Moments, given: Any) -> tuple[Moments, Array]:
+        (u, t), points = given, rule(now)
+        before = Stage(t.time - problem.dt, t.constants)
+        parts = ecut.successors(lambda s: model(s, u, before), points.x)
+        following = ecut.advance(parts, points.weights, rule, problem.angles)
+        return following, plant.measure(following.mean, u, t)
 
     def forecast(x: Array, u: Array, t: Stage) -> Array:
-        def step(s: Array, given: Any) -> tuple[Array, Array]:
-            u, t = given
-            s = model(s, u, Stage(t.time - problem.dt, t.constants)).mean
-            return s, plant.measure(s, u, t)
-
-        return jax.lax.scan(step, plant.started(x, u[0], t[0]), (u, t))[1]
+        s = plant.started(x, u[0], t[0])
+        return jax.lax.scan(step, Moments(s, jnp.zeros(2 * s.shape)), (u, t))[1]
 
     return jax.vmap(forecast)(starts, u, Stage(time, jnp.asarray(constants) if problem.k else None))
 

@@ -26,13 +26,7 @@ _MOST_COEFFICIENTS = 1000  # since the time grows with their cube
 _ITERATIONS, _CONVERGED = 25, 2e-3  # the last is a change of the log of the error
 _LENGTHS = (1.0, 1.4, 2.0)  # in standard deviations of the data, times the root of the GP's inputs
 _PAST, _FORETOLD = 10, 0.02  # steps, and the share of an input's new variance that shows feedback
-_OLDER = (
-    0.8,
-    0.9,
-    0.95,
-    0.98,
-    0.995,
-)  # the poles of the filters that stand for the steps before those
+_OLDER = (0.8, 0.9, 0.95, 0.98, 0.995)  # poles of the filters that stand for the steps before those
 _WIDTHS = 10.0 ** np.arange(-3.0, 0.6, 0.5)  # of a coefficient's prior, in a state's usual steps
 
 

@@ -11,6 +11,7 @@ from foresee_agent.learning.fitting import spread
 _SUSPECT = 6.0  # standard deviations of the noise, below which no row is a seam by its size alone
 _CERTAIN = 15.0  # the same, for the median jump: a heavy tail rarely reaches it
 _ABRUPT = 3.0  # a jump is this many times the change in the steps before and after it
+_AROUND = 7  # steps, whose median change a glitch's two large ones leave as it is
 _CARRIED = 0.15  # a state that jumps by less than this share of its spread has carried on
 _TAIL = 3.0  # the degrees of freedom of the Student's t that stands for the plant's own noise
 
@@ -37,6 +38,14 @@ def find_seams(
     noise = -(_TAIL + 1) / 2 * np.log1p(size**2 / _TAIL) - np.log(sd)
     sudden = _sudden(size.max(axis=1))
     return jumps | regular | (inner & sudden & ((anywhere - noise).sum(axis=1) > 0))
+
+
+def shows_in(change: np.ndarray) -> np.ndarray:
+    """The rows in which some reading's `change` (N, p) is abrupt, as at a seam or a glitch."""
+    from scipy.ndimage import median_filter  # slow to import
+
+    size = np.nan_to_num(np.abs(change))
+    return (size > _ABRUPT * median_filter(size, (_AROUND, 1), mode="mirror")).any(axis=1)
 
 
 def _sudden(size: np.ndarray) -> np.ndarray:

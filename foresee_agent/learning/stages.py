@@ -16,7 +16,8 @@ from foresee_agent.learning.observed import estimated, series, states_of
 from foresee_agent.learning.output_error import fit_free_run, has_feedback
 from foresee_agent.learning.residuals import Residuals, residuals
 from foresee_agent.learning.reversal import Reversal, find_reversal
-from foresee_agent.learning.selection import Selected, select, with_mean, with_prior_mean
+from foresee_agent.learning.seams import shows_in
+from foresee_agent.learning.selection import Faults, Selected, select, with_mean, with_prior_mean
 from foresee_agent.learning.transitions import Transitions, follows, listed, taken
 from foresee_agent.problem.problem import Problem
 
@@ -68,14 +69,19 @@ def fit_log(
 
     if len(states) < len(data):  # rows with a missing reading were left out
         data = states
-    if not selected.faults.used.all():
-        data, states = (taken(part, selected.faults.used) for part in (data, states))
+    faults = selected.faults
+    if problem.measurement is not None:  # a jump in the estimates alone is no fault of the log
+        faults = Faults(*(shows_in(data.next_state - data.state) & mask for mask in faults))
+    if not faults.used.all():
+        data, states = (taken(part, faults.used) for part in (data, states))
     usual = Candidate(selected, series(plain, states)[0].y, constants)
     by_free_run = functools.partial(_by_free_run, problem, data, options, horizon, fit)
     best = long_run.chosen(
         problem, series(problem, data)[0], horizon, usual, simpler(), by_free_run
     )
-    return Outcome(best.selected._replace(faults=selected.faults), best.constants, reversal)
+    if best is usual:
+        return Outcome(selected, constants, reversal)
+    return Outcome(best.selected._replace(faults=faults), best.constants, reversal)
 
 
 def _by_free_run(
