@@ -1,4 +1,4 @@
-"""Fitting the correction to a log of states: leaving out faulty rows, then choosing between models with and without memory."""
+"""Leaving out a log's faulty rows, and choosing between corrections with and without memory."""
 
 import dataclasses
 from collections.abc import Iterator

@@ -11,6 +11,7 @@ from foresee_agent import Agent, Log, Problem, discretise
 from foresee_agent.learning.growth import growth, is_stable, long_forecasts
 from foresee_agent.learning.observed import observed_log, series
 from foresee_agent.learning.output_error import has_feedback
+from foresee_agent.learning.seams import shows_in
 
 
 def room(x, u, constants):
@@ -114,20 +115,45 @@ def boiler_run(seed, steps=800):
     return np.array(x)[:, 1:] + rng.normal(0, 0.005, (steps + 1, 1)), u
 
 
+BOILER = discretise(boiler, 1.0)
+
+
+def capped_boiler(x, u, constants):
+    return jnp.minimum(BOILER(x, u, constants=constants), 8.0)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the log cannot tell")
-@pytest.mark.parametrize("fit", [None, [0, 1, 2]])
-def test_a_hidden_state_and_wrong_equations_still_give_a_good_free_run(fit):
+@pytest.mark.parametrize(
+    ("dynamics", "guess", "fit"),
+    [
+        (BOILER, [0.2, 0.15, 0.06], None),
+        (BOILER, [0.2, 0.15, 0.06], [0, 1, 2]),
+        (capped_boiler, [0.37, 0.07, 0.11], [0, 1, 2]),
+        (capped_boiler, [0.37, 0.07, 0.11], None),
+    ],
+)
+def test_a_hidden_state_and_wrong_equations_still_give_a_good_free_run(dynamics, guess, fit):
     problem = Problem(
-        discretise(boiler, 1.0), dt=1.0, reference=[3, 2], Q=[0, 1], input_bounds=([0], [3]),
-        constants=[0.2, 0.15, 0.06], measurement=lambda x: x[1:], observation_cov=0.005**2,
+        dynamics, dt=1.0, reference=[3, 2], Q=[0, 1], input_bounds=([0], [3]), constants=guess,
+        measurement=lambda x: x[1:], observation_cov=0.005**2,
     )  # fmt: skip
-    agent, (y, u), errors = Agent(problem), boiler_run(1), []
-    for learns in (False, True):
-        if learns:
-            agent.learn([boiler_run(0)], fit)
-        errors.append(np.sqrt(np.mean((agent.forecast(y[:40], u).mean[1:, 1] - y[40:, 0]) ** 2)))
-    assert errors[1] < errors[0] / 5
+    agent, (y, u) = Agent(problem), boiler_run(1)
+    before = agent.forecast(y[:40], u).mean[1:, 1] - y[40:, 0]
+    agent.learn([boiler_run(0)], fit)
+    ahead = agent.forecast(y[:40], u)
+    error, sd = ahead.mean[1:, 1] - y[40:, 0], np.sqrt(ahead.cov[1:, 1, 1] + 0.005**2)
+    assert np.linalg.norm(error) < np.linalg.norm(before) / 5
+    assert np.mean(np.abs(error) < 1.96 * sd) > 0.85
+    assert np.linalg.norm(sd) < np.linalg.norm(before) / 2
+
+
+def test_only_a_jump_in_a_reading_may_cut_a_log_of_measurements():
+    y = np.sin(np.arange(100)[:, None] / [20, 7])
+    y[40, 0] += 1.0
+    y[70:, 1] -= 2.0
+    y[10] = np.nan
+    assert np.flatnonzero(shows_in(np.diff(y, axis=0))).tolist() == [39, 40, 69]
 
 
 @pytest.mark.slow
