@@ -51,7 +51,7 @@ _STALE = 16.0
 _RESTART_GATE, _RESTART_SHARE = 8.0, 0.25
 # Hidden states follow a passing error themselves, and with offsets they would overreact to it. So beside
 # them this share of the evidence for a deviation counts, and one violent manoeuvre is too short to give it.
-_WITH_MEMORY = 0.25
+_WITH_MEMORY = 0.1
 _SETTLING = 0.8  # the share of the variance of their first error that is left after each step
 _OLDEST = 1e3  # the age at which that is long over
 

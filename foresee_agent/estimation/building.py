@@ -113,11 +113,13 @@ def estimator_for(
     if rivals.OFFSET_DRIFT in hypotheses:
         linear = offsets.Linear(F, sensors, span, moves)
         constants = offsets.Constants.of(solver, z, n, np.sqrt(np.diag(cov)[modelled:]))
-        directions = linear.directions(at_inputs=modelled == n)
+        directions = linear.directions(at_inputs=(plain := modelled == n))
         covered = np.r_[linear.covered(directions, constants.offsets), constants.gains]
         limits = offsets.input_limits(solver, z, span)
-        cancelling = linear.cancelling(problem.Q, problem.R)
-        deviations = Deviations(directions, u, limits, cancelling, 1.0 * movable, 1.0 * covered)
+        # A log under feedback shows little of a memory's steady gain, which this would invert.
+        cancelling = plain * linear.cancelling(problem.Q, problem.R)
+        flags = 1.0 * movable, 1.0 * covered, np.array(1.0 * plain)
+        deviations = Deviations(directions, u, limits, cancelling, *flags)
         large = np.r_[
             large, _CONSTANT_DRIFT * np.diag(cov)[modelled:], np.ones(directions.shape[1])
         ]

@@ -50,6 +50,7 @@ class Deviations(eqx.Module):
     movable: np.ndarray  # (m,), 0 for an input that is pinned
     # (r + m,), 1 for an offset or a gain that an uncertain constant stands for already.
     covered: np.ndarray
+    actuator: np.ndarray  # 1 if g and w are estimated, and 0 if a memory has learned the actuator
 
     @property
     def offsets(self) -> int:
@@ -63,7 +64,8 @@ class Deviations(eqx.Module):
     def variances(self) -> Array:
         """Of θ, before any evidence."""
         offsets = np.full(self.offsets, _OFFSET_SD**2)
-        return jnp.concatenate([offsets, _GAIN_SD**2 * self.movable, _TAP_SD**2])
+        actuator = jnp.concatenate([_GAIN_SD**2 * self.movable, _TAP_SD**2])
+        return jnp.concatenate([offsets, self.actuator * actuator])
 
     def regressors(self, inputs: Array) -> Array:
         """(m + n, θ), from θ to the change of the input and of the next state. `inputs` has the

@@ -132,7 +132,8 @@ class Estimator(eqx.Module):
         mismatch = old.mismatch.after(innovation, filters.readings, adapted, revised, doubt)
         if old.transients is not None:
             offsets = theta[: len(old.transients.lasting)] * belief.established
-            belief = belief._replace(inputs=inputs, transients=old.transients.after(offsets))
+            after = old.transients.slowly_after if plant.modelled > n else old.transients.after
+            belief = belief._replace(inputs=inputs, transients=after(offsets))
             clear = Clear.of(self.bank, filters, jnp).any()
             mismatch = mismatch.with_deviation(clear & belief.established)
 

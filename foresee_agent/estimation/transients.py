@@ -53,6 +53,10 @@ class Transients(NamedTuple):
             lasting, r, jnp.stack([once, twice]), *map(finite, (moments, means, recent))
         )
 
+    def slowly_after(self, offsets: Array) -> "Transients":
+        """Integral action alone, for a model whose memory predicts the transients."""
+        return self._replace(lasting=self.lasting + _NARROW * (offsets - self.lasting))
+
     @property
     def shift(self) -> Array:
         """What r is expected to add from now on. If it keeps its sign, the filter soon takes it up."""

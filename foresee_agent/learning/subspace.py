@@ -17,6 +17,7 @@ from foresee_agent.models.hidden_states import HiddenStates
 
 _RIDGE = 1e-8  # only against rounding
 _UNSEEN = 1.0  # in rows: a history that the log never had is as uncertain as one row makes it
+_ROUNDING = 1e-4  # of the prior's step, with room for an export in single precision
 _CAUTION = 1e-2  # the share of each signal that a fresh start takes for noise
 _SLOWEST = 0.999  # the largest pole of the hidden states, so that they have a steady state
 
@@ -111,7 +112,9 @@ def with_spread(linear: Linear, history: History) -> HiddenStates:
     leverage = np.linalg.solve(root, np.hstack([np.eye(memory.size), -slopes]))
     inputs, m = history.taps[..., 2 * n :], history.input_gain.shape[1]
     given = np.c_[history.signals @ history.free_step.T, inputs.reshape(len(h), -1)]
-    coefficients = least_squares(given, h, _CAUTION * spread(given))
+    # Where the input makes the whole step, only rounding is left, which must not count as a signal.
+    least = np.pad(_ROUNDING * spread(history.signals[:, n : 2 * n]), (0, given.shape[1] - n))
+    coefficients = least_squares(given, h, np.maximum(_CAUTION * spread(given), least))
     fresh = coefficients[:, :n] @ history.free_step
     fresh[:, 2 * n :] += coefficients[:, n:].reshape(memory.size, -1, m).sum(axis=1)
     misses = linear._replace(states=history.signals @ fresh.T).misses(history)

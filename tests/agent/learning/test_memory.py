@@ -6,6 +6,7 @@ import subprocess
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -277,6 +278,34 @@ def test_online_learning_alone_does_no_harm_under_a_lag():
 def test_a_model_with_a_memory_leaves_no_offset(trained, online):
     agent = Agent(PROBLEM, horizon=H, model=trained.gp, online_learning=online)
     assert positions(agent, Cart(gust=0.0, load=-1.0, steps=400))[-1] == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:observations keep", "ignore:the plant is not")
+def test_beside_a_memory_a_load_moves_only_slow_offsets(trained):
+    agent, cart, found = Agent(PROBLEM, horizon=H, model=trained.gp), Cart(gust=0.0, load=-1.0), []
+    x = cart.reset(seed=0)[0]
+    for _ in range(200):
+        x = cart.step(agent.select_action(x))[0]
+        found.append((*agent.estimate.input_gain, agent.estimate.delay))
+    assert agent.estimate.state_disturbance.any() and set(found) == {(1, 0)}
+
+
+def test_a_fresh_start_does_not_amplify_rounding():
+    """The input makes the whole of the prior's step in the speed."""
+    rng, x, u, force = np.random.default_rng(0), [np.zeros(2)], [], 0.0
+    for _ in range(400):
+        u.append([-x[-1] @ [1, 1.5] + rng.normal()])
+        force = 0.7 * force + 0.3 * u[-1][0]
+        x.append(x[-1] + 0.1 * np.array([x[-1][1], force + 0.02 * rng.normal()]))
+    problem = Problem(
+        lambda x, u: x + 0.1 * jnp.array([x[1], u[0]]), dt=0.1, reference=[0, 0],
+        input_bounds=([-4], [4]),
+    )  # fmt: skip
+    memory = GaussianProcess.fit(problem, [(x, u)]).memory
+    assert (
+        np.abs(memory.start(np.array([0, 1e-8]), [0]) - memory.start(np.zeros(2), [0])).max() < 1e-3
+    )
 
 
 @pytest.mark.slow
