@@ -302,10 +302,9 @@ def test_a_fresh_start_does_not_amplify_rounding():
         lambda x, u: x + 0.1 * jnp.array([x[1], u[0]]), dt=0.1, reference=[0, 0],
         input_bounds=([-4], [4]),
     )  # fmt: skip
-    memory = GaussianProcess.fit(problem, [(x, u)]).memory
-    assert (
-        np.abs(memory.start(np.array([0, 1e-8]), [0]) - memory.start(np.zeros(2), [0])).max() < 1e-3
-    )
+    memory, none = GaussianProcess.fit(problem, [(x, u)]).memory, np.zeros(1)
+    starts = [memory.start(np.array([0, step]), none, np) for step in (0.0, 1e-8)]
+    np.testing.assert_allclose(*starts, atol=1e-3)
 
 
 @pytest.mark.slow
