@@ -74,6 +74,7 @@ def test_the_likelihood_is_the_joint_gaussians_and_its_derivatives_match_differe
     np.testing.assert_allclose(derivatives, slopes(innovations, problem.constants), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_as_they_promise():
     """From noisy positions alone, in closed loop and in gusts, with guesses that are wrong by half."""
     problem, errors = sensed_carriage(constants=[MASS / 2, 1.5 * DRAG]), []
@@ -93,8 +94,9 @@ def upright(x, u, constants):
 def test_an_unstable_plant_under_feedback_with_a_sensor_that_nobody_declared_noisy():
     step, rng, x, rows = discretise(upright, 0.05), np.random.default_rng(0), np.zeros(2), []
     for _ in range(400):
-        u = -8 * x[0] - 2 * x[1] + rng.normal(0, 1, 1)
-        rows.append([x[0] + rng.normal(0, 0.005), *u])
+        y = x[0] + rng.normal(0, 0.005)
+        speed = (y - rows[-1][0]) / 0.05 if rows else 0.0
+        rows.append([y, *(u := -8 * y - 2 * speed + rng.normal(0, 1, 1))])
         x = step(x, u, constants=jnp.array([14.0, 3.0])) + rng.normal(0, [0, 0.02])
     y, u = np.hsplit(np.array(rows), 2)
     for guess in ([7.0, 4.5], [21.0, 1.5]):
