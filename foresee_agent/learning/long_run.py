@@ -19,7 +19,7 @@ from foresee_agent.learning.fitted_constants import FittedConstants
 from foresee_agent.learning.growth import GROWS, is_stable, long_forecasts
 from foresee_agent.learning.rollouts import SLIGHT
 from foresee_agent.learning.selection import Selected
-from foresee_agent.models.learned import LearnedModel
+from foresee_agent.models.learned import LearnedModel, hidden_states
 from foresee_agent.prediction import ecut
 from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.prediction.rules import Unscented
@@ -48,7 +48,7 @@ def _free_runs(tree: Any, starts: Array, u: Array, time: Array, constants: Array
     """(W, L, p), the readings at the mean of a forecast from each of the `starts`. The spread counts,
     since one that is too wide reaches states where the model is unsound, and takes the mean along."""
     problem, model = tree
-    plant, rule = Plant(problem, model, 0), Unscented()
+    plant, rule = Plant(problem, model, problem.n + hidden_states(model)), Unscented()
 
     def step(now: Moments, given: Any) -> tuple[Moments, Array]:
         (u, t), points = given, rule(now)

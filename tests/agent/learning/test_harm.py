@@ -73,6 +73,16 @@ def test_an_instability_that_the_log_demands_is_learned():
     assert agent.forecast([[1.0]], [[0.0]]).mean[1, 0] == pytest.approx(1.1, abs=0.01)
 
 
+def test_a_stable_plant_is_learned_through_a_sensor_that_reads_a_constant():
+    problem = heated().replace(
+        constants=[0.25, 0.0, 2.0], measurement=lambda x, constants: constants[2] * x,
+        observation_cov=0.01**2,
+    )  # fmt: skip
+    (x, u, _), agent = heater_log(0.0), Agent(problem)
+    agent.learn([(2 * x, u)])
+    assert effect(agent) == pytest.approx(0.2, abs=0.005)
+
+
 def test_growth_is_that_of_the_largest_pole_within_each_run():
     first = np.isin(np.arange(302), [0, 101])
     steps = long_forecasts(first)
