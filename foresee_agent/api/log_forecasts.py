@@ -15,7 +15,7 @@ from foresee_agent.backends.compiled import call
 from foresee_agent.learning.log import Log, transitions_of
 from foresee_agent.learning.transitions import ages, follows, logged_constants, taken
 from foresee_agent.prediction.moments import wrap
-from foresee_agent.problem.problem import Problem, or_nominal
+from foresee_agent.problem.problem import Problem, or_nominal, output_angles
 from foresee_agent.problem.stage import Stage
 
 _HISTORY = 31  # readings before a forecast, from which its first state is estimated
@@ -56,7 +56,7 @@ def log_forecasts(controller: Shell[Any], log: Log, fitted: tuple[int, ...]) -> 
     y, u = np.r_[data.state, data.next_state[-1:]], data.action
     time, told = data.time[0] + problem.dt * np.arange(len(y)), logged_constants(data, problem.k)
     stages = np.c_[time[1:], or_nominal(problem, told)]
-    angles = problem.angles if problem.measurement is None else problem.measurement.angles
+    angles = output_angles(problem)
     result, horizon = LogForecasts(time, y, u, [], [], []), min(horizon, max(len(u) // 2, 1))
     for now in range(min(_HISTORY, len(u) - horizon), len(u) - horizon + 1, horizon):
         first = max(now - _HISTORY, 0)

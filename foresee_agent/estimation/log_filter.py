@@ -6,7 +6,7 @@ It has no rivals, and linearises by the Jacobian, so its likelihood is smooth in
     x⁺ = prior(x, u, constants) + Θ φ + noise.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from foresee_agent.estimation.transition import transition
 from foresee_agent.estimation.unscented import Gaussian, corrected, whitened
 from foresee_agent.models.posterior import Posterior
 from foresee_agent.prediction.moments import wrap
-from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.problem import Problem, output_angles
 from foresee_agent.problem.stage import Stage
 
 _CHUNK = 128  # steps in one call, so that logs of any length share a program
@@ -139,7 +139,7 @@ def _corrected(
     problem: Problem, V: Array, prior: Gaussian, y: Array, u: Array, t: Stage, about: Array
 ) -> _Correction:
     n, read = problem.n, problem.measured(about, t, u)
-    turning = problem.angles if problem.measurement is None else problem.measurement.angles
+    turning = output_angles(problem)
     C, seen = finite(jacobian(lambda x: problem.measured(x, t, u), about)), ~jnp.isnan(y)
     miss = jnp.where(seen, wrap(finite(y) - read, turning) - C @ (prior.mean - about), 0.0)
     cross = dot(C, prior.cov)
@@ -206,10 +206,11 @@ def _along(tree: Any, state: Array, rows: Array) -> tuple[Array, Pass]:
     return jnp.vstack([last.mean, last.cov]), steps
 
 
-def _chunks(log: Series) -> Iterator[np.ndarray]:
+def _chunks(log: Series) -> np.ndarray:
+    """(·, _CHUNK, ·): the last is filled up with the last row."""
     table = np.column_stack(log).astype(float)
-    for start in range(0, len(table), _CHUNK):
-        yield table.take(np.arange(start, start + _CHUNK), axis=0, mode="clip")
+    rows = np.arange(-(-len(table) // _CHUNK) * _CHUNK).reshape(-1, _CHUNK)
+    return table.take(rows, axis=0, mode="clip")
 
 
 def _joined(parts: list[Any], count: int) -> Any:
@@ -223,9 +224,10 @@ def _start(problem: Problem) -> np.ndarray:
 def run(problem: Problem, model: LogModel, log: Series, jump: float = np.inf) -> Pass:
     """It starts afresh where the normalised innovation squared exceeds `jump`, or is not finite."""
     state, parts = _start(problem), []
-    shapes = state.shape, next(_chunks(log)).shape
+    chunks = _chunks(log)
+    shapes = state.shape, chunks.shape[1:]
     along = Compiled(_along, (problem, model, np.array(jump, float)), *shapes)
-    for rows in _chunks(log):
+    for rows in chunks:
         state, part = along(state, rows)
         parts.append(part)
     whole: Pass = _joined(parts, len(log.y))
@@ -267,9 +269,10 @@ def derivatives(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(N, p, len(v)) twice: of the innovations and the log variances, for the model `varied(data, v)`."""
     states, parts = np.pad(_start(problem)[None], ((0, len(v)), (0, 0), (0, 0))), []
-    shapes = v.shape, states.shape, next(_chunks(log)).shape
+    chunks = _chunks(log)
+    shapes = v.shape, states.shape, chunks.shape[1:]
     along = Compiled(_derivatives_along, (problem, varied, data), *shapes)
-    for rows in _chunks(log):
+    for rows in chunks:
         states, part = along(v, states, rows)
         parts.append(part)
     return _joined(parts, len(log.y))

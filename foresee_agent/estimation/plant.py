@@ -9,7 +9,7 @@ from jaxtyping import Array
 from foresee_agent.models.learned import hidden_states, memory_of
 from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.problem.lifting import Model
-from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.problem import Problem, output_angles
 from foresee_agent.problem.stage import Stage
 
 
@@ -34,7 +34,7 @@ class Plant(NamedTuple):
 
     @property
     def output_angles(self) -> tuple[int, ...]:
-        return self.angles if self.whole else self.problem.measurement.angles  # type: ignore[union-attr]
+        return output_angles(self.problem)
 
     @property
     def whole(self) -> bool:

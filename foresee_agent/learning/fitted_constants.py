@@ -7,7 +7,7 @@ import numpy as np
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.problem import Problem
 
-_QUANTILE = 1.96
+QUANTILE = 1.96  # of a 95% interval
 # A constant whose standard deviation exceeds this share of its size is not determined. The controller's
 # spread stops there, since sigma points further out could make a mass negative.
 _UNDETERMINED = 0.2
@@ -26,7 +26,7 @@ class FittedConstants(NamedTuple):
     @property
     def intervals(self) -> np.ndarray:
         """(k, 2), at 95%."""
-        return self.values[:, None] + _QUANTILE * np.sqrt(np.diag(self.cov))[:, None] * [-1, 1]
+        return self.values[:, None] + QUANTILE * np.sqrt(np.diag(self.cov))[:, None] * [-1, 1]
 
     @property
     def undetermined(self) -> tuple[tuple[int, ...], ...]:

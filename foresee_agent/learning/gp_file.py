@@ -75,12 +75,11 @@ def arrays_of(
 ) -> dict[str, Any]:
     arrays: dict[str, Any] = {"kernel": p.kernel}
     tables = (p, _POSTERIOR), (p.shape, _SHAPE), (memory, _MEMORY), (validation, _VALIDATION)
-    for part, table in (
-        *tables,
-        (None if memory is None or memory.beyond is None else memory, _BEYOND),
-    ):
+    for part, table in tables:
         if part is not None:
             arrays |= {key: getattr(part, field) for key, (field, _) in table.items()}
+    if memory is not None and memory.beyond is not None:
+        arrays |= dict.fromkeys(_BEYOND, memory.beyond)
     if validation is not None:
         kept = [part in validation.parts for part in PARTS[:-1]]
         arrays[_PARTS] = np.array([*kept, validation.memory], float)

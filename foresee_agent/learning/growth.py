@@ -10,16 +10,14 @@ _FADES = np.log(0.2)  # of an error over such a forecast, for a stable model
 GROWS = np.log(10.0)  # the same, for a growing mode. An integrator's error grows, but its pole is 1
 
 
-def long_forecasts(first: np.ndarray, length: int | None = None) -> np.ndarray:
+def long_forecasts(first: np.ndarray) -> np.ndarray:
     """(W, L): the steps of forecasts that do not overlap. Each stays within a run, whose `first`
-    observations have no step before them. By default L is as long as the log allows."""
+    observations have no step before them. L is as long as the log allows."""
     starts = np.flatnonzero(first | (np.arange(len(first)) == 0))
     steps = np.diff(starts, append=len(first)) - 1
-    if length is None:
-        usual = np.median(np.repeat(steps, steps)) if steps.any() else 0
-        length = int(min(usual, steps.sum() // FOLDS, _LONGEST))
-        length *= length >= _SHORTEST
-    if not length:
+    usual = np.median(np.repeat(steps, steps)) if steps.any() else 0
+    length = int(min(usual, steps.sum() // FOLDS, _LONGEST))
+    if length < _SHORTEST:
         return np.zeros((0, 0), int)
     begins = [
         s + 1 + length * np.arange(count // length) for s, count in zip(starts, steps, strict=True)

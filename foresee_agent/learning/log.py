@@ -12,8 +12,8 @@ from foresee_agent.config import limits
 from foresee_agent.errors import ConfigError
 from foresee_agent.learning import cells, tables
 from foresee_agent.learning.resampling import Run, resampled
-from foresee_agent.learning.transitions import Transitions, joined, with_constants
-from foresee_agent.problem.problem import Problem
+from foresee_agent.learning.transitions import Transitions, joined, with_logged_constants
+from foresee_agent.problem.problem import Problem, output_angles
 
 _REPEATED = 0.05  # the share of the rows whose time may be that of the row before
 _SLOW = 1.5  # control periods between rows, from which an input may have changed unseen
@@ -138,7 +138,7 @@ def transitions_of(
         if len(names) != size:
             raise ConfigError(f"expected {size} for this problem, got {len(names)} columns", key)
     logged = _logged(log._constants, problem.k, fitted)
-    angles = problem.angles if problem.measurement is None else problem.measurement.angles
+    angles = output_angles(problem)
     runs, periods = [], 0.0
     for time, values in log._tables:
         time = dt * np.arange(len(values)) if time is None else time
@@ -158,7 +158,9 @@ def transitions_of(
         time, y = run.time, run.readings
         told = np.full((len(time), problem.k), np.nan)
         told[:, logged] = run.held[:, m:]
-        return with_constants(Transitions(y[:-1], run.held[:, :m], y[1:], time, gaps=True), told)
+        return with_logged_constants(
+            Transitions(y[:-1], run.held[:, :m], y[1:], time, gaps=True), told
+        )
 
     weights = [len(run.held) for run in runs]
     removed, least = np.average([(run.removed, run.least) for run in runs], 0, weights)

@@ -23,7 +23,7 @@ from foresee_agent.models.learned import LearnedModel, hidden_states
 from foresee_agent.prediction import ecut
 from foresee_agent.prediction.moments import Moments, wrap
 from foresee_agent.prediction.rules import Unscented
-from foresee_agent.problem.problem import Problem, or_nominal
+from foresee_agent.problem.problem import Problem, or_nominal, output_angles
 from foresee_agent.problem.stage import Stage
 
 _MOST_FORECASTS = 40
@@ -84,7 +84,7 @@ class LongRun:
         )
         starts = candidate.states[self._steps[:, 0] - 1]
         expected = call(_free_runs, (problem, model), starts, log.u, log.time, told)
-        angles = problem.angles if problem.measurement is None else problem.measurement.angles
+        angles = output_angles(problem)
         limit, seen = 1e3 * self._spread, ~np.isnan(log.y)
         errors = np.fmin(np.abs(wrap(log.y - expected, angles, np)), limit) * seen
         return np.array([

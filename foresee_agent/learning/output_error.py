@@ -74,8 +74,8 @@ class _Linearised:
             parts.append((columns.T @ columns, wanted @ columns, wanted @ wanted))
         self._grams, self._moments, self._squares = map(np.array, zip(*parts, strict=True))
 
-    def solution(self, widths: np.ndarray, *without: int) -> np.ndarray:
-        kept = ~np.isin(np.arange(_PARTS), without)
+    def solution(self, widths: np.ndarray, without: int | None = None) -> np.ndarray:
+        kept = np.arange(_PARTS) != without
         gram = self._grams[kept].sum(axis=0) * np.outer(widths, widths) + np.eye(len(widths))
         return widths * np.linalg.solve(gram, widths * self._moments[kept].sum(axis=0))
 

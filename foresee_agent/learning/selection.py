@@ -46,6 +46,10 @@ class Faults(NamedTuple):
     seams: np.ndarray
     glitches: np.ndarray
 
+    @staticmethod
+    def none(rows: Residuals) -> "Faults":
+        return Faults(*np.zeros((2, len(rows.z)), bool))
+
     @property
     def used(self) -> np.ndarray:
         return ~(self.seams | self.glitches)
@@ -77,7 +81,7 @@ def select(
     problem: Problem, rows: Residuals, options: GPSettings, size: int, horizon: int
 ) -> Selected:
     """The model that predicts best over the `horizon`, with a GP on a basis of at least `size`."""
-    faults = _faults(rows) if options.safeguards else Faults(*np.zeros((2, len(rows.z)), bool))
+    faults = _faults(rows) if options.safeguards else Faults.none(rows)
     plain = Fitter(problem, rows.take(faults.used), options, size, horizon)
     if (identified := _memory(plain)) is not None:
         return _with_memory(plain, identified, faults)
@@ -101,9 +105,9 @@ def with_prior_mean(
 
 def with_mean(
     problem: Problem, rows: Residuals, options: GPSettings, horizon: int, mean: Posterior,
-    growth: float,
+    factor: float,
 ) -> Selected:  # fmt: skip
-    """For a `mean` that was fitted otherwise, and whose errors have this `growth` when held out.
+    """For a `mean` that was fitted otherwise, and whose errors are this `factor` larger when held out.
 
     A fit without a part of the log would define the hidden states differently, so these rows cannot
     test it. What it adds to the errors lasts, so only their mean over the horizon grows.
@@ -112,11 +116,11 @@ def with_mean(
 
     fitter = Fitter(problem, rows, options, len(mean.inducing), horizon)
     misses = rows.errors - mean.means(rows.z, rows.steps)
-    misses += (growth - 1) * uniform_filter1d(misses, horizon, axis=0)
+    misses += (factor - 1) * uniform_filter1d(misses, horizon, axis=0)
     jacobians = rows.trend_jacobians(mean.trend) + mean.gradients(rows.z)[..., : problem.n]
     stretches = [Stretch(misses[part], jacobians[part]) for part in fitter.rollouts.folds]
     fit = fitter.about(mean, misses)
-    return _validated(fitter, fit, stretches, None, Faults(*np.zeros((2, len(rows.z)), bool)))
+    return _validated(fitter, fit, stretches, None, Faults.none(rows))
 
 
 def _faults(rows: Residuals) -> Faults:

@@ -13,7 +13,7 @@ from foresee_agent.learning.constants import ConstantsFit
 from foresee_agent.learning.fitted_constants import FittedConstants
 from foresee_agent.learning.long_run import Candidate
 from foresee_agent.learning.observed import estimated, series, states_of
-from foresee_agent.learning.output_error import fit_free_run, has_feedback
+from foresee_agent.learning.output_error import Simulated, fit_free_run, has_feedback
 from foresee_agent.learning.residuals import Residuals, residuals
 from foresee_agent.learning.reversal import Reversal, find_reversal
 from foresee_agent.learning.seams import shows_in
@@ -75,40 +75,46 @@ def fit_log(
     if not faults.used.all():
         data, states = (taken(part, faults.used) for part in (data, states))
     usual = Candidate(selected, series(plain, states)[0].y, constants)
-    by_free_run = functools.partial(_by_free_run, problem, data, options, horizon, fit)
-    best = long_run.chosen(
-        problem, series(problem, data)[0], horizon, usual, simpler(), by_free_run
-    )
+    free_run = _FreeRun(problem, data, options, horizon, fit)
+    best = long_run.chosen(problem, free_run.log, horizon, usual, simpler(), free_run.candidate)
     if best is usual:
         return Outcome(selected, constants, reversal)
     return Outcome(best.selected._replace(faults=faults), best.constants, reversal)
 
 
-def _by_free_run(
-    problem: Problem,
-    data: Transitions,
-    options: GPSettings,
-    horizon: int,
-    first: ConstantsFit | None,
-    only_white: bool,
-) -> Candidate | None:
-    """Under feedback such a fit holds only if its errors are white, which is too rare to try for."""
-    log = series(problem, data)[0]
-    if not only_white and has_feedback(log):
-        return None
-    try:
-        constants = None if first is None else first.by_output_error(log)
+class _FreeRun:
+    """The fit to the free run. It is made when first asked for, and only once."""
+
+    def __init__(
+        self, problem: Problem, data: Transitions, options: GPSettings, horizon: int,
+        first: ConstantsFit | None,
+    ) -> None:  # fmt: skip
+        self._problem, self._data, self._options, self._horizon = problem, data, options, horizon
+        self._first, self.log = first, series(problem, data)[0]
+
+    @functools.cached_property
+    def _fitted(self) -> tuple[Problem, FittedConstants | None, Simulated | None]:
+        problem = self._problem
+        constants = None if self._first is None else self._first.by_output_error(self.log)
         if constants is not None:
             problem = problem.replace(constants=constants.values)
         with np.errstate(all="ignore"):
-            fit = fit_free_run(problem, log, options)
-        if fit is None or (only_white and not fit.white):
+            return problem, constants, fit_free_run(problem, self.log, self._options)
+
+    def candidate(self, only_white: bool) -> Candidate | None:
+        """Under feedback such a fit holds only if its errors are white, which is too rare to try for."""
+        if not only_white and has_feedback(self.log):
             return None
-        plain, states = problem, data
-        if problem.measurement is not None or problem.observation_cov.any():
-            plain, states = estimated(problem, data, fit.model)
-        rows = checked_residuals(plain, states)
-    except (np.linalg.LinAlgError, ConfigError):  # the free run has left the equations' domain
-        return None
-    selected = with_mean(plain, rows, options, horizon, fit.posterior(), fit.ratio**0.5)
-    return Candidate(selected, series(plain, states)[0].y, constants, fit.optimism)
+        try:
+            problem, constants, fit = self._fitted
+            if fit is None or (only_white and not fit.white):
+                return None
+            plain, states = problem, self._data
+            if problem.measurement is not None or problem.observation_cov.any():
+                plain, states = estimated(problem, self._data, fit.model)
+            rows = checked_residuals(plain, states)
+        except (np.linalg.LinAlgError, ConfigError):  # the free run has left the equations' domain
+            return None
+        mean, factor = fit.posterior(), fit.ratio**0.5
+        selected = with_mean(plain, rows, self._options, self._horizon, mean, factor)
+        return Candidate(selected, series(plain, states)[0].y, constants, fit.optimism)

@@ -75,7 +75,7 @@ def logged_constants(data: Transitions, k: int) -> np.ndarray:
     return vars(data).get("_constants", np.full((len(data), k), np.nan))
 
 
-def with_constants(data: Transitions, constants: np.ndarray) -> Transitions:
+def with_logged_constants(data: Transitions, constants: np.ndarray) -> Transitions:
     told = copy.copy(data)
     vars(told)["_constants"] = constants
     return told
@@ -96,7 +96,9 @@ def joined(episodes: list[Transitions]) -> Transitions:
     vars(whole)["_starts"] = np.flatnonzero(~np.concatenate([follows(e) for e in episodes]))
     vars(whole)["_untimed"] = np.concatenate([untimed(e) for e in episodes])
     if k := max(logged_constants(e, 0).shape[1] for e in episodes):
-        return with_constants(whole, np.concatenate([logged_constants(e, k) for e in episodes]))
+        return with_logged_constants(
+            whole, np.concatenate([logged_constants(e, k) for e in episodes])
+        )
     return whole
 
 

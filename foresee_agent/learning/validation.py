@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from foresee_agent.learning.fitted_constants import FittedConstants
+from foresee_agent.learning.fitted_constants import QUANTILE, FittedConstants
 from foresee_agent.learning.rollouts import SLIGHT, Rollouts, Stretch
 
-_LEVEL, _QUANTILE = 0.95, 1.96
+_LEVEL = 0.95
 _ROUNDS = 3  # of widening, which plans on the mean Jacobian and so is not exact at once
 _LASTING = 1.5  # a widening beyond this is more than white noise needs by chance
 PARTS = ("trend", "GP", "varying noise", "memory")
@@ -101,7 +101,7 @@ class Validation:
 def coverage(rollouts: Rollouts, errors: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """(H, n). An error within rounding counts as covered."""
     rounding = (1e-9 * rollouts.motion[:, None]) ** 2
-    return rollouts.mean(errors**2 <= _QUANTILE**2 * variances + rounding)
+    return rollouts.mean(errors**2 <= QUANTILE**2 * variances + rounding)
 
 
 def widening(
@@ -127,7 +127,7 @@ def widening(
         if not short.any():
             break
         ratios = np.where(rollouts.valid[..., None], errors**2 / (variances + 1e-300), np.nan)
-        excess = np.nanquantile(ratios, _LEVEL, axis=1) / _QUANTILE**2 - 1
+        excess = np.nanquantile(ratios, _LEVEL, axis=1) / QUANTILE**2 - 1
         wanted = short & (excess > SLIGHT)
         typical = np.exp(rollouts.mean(np.log(variances + 1e-300)))
         effect = rollouts.responses(stretches) * np.diag(usual) / typical[..., None]

@@ -389,6 +389,11 @@ def _constants(values: Any, cov: Any) -> tuple[np.ndarray | None, np.ndarray | N
     return values, None if cov is None else psd_matrix(cov, len(values), "constants_cov")
 
 
+def output_angles(problem: Problem) -> tuple[int, ...]:
+    """The entries of an observation that live on the circle."""
+    return problem.angles if problem.measurement is None else problem.measurement.angles
+
+
 def or_nominal(problem: Problem, told: np.ndarray) -> np.ndarray:
     """Rows of constants, with the problem's values in place of NaN."""
     return told if problem.constants is None else np.where(np.isnan(told), problem.constants, told)
