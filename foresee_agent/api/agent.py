@@ -68,12 +68,21 @@ class Agent(Shell[AgentSettings]):
         self._episode, action = self._episode.advanced(obs, info, None, self._learner.read)
         return action
 
+    def prepare(self) -> None:
+        """Make the next step's plan now, from the predicted state. Call it once the action is sent.
+
+        `select_action` then only corrects for its observation, and checks the margins from there. If
+        the plan no longer serves, as after a push, a new goal or a skipped period, it plans again.
+        """
+        self._episode = self._episode.prepared()
+
     def functional(self) -> Functional:
         """This agent as it is now, as pure functions for `jax.jit`, `vmap` and `scan`, in float64.
 
         Returns:
             An object with `init()`, which gives a state; `step(state, observation, *, reference=,
-            constants=, applied_action=)`, which gives the next state and the action; and `report(state)`.
+            constants=, applied_action=)`, which gives the next state and the action; `prepare(state)`;
+            and `report(state)`.
         """
         self._require_one_step("made functional", "the functional controller")
         return Functional(self._setup, self._learner.read)

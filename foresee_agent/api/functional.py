@@ -39,6 +39,14 @@ def _step(structure: Structure, numbers: Array, state: LoopState) -> tuple[LoopS
     return jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), new, state), action
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _prepare(structure: Structure, numbers: Array, state: LoopState) -> LoopState:
+    with tracing_for("vmap"):
+        applied = jnp.full_like(state.inputs.applied, jnp.nan)
+        core = structure.fill(numbers).prepare(state.core, state.inputs._replace(applied=applied))
+    return jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), state._replace(core=core), state)
+
+
 class _Pure:
     def __init__(self, setup: Setup, observe: Observe | None) -> None:
         self._setup, self._observe, self._problem = setup, observe, setup.models.problem
@@ -97,6 +105,12 @@ class Functional(_Pure):
         rows = _rows(reference, state.inputs.reference, "reference")
         given = {"has_reference": jnp.ones(()), "reference": rows}
         return self._step(state, observation, constants, applied_action, **given)
+
+    def prepare(self, state: LoopState) -> LoopState:
+        """With the next step's plan, as after `Agent.prepare`."""
+        _require_float64()
+        self._setup.require_prepare()
+        return _prepare(*self._controller, state)
 
 
 class FunctionalFilter(_Pure):

@@ -44,7 +44,7 @@ def _readings(problem: Problem, mean: Array, cov: Array, u: Array, t: Array) -> 
 
 
 def log_forecasts(controller: Shell[Any], log: Log, fitted: tuple[int, ...]) -> LogForecasts:
-    problem, horizon = controller.problem, controller._settings.horizon
+    problem, horizon = controller.problem, controller._settings.steps
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # as `learn` has given them
         data = transitions_of(log, problem, fitted)[0]

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 
 from foresee_agent.config import limits
 from foresee_agent.config.constraint_specs import ConstraintSpec
@@ -18,6 +18,7 @@ from foresee_agent.config.schema import (
     Section,
     Weights,
     distinct_indices,
+    plain,
 )
 from foresee_agent.errors import ConfigError
 
@@ -104,6 +105,11 @@ class ChanceSettings(LearningSettings):
     estimator: Literal["auto", "none"] = "auto"
     adaptation: Literal["auto", "none"] = "auto"
 
+    @property
+    def steps(self) -> int:
+        """The horizon, in control steps."""
+        return self.horizon
+
 
 class PredictiveSettings(ChanceSettings):
     """What every predictive controller here shares."""
@@ -122,7 +128,8 @@ class AgentSettings(PredictiveSettings):
     derivatives: Literal["linearised", "exact"] = "linearised"
     iterations: Iterations | None = None
     first_iterations: Iterations | None = None
-    tune_every: Iterations = 1
+    tune_every: Iterations | Literal["auto"] = 1
+    stride: Horizon | list[Horizon] = 1
     relinearise_every: Iterations = 4
     deadline: Positive | None = None
     trust_radius: Positive = 1.0
@@ -130,6 +137,43 @@ class AgentSettings(PredictiveSettings):
     pull: NonNegative = 0.01
     smoothness: NonNegative | None = None
     backend: Backend = "auto"
+
+    @field_validator("tune_every", "stride", mode="wrap")
+    @classmethod
+    def _in_one_form(cls, value: Any, parse: Any, info: Any) -> Any:
+        """Pydantic would explain only why the first form does not fit."""
+        try:
+            return parse(value)
+        except ValueError:
+            most = limits.HORIZON if info.field_name == "stride" else limits.ITERATIONS
+            other = "a list of them" if info.field_name == "stride" else "auto"
+            message = f"expected a whole number from 1 to {most}, or {other}, got {value!r:.80}"
+            raise ConfigError(message) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_horizon(cls, values: Any) -> Any:
+        unsaid = isinstance(values, Mapping) and values.get("horizon") is None
+        listed = unsaid and isinstance(stride := plain(values.get("stride")), list) and stride
+        return {**values, "horizon": len(stride)} if listed else values
+
+    @model_validator(mode="after")
+    def _one_for_each_stage(self) -> "AgentSettings":
+        if len(self.strides) != self.horizon:
+            count = f"one for each of the horizon's {self.horizon} stages, got {len(self.strides)}"
+            raise ConfigError(f"expected a number, or {count}", "stride")
+        if self.steps > limits.HORIZON:
+            message = f"the stages have {self.steps} steps in all, and at most {limits.HORIZON} may"
+            raise ConfigError(message, "stride")
+        return self
+
+    @property
+    def strides(self) -> list[int]:
+        return self.stride if isinstance(self.stride, list) else [self.stride] * self.horizon
+
+    @property
+    def steps(self) -> int:
+        return sum(self.strides)
 
     def filled(self, defaults: Mapping[str, Any]) -> "AgentSettings":
         """With a tuner's own `defaults` for the keys that were not given."""

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from foresee_agent.backends.packed import if_alike, zeros
+from foresee_agent.backends.algebra import choose, when
+from foresee_agent.backends.packed import if_alike, size_of, zeros
 from foresee_agent.estimation.belief import Belief
 from foresee_agent.estimation.estimator import Estimator, Observation
 from foresee_agent.estimation.online import updated_model
@@ -18,10 +19,7 @@ from foresee_agent.problem.problem import without_soft
 from foresee_agent.problem.stage import Stage
 from foresee_agent.targets.schedule import Solved, TargetSchedule
 from foresee_agent.tuning.budget import Account, Budget
-from foresee_agent.tuning.tuner import Present, Result, Search, Tuner
-
-# Steps are counted in blocks of this many and a rest, since float32 cannot add 1 to 2²⁴.
-BLOCK = 2**16
+from foresee_agent.tuning.tuner import BLOCK, Present, Result, Search, Tuner
 
 
 class Inputs(NamedTuple):
@@ -34,6 +32,8 @@ class Inputs(NamedTuple):
     has_reference: Float[Array, ""]
     reference: Float[Array, "d+2*H+1 n"]  # in place of the problem's
     request: Float[Array, " m"]  # the action that a safety filter is to certify
+    predicted: Float[Array, ""]  # 1 before the observation comes; the expected one then stands in
+    planning: Float[Array, ""]  # as in a Present
 
 
 class Estimates(NamedTuple):
@@ -51,8 +51,8 @@ class State(NamedTuple):
     begun: Float[Array, ""]
     action: Float[Array, " m"]
     queue: Float[Array, "d m"]  # the actions before it, oldest first
-    targets: Solved | None
     account: Account | None
+    targets: Solved | None
     warm_start: Any  # the tuner's
     # No later step reads these, so a compiled step is not given them.
     present: Present | None = None  # from `estimate`, until `act`
@@ -67,6 +67,11 @@ class State(NamedTuple):
         """As a compiled step returns them: what the next one reads, the action, and the rest."""
         lasting = self._replace(present=None, findings=None, estimates=None)
         return lasting, self.action, (self.findings, self.estimates)
+
+    @property
+    def plan_start(self) -> int:
+        """Where the targets and the warm start begin in a packed State. `prepare` changes them alone."""
+        return size_of(self[: self._fields.index("targets")])
 
 
 class Controller(eqx.Module):
@@ -85,8 +90,8 @@ class Controller(eqx.Module):
         return State(
             self.estimator.init(problem, self.model),
             *(counter, begun, action, queue),
-            self.targets.blank(self.lift.problem),
             None if self.budget is None else self.budget.blank(self.targets.horizon),
+            self.targets.blank(self.lift.problem),
             None if self.tuner is None else self.tuner.blank()[0],
         )
 
@@ -95,13 +100,19 @@ class Controller(eqx.Module):
         problem, H = self.lift.user_problem, self.targets.horizon
         unknown = [np.full(shape, np.nan) for shape in (problem.p, (), problem.m)]
         shapes = (problem.delay + H + 1, problem.k), (), (problem.delay + 2 * H + 1, problem.n)
-        return Inputs._make([*unknown, *zeros(*shapes, problem.m)])
+        return Inputs._make([*unknown, *zeros(*shapes, problem.m, (), ())])
 
     def step(self, state: State, inputs: Inputs) -> tuple[State, Array]:
         return self.act(self.plan(self.estimate(state, inputs)))
 
+    def prepare(self, state: State, inputs: Inputs) -> State:
+        """With the next step's plan, from the observation that is expected. There is none at first."""
+        ahead = self.step(state, inputs._replace(predicted=jnp.ones(())))[0]
+        plan = choose(state.begun > 0, *((s.targets, s.warm_start) for s in (ahead, state)))
+        return state._replace(targets=plan[0], warm_start=plan[1])
+
     def estimate(self, state: State, inputs: Inputs) -> State:
-        """Take in the observation, and move the targets. The action is then the last one, held."""
+        """Take in the observation. The action is then the last one, held."""
         problem, begun, told = self.lift.user_problem, state.begun > 0, ~jnp.isnan(inputs.step)
         lifted, d, H = without_soft(self.lift.problem), problem.delay, self.targets.horizon
 
@@ -113,8 +124,9 @@ class Controller(eqx.Module):
         # An episode starts with the input reference on its way.
         queue = jnp.where(begun, jnp.concatenate([state.queue, action[None]]), trims(d + 1))
         missed = jnp.where(begun, step - state.step, -1.0)
+        predicted = self.follows and inputs.predicted > 0
         given = Observation(
-            inputs.observation, step, missed, queue, trims(1, step)[0], inputs.constants
+            inputs.observation, step, missed, queue, trims(1, step)[0], inputs.constants, predicted
         )
         belief, start = self.estimator.update(problem, self.model, state.belief, given)
         x, ahead, disturbance, queue = start.state, start.ahead, start.disturbance, given.on_way
@@ -125,13 +137,10 @@ class Controller(eqx.Module):
         rows = jnp.pad(jnp.asarray(inputs.reference)[rows], ((0, 0), (0, lifted.n - problem.n)))
         moved = belief.update is not None and belief.update.begun > 0
         moved |= jnp.any(belief.theta(self.estimator.size).mean != 0)
-        model = self.lift.model(self.model_for(belief, disturbance))
-        goal, lifted_x = (inputs.has_reference > 0, rows), self.lift.state(x, queue[-1], jnp)
-        window, targets = self.targets.window(
-            lifted, model, state.targets, later, start.constants, goal, moved, lifted_x, disturbance
-        )
-        first = jnp.clip(window.trims[0], *problem.input_bounds)
-        action = queue[-1] if d else jnp.where(begun, action, first)
+        goal = self.targets.goal(lifted, later, (inputs.has_reference > 0, rows), moved)
+        action, window = queue[-1], self.targets.tabled(later, goal)
+        counter = jnp.where(told, jnp.array([0.0, 1.0]) * step, state.counter)
+        timing = (counter[1] + d + start.delay) % BLOCK, predicted, inputs.planning
 
         account, beta = state.account, None
         if self.budget is not None and account is not None:
@@ -142,31 +151,70 @@ class Controller(eqx.Module):
         spreads = start.cov, start.excess, start.adaptation
         return state._replace(
             belief=belief,
-            counter=jnp.where(told, jnp.array([0.0, 1.0]) * step, state.counter),
+            counter=counter,
             begun=jnp.ones(()),
             action=action,
             queue=queue[1:],
-            targets=targets,
             account=account,
-            present=Present(*now, inputs.request, beta, disturbance, *spreads),
+            present=Present(*now, inputs.request, beta, disturbance, *spreads, goal, *timing),
             estimates=ahead and Estimates(ahead.path, ahead.errors.root),
         )
+
+    @property
+    def follows(self) -> bool:
+        return self.tuner is not None and self.tuner.follows
+
+    def aim(self, state: State) -> State:
+        """Move the targets, which only a new plan needs."""
+        now, problem = state.present, self.lift.user_problem
+        assert now is not None and now.goal is not None
+        model = self.lift.model(self.model_for(state.belief, now.disturbance))
+        constants = now.stages.constants if problem.k else jnp.zeros((len(now.stages.time), 0))
+        given = now.step, jnp.asarray(constants), now.goal, now.state, now.disturbance
+        lifted = without_soft(self.lift.problem)
+        window, targets = self.targets.window(lifted, model, state.targets, *given)
+        action = now.last_action
+        if not problem.delay:
+            action = jnp.where(
+                now.begun > 0, action, jnp.clip(window.trims[0], *problem.input_bounds)
+            )
+        x = self.lift.state(now.state[: self.lift.parts.modelled], action, jnp)
+        now = now._replace(state=x, last_action=action, targets=window)
+        return state._replace(action=action, targets=targets, present=now)
 
     def model_for(self, belief: Belief, disturbance: Disturbance | None) -> Model:
         """The model to plan on, which is not lifted yet."""
         return self.estimator.disturbed(updated_model(self.model, belief.update), disturbance)
 
     def plan(self, state: State) -> State:
-        return self.planned(state, self.search(state).run())
+        """Follow the last plan if it serves, and otherwise make a new one."""
+        assert state.present is not None
+
+        def searched(_: Any) -> Any:
+            aimed = self.aim(state)
+            return aimed.targets, aimed.action, self.search(aimed).run()
+
+        if self.follows:
+            serves, result = self.follow(state)
+            targets, last, result = when(~serves, searched, (state.targets, state.action, result))
+        else:
+            targets, last, result = searched(None)
+        now = state.present._replace(last_action=last)
+        return self.planned(state._replace(targets=targets, present=now), result)
+
+    def follow(self, state: State) -> tuple[Array, Result[Any, Any]]:
+        assert self.tuner is not None and state.present is not None
+        model = self.model_for(state.belief, state.present.disturbance)
+        return self.tuner.follow(self.lift, model, state.present, state.warm_start)
 
     def search(self, state: State) -> Search[Any, Any, Any]:
-        """That of `plan`, for a caller that runs it turn by turn."""
+        """That of `plan`, after `aim`, for a caller that runs it turn by turn."""
         assert self.tuner is not None and state.present is not None
         model = self.model_for(state.belief, state.present.disturbance)
         return self.tuner.search(self.lift, model, state.present, state.warm_start)
 
     def planned(self, state: State, result: Result[Any, Any]) -> State:
-        """With the result of a search, whose risk is charged to the episode."""
+        """With a result, whose risk is charged to the episode."""
         account = state.account
         if self.budget is not None and account is not None and result.exposure is not None:
             account = self.budget.charged(account, *result.exposure)

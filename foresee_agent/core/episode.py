@@ -103,6 +103,8 @@ class Episode(NamedTuple):
             has_reference,
             reference.ahead(step, delay + 2 * setup.horizon) if has_reference else blank.reference,
             blank.request if request is None else request,
+            blank.predicted,
+            blank.planning,
         )
         if packed[0] or packed[1]:
             setup.warn(packed, stacklevel=3)
@@ -110,6 +112,21 @@ class Episode(NamedTuple):
         return Episode(
             setup, constants, reference, step + 1, packed, origin, program, last
         ), action.copy()
+
+    def prepared(self) -> "Episode":
+        """As `Controller.prepare`, by the step's own program."""
+        setup, constants, reference, step, packed, origin, program, _ = self
+        setup.require_prepare()
+        if packed is None or origin is None:
+            return self
+        deadline, blank = time.perf_counter() + setup.deadline, setup.blank[1]
+        program, steps = program or setup.placed(origin)[1], len(blank.constants) - 1
+        inputs = blank._replace(step=step, constants=constants.ahead(step, steps), predicted=1.0)
+        if len(reference.table):
+            rows = reference.ahead(step, len(blank.reference) - 1)
+            inputs = inputs._replace(has_reference=1.0, reference=rows)
+        ahead, start = program(deadline, packed, *inputs)[0], setup.plan_start
+        return self._replace(packed=np.concatenate([packed[:start], ahead[start:]]))
 
     def started(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Stepper]:
         """`packed`, `origin` and `program` for a first step under this Setup, from the observation x."""

@@ -1,6 +1,7 @@
 """The step, compiled: as one call, turn by turn until a deadline, or without its plan."""
 
 import copy
+import functools
 import time
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import choose
+from foresee_agent.backends.algebra import choose, when
 from foresee_agent.backends.packed import Packed, example_of, pack
 from foresee_agent.config.fields import Backend
 from foresee_agent.core.controller import Controller, Inputs, State
@@ -19,12 +20,18 @@ def _step(c: Controller, state: State, inputs: Inputs) -> tuple[Any, ...]:
 
 
 def _without_plan(c: Controller, state: State, inputs: Inputs) -> tuple[Any, ...]:
-    state = c.estimate(state, inputs)
+    state = c.aim(c.estimate(state, inputs))
     return c.act(state._replace(findings=state.present))[0].results()
 
 
-def _estimate(c: Controller, state: State, inputs: Inputs) -> State:
-    return c.estimate(state, inputs)
+def _before_turns(c: Controller, state: State, inputs: Inputs) -> tuple[Any, ...]:
+    """The State that the search is from, and the results of following the last plan, with whether
+    that serves."""
+    state = c.estimate(state, inputs)
+    if not c.follows:
+        return (c.aim(state),)
+    serves, result = c.follow(state)
+    return when(~serves, c.aim, state), *c.act(c.planned(state, result))[0].results(), serves
 
 
 def _turn(c: Controller, state: State, first: Array, last: Any) -> tuple[Any, ...]:
@@ -47,11 +54,11 @@ class Stepper:
     ) -> None:
         blank, zero = (c.init(), c.no_inputs()), np.zeros(())
         if plans and timed:
-            state = example_of(c.estimate, *blank)
+            state, *followed = example_of(functools.partial(_before_turns, c), *blank)
             iterate = example_of(lambda state: c.search(state).first, state)
             self._no_iterate = pack(iterate)
             self.programs = [
-                Packed(_estimate, c, blank, [state], backend),
+                Packed(_before_turns, c, blank, [state, *followed], backend),
                 Packed(_turn, c, [state, zero, iterate], [*results, iterate, zero], backend),
             ]
         else:
@@ -64,6 +71,8 @@ class Stepper:
         results = self.programs[0](*arguments)
         if len(self.programs) == 1:
             return results
+        if len(results) > 1 and results[-1][0]:
+            return results[1:-1]
         state, first, iterate, going = results[0], 1.0, self._no_iterate, True
         while going:
             *results, iterate, more = self.programs[1](state, first, iterate)

@@ -105,8 +105,9 @@ class Bank(eqx.Module):
         return filters._replace(age=np.ones(()))
 
     def step(self, plant: Plant, old: Filters, given: Evidence) -> Stepped:
-        y, ahead = given.y, self._predicted(plant, old, given)
+        ahead = self._predicted(plant, old, given)
         sensors, sources, going = ahead.sensors, ahead.sources, ahead.going
+        y = jnp.where(given.predicted, sensors.readings[0], given.y)
         change = jnp.maximum(old.readings.change, going * finite(jnp.abs(ahead.moved)))
         readings, eye = old.readings._replace(change=change), np.eye(len(y))
         resolution = readings.resolution(sensors.readings[0])

@@ -40,6 +40,7 @@ class Observation(NamedTuple):
     inputs: Float[Array, "d+1 m"]  # the one that acted after that observation, and the later ones
     trim: Float[Array, " m"]  # taken for the input before an episode
     constants: Float[Array, "d+H+1 k"]  # NaN for one that is to be estimated
+    predicted: Any = False  # as in the Evidence
 
     @property
     def on_way(self) -> Array:
@@ -115,6 +116,8 @@ class Estimator(eqx.Module):
         state, estimated, theta = jnp.split(filters.mean[0], [plant.modelled, plant.size])
         if len(estimated):
             constants = jnp.where(jnp.isnan(constants), estimated, constants)
+        if plant.whole:
+            y = jnp.where(given.predicted, state[:n], y)
         state = state if self.uses.filters else jnp.concatenate([y, state[n:]])
         last = Last(state, constants[0], 1.0 * innovation.rejected)
         belief = old._replace(last=last, filters=filters)
@@ -166,7 +169,7 @@ class Estimator(eqx.Module):
             before = Stage.ahead(step - 1, problem.dt, old.last.constants[None])[0]
             times = before, Stage.ahead(step, problem.dt, constants)[0]
             y, flags = jnp.where(k < missed, jnp.nan, given.y), (follows, established, unreachable)
-            evidence = Evidence(y, inputs, *times, told[0], *flags, given.trim)
+            evidence = Evidence(y, inputs, *times, told[0], *flags, given.trim, given.predicted)
             filters, *rest = self.bank.step(plant, filters, evidence)
             return inputs, filters, rest, k + 1
 

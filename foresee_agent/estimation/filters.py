@@ -1,6 +1,6 @@
 """What the Kalman filters keep, what a step of them is given, and what it gives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
@@ -34,6 +34,7 @@ class Evidence(NamedTuple):
     established: Bool[Array, ""]  # whether the observations are known to follow the inputs
     unreachable: Bool[Array, " p"]  # whether no input could have moved the reading so far
     trim: Float[Array, " m"]  # taken for the input before the first reading
+    predicted: Any = False  # whether the readings that the leader expects stand in for y
 
 
 class Innovation(NamedTuple):

@@ -120,7 +120,7 @@ class Learner:
 
     @property
     def _horizon(self) -> int:
-        return getattr(self._settings, "horizon", USUAL_HORIZON)
+        return getattr(self._settings, "steps", USUAL_HORIZON)
 
     @property
     def model(self) -> Model:

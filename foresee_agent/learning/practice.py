@@ -56,7 +56,7 @@ def explore(
     for it. That noise halves after a round with a violation or an early end. Otherwise it doubles,
     unless the plant seems to have a memory, whose linear model is best learned from small signals.
     """
-    problem, samples, horizon = learner.problem, learner.samples, settings.horizon
+    problem, samples, horizon = learner.problem, learner.samples, settings.steps
     experiment = Experiment(env, problem, learner.read, learner.seed)
     steps, level, violations = experiment.steps, 1.0, 0
     data, calm, fit, episode = None, True, None, None

@@ -39,6 +39,13 @@ class Window(NamedTuple):
     terminal: Targets  # at the last row
 
 
+class Goal(NamedTuple):
+    """For one control step."""
+
+    rows: Any  # (2 horizon + 1, n), of the reference
+    moved: Any  # whether that or the model is no longer the table's
+
+
 class Solved(NamedTuple):
     """The steady states of the step before, which are this step's warm start."""
 
@@ -84,6 +91,18 @@ class TargetSchedule(eqx.Module):
     def first_trims(self, count: int, step: Any = 0.0) -> Array:
         return _rows(self.table.trim, jnp.asarray(step), np.arange(count))
 
+    def goal(self, problem: Problem, step: Array, given: tuple[Array, Array], moved: Any) -> Goal:
+        """`given` is a flag, and reference rows to use if it is true. `moved` is about the model."""
+        rows = _rows(problem.reference, step, np.arange(2 * self.horizon + 1))
+        if self.scales is None:
+            return Goal(rows, jnp.array(False))
+        return Goal(jnp.where(given[0], given[1], rows), moved | given[0])
+
+    def tabled(self, step: Array, goal: Goal) -> Window:
+        trims, centres = (_rows(part, step, np.arange(self.horizon + 1)) for part in self.table[:2])
+        terminal = jax.tree.map(lambda part: _rows(part, step, self.horizon), self.table)
+        return Window(goal.rows[: self.horizon + 1], trims, centres, terminal)
+
     def window(
         self,
         problem: Problem,
@@ -91,24 +110,17 @@ class TargetSchedule(eqx.Module):
         last: Any,
         step: Array,
         constants: Array,
-        given: Any,
-        moved: Any,
+        goal: Goal,
         state: Array,
         disturbance: Disturbance | None,
     ) -> tuple[Window, Any]:
-        """`given` is a flag, and reference rows (2 horizon + 1, n) to use if it is true. `moved` says
-        whether the model is no longer the table's. A stated input reference follows the `disturbance`."""
-        H, table = self.horizon, self.table
-        trims, centres = (_rows(part, step, np.arange(H + 1)) for part in table[:2])
-        goals = _rows(problem.reference, step, np.arange(2 * H + 1))
-        terminal = jax.tree.map(lambda part: _rows(part, step, H), table)
+        """A stated input reference follows the `disturbance`."""
+        window, table, (goals, moved) = self.tabled(step, goal), self.table, goal
         if self.scales is None:
-            return Window(goals[: H + 1], trims, centres, terminal), None
-        goals = jnp.where(given[0], given[1], goals)
-        moved |= given[0] | self.timed | self.follows_start
+            return window, None
+        moved |= self.timed | self.follows_start
         if problem.k:
             moved |= jnp.any(constants != problem.constants)
-        window = Window(goals[: H + 1], trims, centres, terminal)
 
         def again(old: tuple[Window, Solved]) -> tuple[Window, Solved]:
             stated = None

@@ -1,5 +1,6 @@
 """The chance constraints along a predicted path: their moments, margins and back-offs."""
 
+import functools
 from typing import Any
 
 import jax
@@ -22,14 +23,15 @@ def jacobians(
     system: Constrained, mean: Array, inputs: Array, stages: Stage
 ) -> tuple[Array, Array]:
     """Of the constrained values in each step's z, (N, r, z), and in the state after it, (N, r, n)."""
-    n = system.n
-
-    def of_step(z: Array, following: Array, t: Stage, later: Stage) -> tuple[Array, Array]:
-        in_z = jax.jacfwd(lambda z: system.stage_rows(z[:n], z[n:], t)[0])(z)
-        return in_z, jax.jacfwd(system.state_rows)(following, later)
-
     z = jnp.concatenate([mean[:-1], system.grid.by_step(inputs)], axis=1)
-    return jax.vmap(of_step)(z, mean[1:], stages[:-1], stages[1:])
+    return jax.vmap(functools.partial(step_jacobians, system))(z, mean[1:], stages[:-1], stages[1:])
+
+
+def step_jacobians(
+    system: Constrained, z: Array, following: Array, t: Stage, later: Stage
+) -> tuple[Array, Array]:
+    in_z = jax.jacfwd(lambda z: system.stage_rows(z[: system.n], z[system.n :], t)[0])(z)
+    return in_z, jax.jacfwd(system.state_rows)(following, later)
 
 
 def moments(
@@ -47,11 +49,22 @@ def moments(
         parts.append((*map(jnp.add, of_stage, of_state), noise))
     if system.grid.blocks or not parts:
         derivatives = derivatives or jacobians(system, path.mean, path.controls.input, stages)
-        value, variance, at_mean = _linearised(system, path, stages, *derivatives)
+        inputs, gains = map(system.grid.by_step, path.controls[:2])
+        value, at_mean = _at_mean(system, path.mean, inputs, stages)
+        variance = variances(system, path.cov, gains, *derivatives)
         whole = value, variance, jnp.concatenate([noise, at_mean[singles:]])
         parts.append(tuple(a[singles if parts else 0 :] for a in whole))
     value, variance, noise = map(jnp.concatenate, zip(*parts, strict=True))
     shift, more = _estimate_error(system, path.mean[1:], stages[1:])
+    return value + shift, safe_sqrt(variance + more + noise)
+
+
+def along_mean(
+    system: Constrained, mean: Array, inputs: Array, stages: Stage, variance: Array
+) -> tuple[Array, Array]:
+    """The same without sigma points, from the `variance` that the state's spread gives."""
+    value, noise = _at_mean(system, mean, inputs, stages)
+    shift, more = _estimate_error(system, mean[1:], stages[1:])
     return value + shift, safe_sqrt(variance + more + noise)
 
 
@@ -64,18 +77,19 @@ def _of_state(system: Constrained, path: Path, stages: Stage) -> tuple[Array, Ar
     return mean_and_variance(path.after.weights, without_far(values))
 
 
-def _linearised(
-    system: Constrained, path: Path, stages: Stage, in_z: Array, in_next: Array
-) -> tuple[Array, Array, Array]:
-    """The values at the mean, the variances that the state's spread gives, and their own variances."""
-    inputs, gains = map(system.grid.by_step, path.controls[:2])
-    value, noise = jax.vmap(system.stage_rows)(path.mean[:-1], inputs, stages[:-1])
-    value += jax.vmap(system.state_rows)(path.mean[1:], stages[1:])
-    variance = jnp.sum(dot(in_next, path.cov[1:]) * in_next, axis=-1)
+def _at_mean(system: Constrained, mean: Array, inputs: Array, stages: Stage) -> tuple[Array, Array]:
+    """The values, and their own variances."""
+    value, noise = jax.vmap(system.stage_rows)(mean[:-1], inputs, stages[:-1])
+    return value + jax.vmap(system.state_rows)(mean[1:], stages[1:]), noise
+
+
+def variances(system: Constrained, cov: Array, gains: Array, in_z: Array, in_next: Array) -> Array:
+    """(N, r), that the state's spread gives, from the `jacobians`."""
+    variance = jnp.sum(dot(in_next, cov[1:]) * in_next, axis=-1)
     if not system.on_state.all():
         closed = in_z[..., : system.n] + dot(in_z[..., system.n :], gains)
-        variance += jnp.sum(dot(closed, path.cov[:-1]) * closed, axis=-1)
-    return value, variance, noise
+        variance += jnp.sum(dot(closed, cov[:-1]) * closed, axis=-1)
+    return variance
 
 
 def _estimate_error(system: Constrained, states: Array, stages: Stage) -> tuple[Any, Any]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from foresee_agent.policies.planned import Schedule
 from foresee_agent.tuning.grid import Grid
 
 
@@ -37,6 +38,7 @@ class Findings(NamedTuple):
     mean: Float[Array, "steps+1 n"]
     cov: Float[Array, "stages+1 n n"]  # as each stage begins
     drift: Float[Array, " n"] | None = None  # of a safety filter, as in its Forecast
+    schedule: Schedule | None = None  # of an agent, from this step on
 
     def status(self, xp: Any) -> Any:
         return status_number(xp.isfinite(self.cost), self.solved, self.feasible, xp)
@@ -44,4 +46,4 @@ class Findings(NamedTuple):
     @staticmethod
     def blank(grid: Grid, n: int, r: int) -> "Findings":
         shapes = (), (), (grid.steps, 2 * r), (grid.steps + 1, n), (grid.stages + 1, n, n)
-        return Findings._make([*[np.zeros((), bool)] * 2, *map(np.zeros, shapes), None])
+        return Findings._make([*[np.zeros((), bool)] * 2, *map(np.zeros, shapes), None, None])

@@ -40,9 +40,10 @@ class Path(NamedTuple):
 Law = Callable[[Any, Array, Array], Control]
 
 
-def feedback(gains: Array) -> Array:
-    """The gains that act on a spread. The first input is known, whatever the true state may be."""
-    return gains * (np.arange(len(gains)) > 0)[:, None, None]
+def feedback(gains: Array, predicted: Any = False) -> Array:
+    """The gains that act on a spread. The first input is known, whatever the true state may be, unless
+    the plan is from a `predicted` state."""
+    return gains * ((np.arange(len(gains)) > 0) | predicted)[:, None, None]
 
 
 def roll_out(

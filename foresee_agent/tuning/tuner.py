@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,10 @@ from foresee_agent.models.disturbed import Adaptation, Disturbance
 from foresee_agent.problem.lifting import Lift, Model, nominal_stages
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.stage import Stage
-from foresee_agent.targets.schedule import Window
+from foresee_agent.targets.schedule import Goal, Window
+
+# Steps are counted in blocks of this many and a rest, since float32 cannot add 1 to 2²⁴.
+BLOCK = 2**16
 
 System = TypeVar("System")
 Warm = TypeVar("Warm")
@@ -38,6 +41,11 @@ class Present(NamedTuple):
     cov: Float[Array, "modelled modelled"] | None = None
     excess: Float[Array, " user_n"] | None = None
     adaptation: Adaptation | None = None
+    goal: Goal | None = None  # that the targets are still to be solved for
+    # These are for a tuner that follows its plans.
+    tick: Any = None  # the step, modulo BLOCK
+    predicted: Any = False  # whether the state is predicted, since the observation has not come
+    planning: Any = 0.0  # above 0 it must plan, and below 0 it must not
 
     @staticmethod
     def blank(problem: Problem, horizon: int) -> "Present":
@@ -45,6 +53,7 @@ class Present(NamedTuple):
         return Present(state, action, step, begun, nominal_stages(problem, horizon + 1))
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Result(Generic[Warm, Found]):
     warm_start: Warm
@@ -70,6 +79,7 @@ class Search(Generic[Iterate, Warm, Found]):
 
 class Tuner(eqx.Module, Generic[System, Warm, Found]):
     system: System  # all that stays the same through an episode
+    follows: ClassVar[bool] = False  # whether it has `follow`
 
     @abc.abstractmethod
     def blank(self) -> tuple[Warm, Found]:
@@ -80,6 +90,12 @@ class Tuner(eqx.Module, Generic[System, Warm, Found]):
         self, lift: Lift, model: Model, now: Present, warm: Warm
     ) -> Search[Any, Warm, Found]:
         """For a plan on `model`, which is not lifted yet."""
+
+    def follow(
+        self, lift: Lift, model: Model, now: Present, warm: Warm
+    ) -> tuple[Array, Result[Warm, Found]]:
+        """Whether the last plan serves for this step, and if so what comes of it."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def continuing(self, old: Warm) -> Warm:

@@ -11,6 +11,7 @@ from foresee_agent.backends.packed import example_of, unpack
 from foresee_agent.core.controller import Controller, Estimates, Inputs, State
 from foresee_agent.core.report import Summary, of_true_state
 from foresee_agent.core.stepper import Stepper
+from foresee_agent.errors import ConfigError
 from foresee_agent.estimation import mismatch
 from foresee_agent.estimation.advice import advice
 from foresee_agent.estimation.building import Options, estimator_for, filters
@@ -66,6 +67,7 @@ class Setup:
         problem: Problem,
         rule: Rule = RULES["ut"],
         change_weight: Any = 0.0,
+        last_input: bool = False,
     ) -> None:
         """`problem` is that of the `models`, as it is to be solved."""
         self.models, self.settings, self.rule = (
@@ -75,7 +77,7 @@ class Setup:
         )
         self._filters = filters(problem, settings.estimator)
         needed = self._filters or problem.delay > 0
-        self.lift = Lift(problem, change_weight, hidden_states(models.model), needed)
+        self.lift = Lift(problem, change_weight, hidden_states(models.model), needed, last_input)
         self.deadline = getattr(settings, "deadline", None) or np.inf
         # Read once, since an Equinox module's attributes are slow.
         self.sizes = (problem.p, problem.k, problem.delay)
@@ -93,7 +95,8 @@ class Setup:
 
     @property
     def horizon(self) -> int:
-        return self.settings.horizon
+        """In steps."""
+        return self.settings.steps
 
     @property
     def tuner(self) -> Tuner[Any, Any, Any] | None:
@@ -108,6 +111,10 @@ class Setup:
     def budget(self) -> Budget | None:
         """Without one, a risk for the episode is split evenly."""
         return None
+
+    def require_prepare(self) -> None:
+        if not self.controller.follows:
+            raise ConfigError("prepare needs the 'planned' policy", "policy")
 
     def plan_summary(self, state: State, xp: Any) -> Summary:
         """Of the tuner's findings."""
@@ -161,6 +168,10 @@ class Setup:
     @functools.cached_property
     def blank(self) -> tuple[State, Inputs]:
         return self.controller.init(), self.controller.no_inputs()
+
+    @functools.cached_property
+    def plan_start(self) -> int:
+        return self.blank[0].plan_start
 
     @functools.cached_property
     def outcome(self) -> tuple[Any, Estimates | None]:

@@ -10,6 +10,7 @@ from foresee_agent.config.settings import AgentSettings
 from foresee_agent.core.controller import State
 from foresee_agent.core.report import Summary
 from foresee_agent.core.setups.base import Models, Setup, to_solve
+from foresee_agent.errors import ConfigError
 from foresee_agent.policies.base import Policy, held_policy
 from foresee_agent.policies.catalog import Factory
 from foresee_agent.policies.feedforward import FeedForward
@@ -36,6 +37,9 @@ class ParametricSetup(Setup):
     ) -> None:
         s: Any = settings.filled(DEFAULTS)
         refuse_soft(models.problem, "a policy other than 'planned'")
+        if s.tune_every == "auto" or s.steps > s.horizon:
+            key = "stride" if s.steps > s.horizon else "tune_every"
+            raise ConfigError(f"{getattr(s, key)} needs the 'planned' policy", key)
         problem = to_solve(models.problem, s)
         super().__init__(models, s, problem, rule)
         lift, self._regulator = self.lift, Regulator(problem, models.model, s.horizon)

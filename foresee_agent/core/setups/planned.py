@@ -20,6 +20,8 @@ from foresee_agent.problem.worst import row_names
 from foresee_agent.targets.regulator import Regulator
 from foresee_agent.tuning.budget import Budget
 from foresee_agent.tuning.grid import Grid
+from foresee_agent.tuning.planned.options import Options
+from foresee_agent.tuning.planned.strides import Strides
 from foresee_agent.tuning.planned.system import Design, System
 from foresee_agent.tuning.planned.tuner import Planned
 
@@ -35,38 +37,56 @@ class PlannedSetup(Setup):
         if s.update != "sqp" or s.knots:
             message = "needs a policy with parameters of its own, such as 'linear', not 'planned'"
             raise ConfigError(message, "knots" if s.knots else "update")
+        self._strides = Strides.of(s.strides)
+        if self._strides and not self._design.tuned_gains:
+            raise ConfigError(
+                "needs tuned_gains, since a long stage has gains of its own", "stride"
+            )
         problem, weight = to_solve(models.problem, s), 0.0
         if s.smoothness:
-            regulator = Regulator(problem, models.model, s.horizon)
+            regulator = Regulator(problem, models.model, s.steps)
             weight = s.smoothness * regulator.curvature(regulator.nominal)[1]
-        super().__init__(models, s, problem, rule, weight)
+        super().__init__(models, s, problem, rule, weight, last_input=bool(self._strides))
+        self._stages = len(self._strides or s.strides)
         self.margin_names = row_names(self.lift.problem.constraints)
-        self.parameter_names = planned.parameter_names(s.horizon, problem.n, problem.m)
+        self.parameter_names = planned.parameter_names(self._stages, problem.n, problem.m)
 
     @functools.cached_property
     def tuner(self) -> Planned:
         s, lift, problem, model = self.settings, self.lift, self.lift.problem, self.models.model
-        units = np.concatenate([np.zeros(0), *(c.units() for c in problem.constraints)])
+        again, auto = problem.constraints if self._strides else (), s.tune_every == "auto"
+        units = np.concatenate([np.zeros(0), *(c.units() for c in (*problem.constraints, *again))])
+        declared = lift.user_problem.constants_cov
+        constants_sd = np.zeros(problem.k) if declared is None else np.sqrt(np.diag(declared))
+        design = self._design.model_dump() | ({"unscented": False} if self._strides else {})
         system = System(
             model=lift.model(model),
             rule=self.rule,
-            grid=Grid(s.horizon),
+            grid=Grid(self._stages),
+            strides=self._strides,
+            last_input=lift.parts.modelled,
             backoff=(s.backoff or 0.0) * units,
             backoff_share=np.array(BACKOFF_SHARE if s.backoff is None else _ROUNDING),
             input_root=square_root(problem.R),
             terminal=np.array(s.terminal_cost, float),
-            tune_every=np.array(s.tune_every, float),
+            tune_every=np.array(1 if auto else s.tune_every, float),
+            follows=np.array(auto, float),
+            constants_change=Options().same_constant * constants_sd,
             # An estimate moves by its corrections, and not by the model's noise.
             noise_gain=noise_gain(model, problem.n) if lift.feedback is None else None,
-            **plans.fields(problem, s),
-            **self._design.model_dump(),
+            **plans.fields(problem, s, again),
+            **design,
         )
         return Planned(system)
 
     @property
     def budget(self) -> Budget | None:
-        return Budget.of(self.lift.problem, self.settings)
+        again = range(len(self.margin_names) if self._strides else 0)
+        return Budget.of(self.lift.problem, self.settings, again)
 
     def plan_summary(self, state: State, xp: Any) -> Summary:
-        plan, n = state.warm_start.schedule, self.lift.user_problem.n
-        return plans.summary(self.tuner.system, state.findings, plan, n, xp)
+        """With a row for each step. Inside a stage, the covariance is interpolated."""
+        findings, n = state.findings, self.lift.user_problem.n
+        if self._strides:
+            findings = findings._replace(cov=self._strides.between(findings.cov[:, :n, :n], xp))
+        return plans.summary(self.tuner.system.by_step, findings, findings.schedule, n, xp)

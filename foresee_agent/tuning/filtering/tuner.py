@@ -37,7 +37,7 @@ class Filtering(Tuner[FilterSystem, WarmStart, Findings]):
     def blank(self) -> tuple[WarmStart, Findings]:
         grid, n, m, r = self.system.grid, self.system.n, self.system.m, len(self.system.lower)
         rest = zeros((grid.stages, 4 * r + 2 * m), 2 * r, (), (), ())
-        findings = Findings._make([*Findings.blank(grid, n, r)[:-1], np.zeros(n)])
+        findings = Findings.blank(grid, n, r)._replace(drift=zeros(n)[0])
         return WarmStart._make([Plan.blank(grid.stages, n, m), *rest]), findings
 
     def search(

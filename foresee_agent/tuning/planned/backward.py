@@ -19,12 +19,11 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import TINY, apply, diagonal, dot, finite, gram, inverse, when
-from foresee_agent.tuning.planned import economic
+from foresee_agent.tuning.planned import economic, strided
 from foresee_agent.tuning.planned.derivatives import Derivatives, Sample, Site, derivatives
 from foresee_agent.tuning.planned.saturation import Limits, limits, restrained, spread, tightening
 from foresee_agent.tuning.planned.system import Situation, System
 from foresee_agent.tuning.planned.warm_start import Point
-from foresee_agent.tuning.rollout import feedback
 
 
 class Quadratic(NamedTuple):
@@ -42,12 +41,20 @@ class Quadratic(NamedTuple):
     variation: Array  # (H,), of an economic cost with the inputs
 
 
-class _Stage(NamedTuple):
+class _Step(NamedTuple):
+    """A stage of one step, before it is differentiated."""
+
     site: Site
-    k: Array
     gradient: Array  # (n,), of the cost in the next state
     effort: Array
     residual: Array
+
+
+class _Stage(NamedTuple):
+    given: Any  # a _Step, or with strides its part of a Condensed
+    k: Array
+    input: Array
+    cov: Array
     sd: Array  # (r,)
     backoff: Array  # (r,), the fixed part
     duals: Array  # (2r,)
@@ -59,35 +66,36 @@ def backward(
     system: System, now: Situation, point: Point, wide: Array, retune: Array, size: Any = 0.0
 ) -> Quadratic:
     """The gains stay as they are unless `retune`. `size` is a usual one of the cost."""
-    n, aware = system.n, float(system.noise_aware)
-    effort = jnp.pad(system.input_root, ((0, 0), (n, 0)))
+    n, aware, at = system.n, float(system.noise_aware), point.forecast
 
     def back(later: Any, stage: _Stage) -> tuple[Any, Quadratic]:
         # The costates are those of the cost alone and of the Lagrangian. The effects (2r, n) are
         # the gradients of each bound's active margins.
-        P, costates, effects = later
-        weight = system.problem.Q + (stage.k == system.horizon - 1) * now.end.weight
-        d, cov = derivatives(system, stage.site, P + weight, wide, now.probe == 1), stage.site.cov
+        (P, costates, effects), u, cov = later, stage.input, stage.cov
+        if system.strides:
+            d = stage.given
+            hessian, gradient, row_noise = d.hessian, d.gradient, jnp.zeros_like(d.rows)
+        else:
+            d, hessian, gradient = _differentiated(system, now, stage, P, wide)
+            row_noise = aware * d.added
         F, (below, above) = d.dynamics, jnp.split(stage.duals, 2)
-        hessian = dot(F.T, dot(weight, F)) + gram(d.residual) + gram(effort)
-        gradient = apply(F.T, stage.gradient) + apply(d.residual.T, stage.residual)
-        gradient += apply(effort.T, stage.effort) + aware * d.noise_cost
 
         # λβ/sd, which fades where the spread is below the back-off.
         least = system.backoff_share * apply(d.sensitivity, point.move) + stage.backoff
         row_weights = jnp.add(*jnp.split(stage.duals * jnp.maximum(system.beta, 0.0), 2)) * stage.sd
         row_weights /= stage.sd**2 + least**2 + TINY
         Q = hessian + dot(F.T, dot(P, F)) + gram(d.rows, row_weights)
-        u, costate, variation = stage.site.z[n:], None, jnp.zeros(())
+        variation = jnp.zeros(())
         if system.economic:
-            gradient, costate = gradient + d.cost, costates[1] + stage.gradient
             whole = (
                 gradient + dot(costates, F) + np.array([[0], [1]]) * apply(d.rows.T, above - below)
             )
             added = economic.proximal(system, u, whole[0, n:], size)
             hessian, Q = hessian + added, Q + added
-        curvature = _curvature(system, d, above - below, row_weights, Q, costate)
-        hessian, Q = hessian + curvature, Q + curvature
+        if not system.strides:
+            costate = costates[1] + stage.given.gradient if system.economic else None
+            curvature = _curvature(system, d, above - below, row_weights, Q, costate)
+            hessian, Q = hessian + curvature, Q + curvature
         bounds = stage.limits
         effects = dot(effects, F) + bounds.activity[:, None] * jnp.concatenate([d.rows, -d.rows])
         K, Quu_inverse, clearance, saturated = restrained(system, Q, cov, bounds, effects[:, n:])
@@ -100,33 +108,51 @@ def backward(
             half = Q[:, :n] + dot(Q[:, n:], K)
             return half[:n] + dot(K.T, half[n:])
 
-        P, acts = closed(K), stage.k > 0  # the first input is known, so it has no spread
+        P, acts = closed(K), (stage.k > 0) | now.predicted  # as in `Situation.feedback`
         inward = acts * tightening(system, clearance * jnp.tile(spread(K, cov), 2), bounds.slack)
         saving = acts * jnp.sum((closed(stage.gain) - P) * cov) / 2
         if system.economic:
             variation = economic.variation(system, u, whole[0, n:], diagonal(Q)[n:])
             costates = whole[:, :n] + dot(whole[:, n:], K)
-        model = F, d.rows, d.sensitivity, K, hessian, gradient, aware * d.added, Quu_inverse
+        model = F, d.rows, d.sensitivity, K, hessian, gradient, row_noise, Quu_inverse
         earlier = (P + P.T) / 2, costates, effects[:, :n] + dot(effects[:, n:], K)
         return earlier, Quadratic(*model, inward, acts * saturated, saving, variation)
 
+    given: Any = (
+        strided.linearised(system, now, at, point.widths, wide)
+        if system.strides
+        else _steps(system, now, point)
+    )
+    rows = at.sd, jnp.broadcast_to(system.backoff, at.sd.shape), point.duals.rows
+    plan = jnp.arange(system.horizon), at.schedule.inputs, at.cov[:-1]
+    stages = _Stage(given, *plan, *rows, at.schedule.gains, limits(system, point))
     costates = jnp.zeros((2, n)) if system.economic else None
     end = jnp.zeros((n, n)), costates, jnp.zeros((2 * len(system.lower), n))
-    return jax.lax.scan(back, end, _stages(system, now, point), reverse=True)[1]
+    return jax.lax.scan(back, end, stages, reverse=True)[1]
 
 
-def _stages(system: System, now: Situation, point: Point) -> _Stage:
+def _steps(system: System, now: Situation, point: Point) -> _Step:
     at, index = point.forecast, np.arange(system.horizon)
-    u, K = at.schedule.inputs, at.schedule.gains
-    z = jnp.concatenate([at.mean[:-1], u], axis=1)
+    z = jnp.concatenate([at.mean[:-1], at.schedule.inputs], axis=1)
     times = now.times, now.later, jnp.asarray(index, float)
-    site = Site(z, at.cov[:-1], feedback(K), point.widths, at.mean[1:], *times)
+    site = Site(z, at.cov[:-1], now.feedback(at.schedule.gains), point.widths, at.mean[1:], *times)
     final = now.end.gradient + apply(now.end.weight, system.error(at.mean[-1], now.end.centre))
     gradient = apply(system.problem.Q, system.error(at.mean[1:], now.references))
     gradient += (index == system.horizon - 1)[:, None] * final
-    rows = at.sd, jnp.broadcast_to(system.backoff, at.sd.shape), point.duals.rows
-    inputs = K, limits(system, point)
-    return _Stage(site, jnp.asarray(index), gradient, at.effort, at.residual, *rows, *inputs)
+    return _Step(site, gradient, at.effort, at.residual)
+
+
+def _differentiated(
+    system: System, now: Situation, stage: _Stage, P: Array, wide: Array
+) -> tuple[Derivatives, Array, Array]:
+    """With the Hessian and the gradient of the stage's own cost."""
+    step, effort = stage.given, jnp.pad(system.input_root, ((0, 0), (system.n, 0)))
+    weight = system.problem.Q + (stage.k == system.horizon - 1) * now.end.weight
+    d = derivatives(system, step.site, P + weight, wide, now.probe == 1)
+    hessian = dot(d.dynamics.T, dot(weight, d.dynamics)) + gram(d.residual) + gram(effort)
+    gradient = apply(d.dynamics.T, step.gradient) + apply(d.residual.T, step.residual)
+    gradient += apply(effort.T, step.effort) + float(system.noise_aware) * d.noise_cost
+    return d, hessian, gradient + d.cost if system.economic else gradient
 
 
 def _curvature(

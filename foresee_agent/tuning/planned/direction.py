@@ -23,7 +23,6 @@ from foresee_agent.tuning.planned.forecast import (
 from foresee_agent.tuning.planned.merit import backoff, most_weights, penalty
 from foresee_agent.tuning.planned.system import Situation, System
 from foresee_agent.tuning.planned.warm_start import Duals, Point, WarmStart
-from foresee_agent.tuning.rollout import feedback
 
 _ROUNDING = 1e-6  # of a row's size
 _RESOLVED = 1e-11, 1e-4  # of an economic cost, so that rounding passes for convergence
@@ -41,6 +40,8 @@ class Direction(NamedTuple):
     weights: Array  # (2, H, 2r), of the merit's penalty
     predicted: Array  # the reduction in the merit by the full step; NaN if the QP failed
     infeasible: Array  # whether even the QP could not keep the margins
+    dynamics: Array | None  # as in a Tube
+    Quu_inverse: Array  # (m, m), of the first stage
 
 
 class Request(NamedTuple):
@@ -59,7 +60,7 @@ def direction(
     model = backward(system, now, point, ask.wide, ask.retune, jnp.maximum(at.size, warm.peak_cost))
     if system.economic:
         floor += model.variation.sum() + tolerance(*_RESOLVED) * jnp.abs(at.cost)
-    added, z_response, row_response = _responses(system, at, model, at.size + floor)
+    added, z_response, row_response = _responses(system, now, at, model, at.size + floor)
 
     # The unit of cost includes that of removing any violation, so it is not zero at the goal.
     reach = jnp.tile(apply(jnp.abs(model.rows), jnp.sqrt(z_response.max(axis=0))), 2)
@@ -73,7 +74,8 @@ def direction(
     scale = jnp.tile(apply(model.sensitivity, move), 2)
     # The back-off for saturation relieves that saturation, so the two would alternate if not averaged.
     rate = 2 / (ask.followed + 2)
-    saturated = (1 - rate) * at.scales.saturated + rate * running(jnp.add, model.saturated)
+    steps = running(jnp.add, model.saturated * np.array(system.stages)[:, None])
+    saturated = (1 - rate) * at.scales.saturated + rate * steps
     at = at._replace(scales=Scales(scale, saturated))
 
     # The margins under the new gains, less their back-off, and their Jacobians.
@@ -105,11 +107,12 @@ def direction(
     step = Schedule(z[:, n:], model.gains - at.schedule.gains, z[:, :n])
     widths = finite(jnp.sqrt(z_response * unit / (system.horizon * system.m)))
     infeasible = jnp.any((left > aim + _ROUNDING * sizes) & ~system.soft)
-    units = unit, least_unit
-    return Direction(step, duals, widths, move, at.scales, *units, weights, predicted, infeasible)
+    merit = unit, least_unit, weights, predicted, infeasible
+    kept = None if system.strides else model.dynamics, model.Quu_inverse[0]
+    return Direction(step, duals, widths, move, at.scales, *merit, *kept)
 
 
-def _responses(system: System, at: Forecast, model: Quadratic, cost: Array) -> Any:
+def _responses(system: System, now: Situation, at: Forecast, model: Quadratic, cost: Array) -> Any:
     """The variance (H, r) that the new gains add to each row. Then the variances of z (H, z) and of
     the rows (H, r) under random inputs that each cost one half, which measure how easily they move."""
     n, (lower, upper) = system.n, system.bounds
@@ -131,7 +134,7 @@ def _responses(system: System, at: Forecast, model: Quadratic, cost: Array) -> A
         of_rows = [sum(jnp.sum(a[n:] * b[n:], axis=1) for a, b in pairs) for pairs in sums]
         return state, (of_rows[0], jnp.maximum(z, 0.0), jnp.maximum(of_rows[1], 0.0))
 
-    gains = feedback(at.schedule.gains), feedback(model.gains)
+    gains = now.feedback(at.schedule.gains), now.feedback(model.gains)
     stages = model.dynamics, model.rows, *gains, at.cov[:-1], model.Quu_inverse
     return jax.lax.scan(forth, (jnp.zeros((n, n)),) * 2, stages)[1]
 

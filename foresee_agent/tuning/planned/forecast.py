@@ -11,8 +11,9 @@ from foresee_agent.policies.planned import Schedule
 from foresee_agent.prediction.moments import mean_and_variance
 from foresee_agent.tuning.margins import margins_of, moments
 from foresee_agent.tuning.planned import economic
+from foresee_agent.tuning.planned.strides import Steps
 from foresee_agent.tuning.planned.system import Situation, System
-from foresee_agent.tuning.rollout import Control, feedback, roll_out
+from foresee_agent.tuning.rollout import Control, roll_out
 
 
 class Scales(NamedTuple):
@@ -22,18 +23,41 @@ class Scales(NamedTuple):
     saturated: Array  # the stages so far without feedback for this margin
 
 
+class Stepwise(NamedTuple):
+    """Of a plan with strides. The rows are those of `System.by_step`."""
+
+    steps: Steps
+    slack: Array  # (N, 2r)
+    sd: Array  # (N, r)
+    dynamics: Array  # (H, n, z), of one step in the middle of each stage
+    worst: Array  # (H, r), how many steps before its stage's last one a row has its least margin
+
+    @staticmethod
+    def blank(system: System) -> "Stepwise":
+        H, N, n, m, r = (
+            system.horizon,
+            sum(system.stages),
+            system.n,
+            system.m,
+            len(system.lower) // 2,
+        )
+        steps = Steps(jnp.zeros((N, m)), jnp.full((N + 1, n), jnp.nan))
+        return Stepwise(steps, *map(jnp.zeros, ((N, 2 * r), (N, r), (H, n, n + m), (H, r))))
+
+
 class Forecast(NamedTuple):
     schedule: Schedule  # centred on the predicted means
     mean: Array  # (H + 1, n)
     cov: Array  # (H + 1, n, n)
-    effort: Array  # (H, m), the mean of the input cost's residual
-    residual: Array  # (H, ·), and that of the problem's own
+    effort: Any  # (H, m), the mean of the input cost's residual; None with strides
+    residual: Any  # (H, ·), and that of the problem's own
     slack: Array  # (H, 2r)
     sd: Array  # (H, r)
     scales: Scales
-    stage_costs: Array  # (H,), of the means
+    stage_costs: Array  # (N,), of the means
     size: Array  # the expected cost, with only the variation of the parts that may be negative
     cost: Array  # NaN if anything in the forecast is not finite
+    detail: Stepwise | None = None
 
     @staticmethod
     def blank(system: System, schedule: Schedule) -> "Forecast":
@@ -41,10 +65,12 @@ class Forecast(NamedTuple):
         H, n, r, zero = system.horizon, system.n, len(system.lower), jnp.zeros(())
         path = jnp.full((H + 1, n), jnp.nan), jnp.full((H + 1, n, n), jnp.nan)
         residuals = len(system.problem.residuals(jnp.zeros(n), 0.0))
-        means = jnp.zeros((H, system.m)), jnp.zeros((H, residuals))
+        means: Any = jnp.zeros((H, system.m)), jnp.zeros((H, residuals))
         sides = jnp.zeros((H, 2 * r))
         rows: Any = sides + jnp.nan, jnp.zeros((H, r)), Scales(sides, sides)
-        return Forecast._make([schedule, *path, *means, *rows, jnp.zeros(H), zero, zero * jnp.nan])
+        means, detail = ((None, None), Stepwise.blank(system)) if system.strides else (means, None)
+        cost = jnp.zeros(sum(system.stages)), zero, zero * jnp.nan
+        return Forecast._make([schedule, *path, *means, *rows, *cost, detail])
 
 
 def margins(system: System, forecast: Forecast) -> Array:
@@ -77,7 +103,7 @@ def forecast(system: System, now: Situation, schedule: Schedule, last: Forecast)
     def law(stage: Any, mean: Array, cov: Array) -> Control:
         return Control(stage[0].act(mean, system.bounds, problem.angles), stage[1])
 
-    plan = schedule, feedback(schedule.gains)
+    plan = schedule, now.feedback(schedule.gains)
     path = roll_out(system, now.state, now.stages, plan, law, now.probe, now.coupling)
     mean, cov, (u, *_), before, after, inputs, *_ = path
     value, sd = moments(system, path, now.stages)

@@ -46,6 +46,14 @@ class Options(NamedTuple):
     divergence: float = 3.0
     suspect_rise: float = 1.5  # of the cost in one control step; only then is divergence looked for
     linear_probe: float = 0.1  # of the spread; the model's nonlinearity is then 1% of what it was
+    # Following a plan.
+    followed_sds: float = 3.0  # from the plan's mean; a state is further once in 370 steps
+    followed_move: float = 0.01  # of a typical move, for a plan without a spread
+    kept_backoff: float = 0.5  # of a margin's; the rest covers the linearisation
+    followed_loss: float = 0.005  # of a step's cost, that an old plan's action may add
+    followed_share: float = 0.5  # of the stages, after which too little of the horizon is left
+    first_interval: float = 2.0  # steps, before any loss has been measured
+    same_constant: float = 0.05  # of its declared standard deviation; an estimate always moves
     # Gains and derivatives.
     most_correlation: float = 0.95  # with another state; beyond it, a state alone never moves far
     least_clearance: float = 1.0  # of an input from its bounds, in standard deviations

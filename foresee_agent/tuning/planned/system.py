@@ -1,5 +1,6 @@
 """All that the tuner is given, and what it reads from it for one control step."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,10 @@ from foresee_agent.problem.costs import is_economic
 from foresee_agent.problem.stage import Stage
 from foresee_agent.targets.terminal import Targets
 from foresee_agent.tuning.constrained import Constrained
+from foresee_agent.tuning.grid import Grid
 from foresee_agent.tuning.planned.options import Options
+from foresee_agent.tuning.planned.strides import Strides
+from foresee_agent.tuning.rollout import feedback
 from foresee_agent.tuning.tuner import Present
 
 
@@ -27,20 +31,54 @@ class Design(Section):
 
 
 class System(Constrained):
-    """The problem as the planned tuner sees it."""
+    """The problem as the planned tuner sees it. With `strides` it has every constraint twice: for a
+    stage's last step, and then for its others."""
 
     backoff: np.ndarray  # (r,), in each row's own units
     backoff_share: np.ndarray  # of the row's scale
     input_root: np.ndarray  # (m, m); an input costs ½ |input_root (u - trim)|²
     terminal: np.ndarray  # 1 with a terminal cost, else 0
     tune_every: np.ndarray
+    follows: np.ndarray  # 1 if a plan is followed until it no longer serves
+    constants_change: np.ndarray  # (k,), beyond which it does not
     tuned_gains: bool = eqx.field(static=True)
     noise_aware: bool = eqx.field(static=True)
+    strides: Strides | None = eqx.field(static=True, default=None, kw_only=True)
+    last_input: int = eqx.field(static=True, default=0, kw_only=True)  # its place in the state
     options: Options = eqx.field(default=Options(), kw_only=True)
 
     @property
     def horizon(self) -> int:
+        """In stages."""
         return self.grid.steps
+
+    @property
+    def stages(self) -> Strides:
+        return self.strides or Strides([1] * self.horizon)
+
+    @property
+    def by_step(self) -> "System":
+        """With a stage for each step."""
+        if self.strides is None:
+            return self
+        constraints, r = self.problem.constraints, len(self.lower) // 2
+        return dataclasses.replace(
+            self,
+            problem=eqx.tree_at(
+                lambda p: p.constraints, self.problem, constraints[: len(constraints) // 2]
+            )
+            if constraints
+            else self.problem,
+            beta=self.at_ends(self.beta) if self.beta.ndim else self.beta,
+            grid=Grid(sum(self.strides)),
+            strides=None,
+            **{key: getattr(self, key)[:r] for key in ("lower", "upper", "backoff")},
+        )
+
+    def at_ends(self, sides: Any) -> Any:
+        """From values for each bound to those for a stage's last step."""
+        r = len(self.lower) // 2
+        return sides[..., np.r_[:r, 2 * r : 3 * r]]
 
     @property
     def economic(self) -> bool:
@@ -53,9 +91,13 @@ class System(Constrained):
 
     @property
     def penalties(self) -> Array:
-        """(2r,), those penalties."""
+        """(2r,), those penalties. With strides they are (H, 2r), and each row stands for half of its
+        stage's steps."""
         penalties = [0.0 if c.penalty is None else c.penalty for c in self.problem.constraints]
-        return self._sides(penalties, jnp)
+        if self.strides is None:
+            return self._sides(penalties, jnp)
+        at_end = np.tile(np.repeat([1, -1], len(self.lower) // 2), 2)
+        return self._sides(penalties, jnp) * (np.array(self.strides)[:, None] + at_end) / 2
 
     @property
     def obstacles(self) -> np.ndarray:
@@ -74,21 +116,26 @@ class Situation(NamedTuple):
 
     state: Array
     step: Array
-    stages: Stage  # (H + 1,)
-    references: Array  # (H, n), for the state after each stage
-    trims: Array  # (H, m)
+    stages: Stage  # (N + 1,), one for each step
+    references: Array  # (N, n), for the state after each step
+    trims: Array  # (N, m)
     end: Targets  # the terminal ingredients
     coupling: Array  # (m, m); row i is the best change of all inputs, if input i must change by 1
+    tick: Any  # as in the Present
+    predicted: Any
     probe: Any = 1.0  # the share of the spread across which the model is evaluated
+
+    def feedback(self, gains: Array) -> Array:
+        return feedback(gains, self.predicted)
 
     @property
     def times(self) -> Stage:
-        """As each stage begins."""
+        """As each step begins."""
         return self.stages[:-1]
 
     @property
     def later(self) -> Stage:
-        """As each stage ends."""
+        """As each step ends."""
         return self.stages[1:]
 
 
@@ -96,7 +143,9 @@ def situate(system: System, present: Present) -> Situation:
     assert present.targets is not None
     references, trims, _, end = present.targets
     ahead = references[1:], trims[1:], end, _coupling(system, end)
-    return Situation(present.state, present.step, present.stages, *ahead)
+    return Situation(
+        present.state, present.step, present.stages, *ahead, present.tick, present.predicted
+    )
 
 
 def _coupling(system: System, end: Targets) -> Array:
