@@ -58,7 +58,6 @@ _WARM_STARTS: dict[type, dict[str, str]] = {
         **_group("plan.schedule", "warm_start.schedule", "inputs gains centres"),
         **_group("plan.duals", "warm_start.duals", "rows inputs"),
         **_group("plan", "warm_start", "final move spread damping begun"),
-        **_group("plan.steps", "warm_start.detail", "inputs states"),
         **_group(
             "tube",
             "warm_start.tube",
@@ -83,7 +82,7 @@ _WARM_STARTS: dict[type, dict[str, str]] = {
 }
 _EARLIER_HANDICAPS = np.r_[0.0, 4.0 + np.arange(6)]  # of the seven filters before version 4
 # A file with any of these that the agent has must have them all, in the right shapes.
-_REQUIRED = "z", "plan.schedule.", "plan.steps.", "plan.final", "plan.probe", "plan.begun"
+_REQUIRED = "z", "plan.schedule.", "plan.final", "plan.probe", "plan.begun"
 
 
 def _named(tree: Any, table: dict[str, str]) -> dict[str, Any]:

@@ -62,8 +62,7 @@ class _Model(Staged):
         modelled = n if isinstance(self.model, Dynamics) else first  # a prior has no memory
         (mean, cov, *shape), more = self.model(x[:modelled], u, stage), (0, len(x) - modelled)
         added = [jnp.zeros(first - modelled)]
-        added += [u] if self.parts.changes else []
-        added += [u - x[first : first + len(u)]] if self.parts.changes > len(u) else []
+        added += [u, u - x[first : first + len(u)]] if self.parts.changes else []
         if self.residual is not None:
             v, timed = jnp.concatenate([x[:n], u]), needs_time(self.residual)
             added.append(call(self.residual, (v,), timed, stage, self.parts.nominal))
@@ -99,8 +98,7 @@ class Lift(eqx.Module):
     """`problem` is the one to solve. Without such terms it is the one given, as are its models.
 
     `change_weight` is added to the problem's own. The models have `memory` more states after x. If
-    `estimated`, the state is an estimator's. With `last_input`, it has that input even if nothing else
-    needs it.
+    `estimated`, the state is an estimator's.
     """
 
     user_problem: Problem
@@ -109,15 +107,10 @@ class Lift(eqx.Module):
     lifted: Problem | None
 
     def __init__(
-        self,
-        problem: Problem,
-        change_weight: Any = 0.0,
-        memory: int = 0,
-        estimated: bool = False,
-        last_input: bool = False,
+        self, problem: Problem, change_weight: Any = 0.0, memory: int = 0, estimated: bool = False
     ) -> None:
         self.user_problem, weight = problem, problem.input_change_weight + change_weight
-        changes = problem.m * (2 if weight.any() or self._limited().any() else last_input)
+        changes = 2 * problem.m * bool(weight.any() or self._limited().any())
         residuals = len(
             trace(
                 problem.input_residuals, "residual", np.zeros(problem.n), np.zeros(problem.m), 0.0
@@ -145,7 +138,7 @@ class Lift(eqx.Module):
 
     def allowed(self, u: Any, last: Any, xp: Any = np) -> Any:
         """The input nearest to u whose change from `last` is within its bounds, rounding included."""
-        if self.parts.changes <= len(u):
+        if not self.parts.changes:
             return u
         lower, upper = self.user_problem.input_change_bounds
         u = xp.clip(u, last + lower, last + upper)
@@ -172,7 +165,7 @@ class Lift(eqx.Module):
             0 * Q if parts.memory or problem.measurement else np.pad(problem.observation_cov, more)
         )
         constraints = [self._constraint(c) for c in problem.constraints]
-        if parts.changes > problem.m:
+        if parts.changes:
             Q[change, change] = weight
             rows = zip(np.eye(parts.size)[change], *problem.input_change_bounds, strict=True)
             constraints += [

@@ -58,6 +58,13 @@ def _rows(table: Any, step: Array, ahead: Any) -> Array:
     return jnp.asarray(table)[jnp.minimum(step + ahead, len(table) - 1).clip(0).astype(int)]
 
 
+def _following(table: Any, step: Array, count: int) -> Array:
+    """The `count` rows from `step` on."""
+    if len(table) == 1:
+        return jnp.broadcast_to(table, (count, *table.shape[1:]))
+    return _rows(table, step, np.arange(count))
+
+
 class TargetSchedule(eqx.Module):
     table: Targets  # a row for each step; the last is held
     horizon: int = eqx.field(static=True)
@@ -89,17 +96,17 @@ class TargetSchedule(eqx.Module):
         return None if self.scales is None else solved
 
     def first_trims(self, count: int, step: Any = 0.0) -> Array:
-        return _rows(self.table.trim, jnp.asarray(step), np.arange(count))
+        return _following(self.table.trim, jnp.asarray(step), count)
 
     def goal(self, problem: Problem, step: Array, given: tuple[Array, Array], moved: Any) -> Goal:
         """`given` is a flag, and reference rows to use if it is true. `moved` is about the model."""
-        rows = _rows(problem.reference, step, np.arange(2 * self.horizon + 1))
+        rows = _following(problem.reference, step, 2 * self.horizon + 1)
         if self.scales is None:
             return Goal(rows, jnp.array(False))
         return Goal(jnp.where(given[0], given[1], rows), moved | given[0])
 
     def tabled(self, step: Array, goal: Goal) -> Window:
-        trims, centres = (_rows(part, step, np.arange(self.horizon + 1)) for part in self.table[:2])
+        trims, centres = (_following(part, step, self.horizon + 1) for part in self.table[:2])
         terminal = jax.tree.map(lambda part: _rows(part, step, self.horizon), self.table)
         return Window(goal.rows[: self.horizon + 1], trims, centres, terminal)
 
@@ -125,7 +132,7 @@ class TargetSchedule(eqx.Module):
         def again(old: tuple[Window, Solved]) -> tuple[Window, Solved]:
             stated = None
             if problem.input_reference is not None:
-                stated = _rows(table.trim, step, np.arange(len(goals)))
+                stated = _following(table.trim, step, len(goals))
                 stated = stated if disturbance is None else disturbance.trim(stated)
             bounds = jnp.asarray(problem.input_bounds)
             bounds = bounds if disturbance is None else disturbance.trim(bounds)

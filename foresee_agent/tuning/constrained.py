@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import dot, finite, jacobian, when
-from foresee_agent.backends.lanes import across
+from foresee_agent.backends.algebra import dot
 from foresee_agent.config.constraint_specs import Box
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.prediction.moments import wrap
@@ -71,25 +70,6 @@ class Constrained(eqx.Module):
 
     def error(self, x: Array, other: Array) -> Array:
         return wrap(x - other, self.problem.angles)
-
-    def jacobian(self, z: Array, t: Stage) -> Array:
-        """(n, z), of one step."""
-        return jacobian(lambda z: self.model(z[: self.n], z[self.n :], t).mean, z)
-
-    def or_secants(self, F: Array, z: Array, t: Stage, widths: Array, wide: Array) -> Array:
-        """That Jacobian F. Secants across the `widths` stand in where it is missing, or if `wide`."""
-        n, steps = self.n, widths * np.eye(len(z))
-
-        def secants(F: Array) -> Array:
-            ends = z + jnp.concatenate([steps, -steps])
-            ends = jnp.concatenate([ends[:, :n], jnp.clip(ends[:, n:], *self.bounds)], axis=1)
-            following = across(lambda z: self.model(z[:n], z[n:], t).mean, ends)
-            rises = self.error(*jnp.split(following, 2))
-            secant = rises.T / jnp.subtract(*jnp.split(ends, 2)).sum(axis=1)
-            F = jnp.where(jnp.isfinite(F), F, np.eye(n, len(z)))
-            return jnp.where(jnp.isfinite(secant), secant, F)
-
-        return finite(when(wide | ~jnp.isfinite(F.sum()), secants, F))
 
     @property
     def bounds(self) -> Box:

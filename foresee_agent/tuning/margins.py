@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import TINY, dot
+from foresee_agent.backends.algebra import TINY, dot, finite
 from foresee_agent.backends.lanes import across
 from foresee_agent.prediction.moments import mean_and_variance, safe_sqrt
 from foresee_agent.problem.rows import BAND_BACKOFF, EQUALITY_SHARE, far, without_far
@@ -49,9 +49,8 @@ def moments(
         parts.append((*map(jnp.add, of_stage, of_state), noise))
     if system.grid.blocks or not parts:
         derivatives = derivatives or jacobians(system, path.mean, path.controls.input, stages)
-        inputs, gains = map(system.grid.by_step, path.controls[:2])
-        value, at_mean = _at_mean(system, path.mean, inputs, stages)
-        variance = variances(system, path.cov, gains, *derivatives)
+        controls = tuple(map(system.grid.by_step, path.controls[:2]))
+        value, variance, at_mean = _linearised(system, *path[:2], controls, stages, derivatives)
         whole = value, variance, jnp.concatenate([noise, at_mean[singles:]])
         parts.append(tuple(a[singles if parts else 0 :] for a in whole))
     value, variance, noise = map(jnp.concatenate, zip(*parts, strict=True))
@@ -59,11 +58,12 @@ def moments(
     return value + shift, safe_sqrt(variance + more + noise)
 
 
-def along_mean(
-    system: Constrained, mean: Array, inputs: Array, stages: Stage, variance: Array
+def linearised(
+    system: Constrained, mean: Array, cov: Array, controls: Any, stages: Stage
 ) -> tuple[Array, Array]:
-    """The same without sigma points, from the `variance` that the state's spread gives."""
-    value, noise = _at_mean(system, mean, inputs, stages)
+    """The same without sigma points. `controls` are the inputs and the gains."""
+    derivatives = tuple(map(finite, jacobians(system, mean, controls[0], stages)))
+    value, variance, noise = _linearised(system, mean, cov, controls, stages, derivatives)
     shift, more = _estimate_error(system, mean[1:], stages[1:])
     return value + shift, safe_sqrt(variance + more + noise)
 
@@ -77,19 +77,18 @@ def _of_state(system: Constrained, path: Path, stages: Stage) -> tuple[Array, Ar
     return mean_and_variance(path.after.weights, without_far(values))
 
 
-def _at_mean(system: Constrained, mean: Array, inputs: Array, stages: Stage) -> tuple[Array, Array]:
-    """The values, and their own variances."""
+def _linearised(
+    system: Constrained, mean: Array, cov: Array, controls: Any, stages: Stage, derivatives: Any
+) -> tuple[Array, Array, Array]:
+    """The values at the mean, the variances that the state's spread gives, and their own variances."""
+    (inputs, gains), (in_z, in_next) = controls, derivatives
     value, noise = jax.vmap(system.stage_rows)(mean[:-1], inputs, stages[:-1])
-    return value + jax.vmap(system.state_rows)(mean[1:], stages[1:]), noise
-
-
-def variances(system: Constrained, cov: Array, gains: Array, in_z: Array, in_next: Array) -> Array:
-    """(N, r), that the state's spread gives, from the `jacobians`."""
+    value += jax.vmap(system.state_rows)(mean[1:], stages[1:])
     variance = jnp.sum(dot(in_next, cov[1:]) * in_next, axis=-1)
     if not system.on_state.all():
         closed = in_z[..., : system.n] + dot(in_z[..., system.n :], gains)
         variance += jnp.sum(dot(closed, cov[:-1]) * closed, axis=-1)
-    return variance
+    return value, variance, noise
 
 
 def _estimate_error(system: Constrained, states: Array, stages: Stage) -> tuple[Any, Any]:

@@ -67,7 +67,6 @@ class Setup:
         problem: Problem,
         rule: Rule = RULES["ut"],
         change_weight: Any = 0.0,
-        last_input: bool = False,
     ) -> None:
         """`problem` is that of the `models`, as it is to be solved."""
         self.models, self.settings, self.rule = (
@@ -77,7 +76,7 @@ class Setup:
         )
         self._filters = filters(problem, settings.estimator)
         needed = self._filters or problem.delay > 0
-        self.lift = Lift(problem, change_weight, hidden_states(models.model), needed, last_input)
+        self.lift = Lift(problem, change_weight, hidden_states(models.model), needed)
         self.deadline = getattr(settings, "deadline", None) or np.inf
         # Read once, since an Equinox module's attributes are slow.
         self.sizes = (problem.p, problem.k, problem.delay)

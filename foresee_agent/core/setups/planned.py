@@ -37,56 +37,47 @@ class PlannedSetup(Setup):
         if s.update != "sqp" or s.knots:
             message = "needs a policy with parameters of its own, such as 'linear', not 'planned'"
             raise ConfigError(message, "knots" if s.knots else "update")
-        self._strides = Strides.of(s.strides)
-        if self._strides and not self._design.tuned_gains:
-            raise ConfigError(
-                "needs tuned_gains, since a long stage has gains of its own", "stride"
-            )
         problem, weight = to_solve(models.problem, s), 0.0
         if s.smoothness:
             regulator = Regulator(problem, models.model, s.steps)
             weight = s.smoothness * regulator.curvature(regulator.nominal)[1]
-        super().__init__(models, s, problem, rule, weight, last_input=bool(self._strides))
-        self._stages = len(self._strides or s.strides)
+        super().__init__(models, s, problem, rule, weight)
         self.margin_names = row_names(self.lift.problem.constraints)
-        self.parameter_names = planned.parameter_names(self._stages, problem.n, problem.m)
+        self.parameter_names = planned.parameter_names(s.steps, problem.n, problem.m)
 
     @functools.cached_property
     def tuner(self) -> Planned:
         s, lift, problem, model = self.settings, self.lift, self.lift.problem, self.models.model
-        again, auto = problem.constraints if self._strides else (), s.tune_every == "auto"
-        units = np.concatenate([np.zeros(0), *(c.units() for c in (*problem.constraints, *again))])
-        declared = lift.user_problem.constants_cov
+        units = np.concatenate([np.zeros(0), *(c.units() for c in problem.constraints)])
+        declared, options = lift.user_problem.constants_cov, Options()
         constants_sd = np.zeros(problem.k) if declared is None else np.sqrt(np.diag(declared))
-        design = self._design.model_dump() | ({"unscented": False} if self._strides else {})
+        # With strides, `tune_every` counts stages, and the plan is followed through them.
+        auto, strides = s.tune_every == "auto", Strides.of(s.strides)
+        least = sum(s.strides[: 1 if auto else s.tune_every]) if strides else 1
+        most = max(least, int(options.followed_share * s.steps)) if auto else least
         system = System(
             model=lift.model(model),
             rule=self.rule,
-            grid=Grid(self._stages),
-            strides=self._strides,
-            last_input=lift.parts.modelled,
+            grid=Grid(s.steps),
+            strides=strides,
             backoff=(s.backoff or 0.0) * units,
             backoff_share=np.array(BACKOFF_SHARE if s.backoff is None else _ROUNDING),
             input_root=square_root(problem.R),
             terminal=np.array(s.terminal_cost, float),
-            tune_every=np.array(1 if auto else s.tune_every, float),
-            follows=np.array(auto, float),
-            constants_change=Options().same_constant * constants_sd,
+            tune_every=np.array(1 if auto or strides else s.tune_every, float),
+            intervals=np.array([least, most], float),
+            constants_change=options.same_constant * constants_sd,
             # An estimate moves by its corrections, and not by the model's noise.
             noise_gain=noise_gain(model, problem.n) if lift.feedback is None else None,
-            **plans.fields(problem, s, again),
-            **design,
+            **plans.fields(problem, s),
+            **self._design.model_dump(),
         )
         return Planned(system)
 
     @property
     def budget(self) -> Budget | None:
-        again = range(len(self.margin_names) if self._strides else 0)
-        return Budget.of(self.lift.problem, self.settings, again)
+        return Budget.of(self.lift.problem, self.settings)
 
     def plan_summary(self, state: State, xp: Any) -> Summary:
-        """With a row for each step. Inside a stage, the covariance is interpolated."""
-        findings, n = state.findings, self.lift.user_problem.n
-        if self._strides:
-            findings = findings._replace(cov=self._strides.between(findings.cov[:, :n, :n], xp))
-        return plans.summary(self.tuner.system.by_step, findings, findings.schedule, n, xp)
+        plan, n = state.findings.schedule, self.lift.user_problem.n
+        return plans.summary(self.tuner.system, state.findings, plan, n, xp)

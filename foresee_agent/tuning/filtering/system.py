@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.backends.algebra import finite, jacobian, when
+from foresee_agent.backends.lanes import across
 from foresee_agent.problem.stage import Stage
 from foresee_agent.tuning.constrained import Constrained
 from foresee_agent.tuning.filtering.options import OPTIONS
@@ -36,10 +38,23 @@ class FilterSystem(Constrained):
 
     def dynamics(self, x: Array, u: Array, t: Stage, wide: Array) -> Array:
         """(n, z), the Jacobian of a step. Secants stand in where it is missing, or if they are `wide`."""
-        z = jnp.concatenate([x, u])
-        across_band = self.dead_band * (np.arange(len(z)) >= self.n)
-        widths = jnp.maximum(OPTIONS.secant, across_band) * self.tightening.move
-        return self.or_secants(self.jacobian(z, t), z, t, widths, wide)
+        n, z = self.n, jnp.concatenate([x, u])
+
+        def following(z: Array) -> Array:
+            return self.model(z[:n], z[n:], t).mean
+
+        def secants(F: Array) -> Array:
+            across_band = self.dead_band * (np.arange(len(z)) >= n)
+            widths = jnp.maximum(OPTIONS.secant, across_band) * self.tightening.move
+            ends = z + jnp.concatenate([widths * np.eye(len(z)), -widths * np.eye(len(z))])
+            ends = jnp.concatenate([ends[:, :n], jnp.clip(ends[:, n:], *self.bounds)], axis=1)
+            rises = self.error(*jnp.split(across(following, ends), 2))
+            secant = rises.T / jnp.subtract(*jnp.split(ends, 2)).sum(axis=1)
+            F = jnp.where(jnp.isfinite(F), F, np.eye(n, len(z)))
+            return jnp.where(jnp.isfinite(secant), secant, F)
+
+        F = jacobian(following, z)
+        return finite(when(wide | ~jnp.isfinite(F.sum()), secants, F))
 
 
 class Situation(NamedTuple):

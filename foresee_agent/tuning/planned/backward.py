@@ -8,7 +8,8 @@ bounds restrain the gain, so P is that of the gain in use, and not the Riccati s
 An economic cost may have no curvature but that of the dynamics, so there the pass also carries the
 costate, and adds the positive part of the Lagrangian's Hessian.
 
-A stage is differentiated as the pass reaches it, so that only one stage's points are in memory.
+A stage is differentiated as the pass reaches it, so that only one stage's points are in memory. With
+strides, the steps of a stage share what the model gives at its middle one.
 """
 
 from typing import Any, NamedTuple
@@ -19,8 +20,14 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import TINY, apply, diagonal, dot, finite, gram, inverse, when
-from foresee_agent.tuning.planned import economic, strided
-from foresee_agent.tuning.planned.derivatives import Derivatives, Sample, Site, derivatives
+from foresee_agent.tuning.planned import economic
+from foresee_agent.tuning.planned.derivatives import (
+    Derivatives,
+    Sample,
+    Site,
+    at_point,
+    derivatives,
+)
 from foresee_agent.tuning.planned.saturation import Limits, limits, restrained, spread, tightening
 from foresee_agent.tuning.planned.system import Situation, System
 from foresee_agent.tuning.planned.warm_start import Point
@@ -41,20 +48,12 @@ class Quadratic(NamedTuple):
     variation: Array  # (H,), of an economic cost with the inputs
 
 
-class _Step(NamedTuple):
-    """A stage of one step, before it is differentiated."""
-
+class _Stage(NamedTuple):
     site: Site
+    k: Array
     gradient: Array  # (n,), of the cost in the next state
     effort: Array
     residual: Array
-
-
-class _Stage(NamedTuple):
-    given: Any  # a _Step, or with strides its part of a Condensed
-    k: Array
-    input: Array
-    cov: Array
     sd: Array  # (r,)
     backoff: Array  # (r,), the fixed part
     duals: Array  # (2r,)
@@ -62,40 +61,72 @@ class _Stage(NamedTuple):
     limits: Limits
 
 
+class _Model(NamedTuple):
+    """Of one step, without the curvature that Gauss-Newton leaves out."""
+
+    hessian: Array
+    gradient: Array
+    Q: Array  # (z, z), the Hessian with the cost to go
+    row_weights: Array
+    whole: Any  # (2, z), of an economic cost: the gradients with the cost to go, as the costates
+
+
 def backward(
     system: System, now: Situation, point: Point, wide: Array, retune: Array, size: Any = 0.0
 ) -> Quadratic:
     """The gains stay as they are unless `retune`. `size` is a usual one of the cost."""
-    n, aware, at = system.n, float(system.noise_aware), point.forecast
+    n, aware, stages = system.n, float(system.noise_aware), _stages(system, now, point)
+    effort = jnp.pad(system.input_root, ((0, 0), (n, 0)))
 
-    def back(later: Any, stage: _Stage) -> tuple[Any, Quadratic]:
-        # The costates are those of the cost alone and of the Lagrangian. The effects (2r, n) are
-        # the gradients of each bound's active margins.
-        (P, costates, effects), u, cov = later, stage.input, stage.cov
-        if system.strides:
-            d = stage.given
-            hessian, gradient, row_noise = d.hessian, d.gradient, jnp.zeros_like(d.rows)
-        else:
-            d, hessian, gradient = _differentiated(system, now, stage, P, wide)
-            row_noise = aware * d.added
-        F, (below, above) = d.dynamics, jnp.split(stage.duals, 2)
+    def weight_after(stage: _Stage) -> Array:
+        return system.problem.Q + (stage.k == system.horizon - 1) * now.end.weight
+
+    def modelled(stage: _Stage, d: Derivatives, P: Array, costates: Any) -> _Model:
+        F, (below, above), whole = d.dynamics, jnp.split(stage.duals, 2), None
+        hessian = dot(F.T, dot(weight_after(stage), F)) + gram(d.residual) + gram(effort)
+        gradient = apply(F.T, stage.gradient) + apply(d.residual.T, stage.residual)
+        gradient += apply(effort.T, stage.effort) + aware * d.noise_cost
 
         # λβ/sd, which fades where the spread is below the back-off.
         least = system.backoff_share * apply(d.sensitivity, point.move) + stage.backoff
         row_weights = jnp.add(*jnp.split(stage.duals * jnp.maximum(system.beta, 0.0), 2)) * stage.sd
         row_weights /= stage.sd**2 + least**2 + TINY
         Q = hessian + dot(F.T, dot(P, F)) + gram(d.rows, row_weights)
-        variation = jnp.zeros(())
         if system.economic:
+            gradient += d.cost
             whole = (
                 gradient + dot(costates, F) + np.array([[0], [1]]) * apply(d.rows.T, above - below)
             )
-            added = economic.proximal(system, u, whole[0, n:], size)
+            added = economic.proximal(system, stage.site.z[n:], whole[0, n:], size)
             hessian, Q = hessian + added, Q + added
-        if not system.strides:
-            costate = costates[1] + stage.given.gradient if system.economic else None
-            curvature = _curvature(system, d, above - below, row_weights, Q, costate)
-            hessian, Q = hessian + curvature, Q + curvature
+        return _Model(hessian, gradient, Q, row_weights, whole)
+
+    def sampled(stage: _Stage, P: Array, costates: Any) -> tuple[Derivatives, _Model, Array]:
+        d = derivatives(system, stage.site, P + weight_after(stage), wide, now.probe == 1)
+        model, (below, above) = modelled(stage, d, P, costates), jnp.split(stage.duals, 2)
+        costate = costates[1] + stage.gradient if system.economic else None
+        return d, model, _curvature(system, d, above - below, model.row_weights, model.Q, costate)
+
+    def back(later: Any, stage: _Stage) -> tuple[Any, Quadratic]:
+        # The costates are those of the cost alone and of the Lagrangian. The effects (2r, n) are
+        # the gradients of each bound's active margins.
+        P, costates, effects, shared = later
+        if system.strides is None:
+            d, model, curvature = sampled(stage, P, costates)
+        else:
+            middle = jnp.asarray(system.strides.middles[system.strides.stage])[stage.k]
+
+            def again(_: Any) -> Any:
+                d, _, curvature = sampled(jax.tree.map(lambda a: a[middle], stages), P, costates)
+                return d.dynamics, d.added, d.noise_cost, curvature
+
+            *of_model, curvature = shared = when(
+                jnp.asarray(system.strides.ends)[stage.k], again, shared
+            )
+            d = at_point(system, stage.site, *of_model)
+            model = modelled(stage, d, P, costates)
+        hessian, Q, whole = model.hessian + curvature, model.Q + curvature, model.whole
+        F, u, cov, variation = d.dynamics, stage.site.z[n:], stage.site.cov, jnp.zeros(())
         bounds = stage.limits
         effects = dot(effects, F) + bounds.activity[:, None] * jnp.concatenate([d.rows, -d.rows])
         K, Quu_inverse, clearance, saturated = restrained(system, Q, cov, bounds, effects[:, n:])
@@ -114,45 +145,29 @@ def backward(
         if system.economic:
             variation = economic.variation(system, u, whole[0, n:], diagonal(Q)[n:])
             costates = whole[:, :n] + dot(whole[:, n:], K)
-        model = F, d.rows, d.sensitivity, K, hessian, gradient, row_noise, Quu_inverse
-        earlier = (P + P.T) / 2, costates, effects[:, :n] + dot(effects[:, n:], K)
-        return earlier, Quadratic(*model, inward, acts * saturated, saving, variation)
+        parts = F, d.rows, d.sensitivity, K, hessian, model.gradient, aware * d.added, Quu_inverse
+        earlier = (P + P.T) / 2, costates, effects[:, :n] + dot(effects[:, n:], K), shared
+        return earlier, Quadratic(*parts, inward, acts * saturated, saving, variation)
 
-    given: Any = (
-        strided.linearised(system, now, at, point.widths, wide)
-        if system.strides
-        else _steps(system, now, point)
-    )
-    rows = at.sd, jnp.broadcast_to(system.backoff, at.sd.shape), point.duals.rows
-    plan = jnp.arange(system.horizon), at.schedule.inputs, at.cov[:-1]
-    stages = _Stage(given, *plan, *rows, at.schedule.gains, limits(system, point))
     costates = jnp.zeros((2, n)) if system.economic else None
-    end = jnp.zeros((n, n)), costates, jnp.zeros((2 * len(system.lower), n))
+    r, z = len(system.lower), n + system.m
+    shared = system.strides and tuple(map(jnp.zeros, ((n, z), (r, z), z, (z, z))))
+    end = jnp.zeros((n, n)), costates, jnp.zeros((2 * r, n)), shared
     return jax.lax.scan(back, end, stages, reverse=True)[1]
 
 
-def _steps(system: System, now: Situation, point: Point) -> _Step:
+def _stages(system: System, now: Situation, point: Point) -> _Stage:
     at, index = point.forecast, np.arange(system.horizon)
-    z = jnp.concatenate([at.mean[:-1], at.schedule.inputs], axis=1)
+    u, K = at.schedule.inputs, at.schedule.gains
+    z = jnp.concatenate([at.mean[:-1], u], axis=1)
     times = now.times, now.later, jnp.asarray(index, float)
-    site = Site(z, at.cov[:-1], now.feedback(at.schedule.gains), point.widths, at.mean[1:], *times)
+    site = Site(z, at.cov[:-1], now.feedback(K), point.widths, at.mean[1:], *times)
     final = now.end.gradient + apply(now.end.weight, system.error(at.mean[-1], now.end.centre))
     gradient = apply(system.problem.Q, system.error(at.mean[1:], now.references))
     gradient += (index == system.horizon - 1)[:, None] * final
-    return _Step(site, gradient, at.effort, at.residual)
-
-
-def _differentiated(
-    system: System, now: Situation, stage: _Stage, P: Array, wide: Array
-) -> tuple[Derivatives, Array, Array]:
-    """With the Hessian and the gradient of the stage's own cost."""
-    step, effort = stage.given, jnp.pad(system.input_root, ((0, 0), (system.n, 0)))
-    weight = system.problem.Q + (stage.k == system.horizon - 1) * now.end.weight
-    d = derivatives(system, step.site, P + weight, wide, now.probe == 1)
-    hessian = dot(d.dynamics.T, dot(weight, d.dynamics)) + gram(d.residual) + gram(effort)
-    gradient = apply(d.dynamics.T, step.gradient) + apply(d.residual.T, step.residual)
-    gradient += apply(effort.T, step.effort) + float(system.noise_aware) * d.noise_cost
-    return d, hessian, gradient + d.cost if system.economic else gradient
+    rows = at.sd, jnp.broadcast_to(system.backoff, at.sd.shape), point.duals.rows
+    inputs = K, limits(system, point)
+    return _Stage(site, jnp.asarray(index), gradient, at.effort, at.residual, *rows, *inputs)
 
 
 def _curvature(

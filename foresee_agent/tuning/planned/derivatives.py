@@ -7,20 +7,21 @@ the gains of another plant. The same points give the gradient and the curvature 
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import diagonal, dot, finite, gram, jacobian
+from foresee_agent.backends.algebra import apply, diagonal, dot, finite, gram, jacobian
 from foresee_agent.backends.lanes import across
-from foresee_agent.problem.costs import stage_cost
+from foresee_agent.problem.costs import final_cost, stage_cost
 from foresee_agent.problem.rows import far
 from foresee_agent.problem.stage import Stage
+from foresee_agent.tuning.margins import step_jacobians
 from foresee_agent.tuning.planned import economic
-from foresee_agent.tuning.planned.stencil import Stencil, spanning
+from foresee_agent.tuning.planned.stencil import spanning
 from foresee_agent.tuning.planned.system import System
 
 
@@ -55,9 +56,9 @@ class Derivatives(NamedTuple):
     cost: Array  # (z,), of an economic cost
     added: Array  # (r, z)
     noise_cost: Array  # (z,)
-    stencil: Stencil
-    rises: Sample  # the differences from z, at its offsets
-    sample: Callable[[Array], Sample]  # the rises at others
+    stencil: Any  # a Stencil; this and the rest are None from `at_point`
+    rises: Any  # the differences from z, at its offsets
+    sample: Any  # the rises at others
 
 
 def derivatives(system: System, site: Site, weight: Array, wide: Array, whole: Any) -> Derivatives:
@@ -121,6 +122,19 @@ def derivatives(system: System, site: Site, weight: Array, wide: Array, whole: A
         jacobians[:n], rows, sensitivity, residual, cost.sum(axis=0), added, noise_cost, stencil,
         rises, functools.partial(across, rise),
     )  # fmt: skip
+
+
+def at_point(system: System, site: Site, F: Array, added: Array, noise_cost: Array) -> Derivatives:
+    """From the model's derivatives, which are given, and the Jacobians of the rows and of the cost."""
+    n, (z, *_, following, t, later, k) = system.n, site
+    in_z, in_next = map(finite, step_jacobians(system, z, following, t, later))
+    sensitivity = jnp.abs(in_z) + jnp.pad(jnp.abs(in_next), ((0, 0), (0, system.m)))
+    residual = dot(finite(jax.jacfwd(system.residual)(following, later)), F)
+    cost = jax.jacfwd(lambda z: stage_cost(system.problem, z[:n], z[n:], t))(z)
+    final = jax.jacfwd(lambda x: final_cost(system.problem, x, later))(following)
+    cost = finite(cost) + apply(F.T, jnp.where(k == system.horizon - 1, finite(final), 0.0))
+    rows = in_z + dot(in_next, F)
+    return Derivatives(F, rows, sensitivity, residual, cost, added, noise_cost, None, None, None)
 
 
 def _moves_alone(system: System, cov: Array) -> Array:

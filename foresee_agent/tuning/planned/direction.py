@@ -40,7 +40,7 @@ class Direction(NamedTuple):
     weights: Array  # (2, H, 2r), of the merit's penalty
     predicted: Array  # the reduction in the merit by the full step; NaN if the QP failed
     infeasible: Array  # whether even the QP could not keep the margins
-    dynamics: Array | None  # as in a Tube
+    dynamics: Array  # as in a Tube
     Quu_inverse: Array  # (m, m), of the first stage
 
 
@@ -74,8 +74,7 @@ def direction(
     scale = jnp.tile(apply(model.sensitivity, move), 2)
     # The back-off for saturation relieves that saturation, so the two would alternate if not averaged.
     rate = 2 / (ask.followed + 2)
-    steps = running(jnp.add, model.saturated * np.array(system.stages)[:, None])
-    saturated = (1 - rate) * at.scales.saturated + rate * steps
+    saturated = (1 - rate) * at.scales.saturated + rate * running(jnp.add, model.saturated)
     at = at._replace(scales=Scales(scale, saturated))
 
     # The margins under the new gains, less their back-off, and their Jacobians.
@@ -108,7 +107,7 @@ def direction(
     widths = finite(jnp.sqrt(z_response * unit / (system.horizon * system.m)))
     infeasible = jnp.any((left > aim + _ROUNDING * sizes) & ~system.soft)
     merit = unit, least_unit, weights, predicted, infeasible
-    kept = None if system.strides else model.dynamics, model.Quu_inverse[0]
+    kept = model.dynamics[system.stages.starts], model.Quu_inverse[0]
     return Direction(step, duals, widths, move, at.scales, *merit, *kept)
 
 

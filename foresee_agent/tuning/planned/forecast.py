@@ -11,7 +11,6 @@ from foresee_agent.policies.planned import Schedule
 from foresee_agent.prediction.moments import mean_and_variance
 from foresee_agent.tuning.margins import margins_of, moments
 from foresee_agent.tuning.planned import economic
-from foresee_agent.tuning.planned.strides import Steps
 from foresee_agent.tuning.planned.system import Situation, System
 from foresee_agent.tuning.rollout import Control, roll_out
 
@@ -23,41 +22,18 @@ class Scales(NamedTuple):
     saturated: Array  # the stages so far without feedback for this margin
 
 
-class Stepwise(NamedTuple):
-    """Of a plan with strides. The rows are those of `System.by_step`."""
-
-    steps: Steps
-    slack: Array  # (N, 2r)
-    sd: Array  # (N, r)
-    dynamics: Array  # (H, n, z), of one step in the middle of each stage
-    worst: Array  # (H, r), how many steps before its stage's last one a row has its least margin
-
-    @staticmethod
-    def blank(system: System) -> "Stepwise":
-        H, N, n, m, r = (
-            system.horizon,
-            sum(system.stages),
-            system.n,
-            system.m,
-            len(system.lower) // 2,
-        )
-        steps = Steps(jnp.zeros((N, m)), jnp.full((N + 1, n), jnp.nan))
-        return Stepwise(steps, *map(jnp.zeros, ((N, 2 * r), (N, r), (H, n, n + m), (H, r))))
-
-
 class Forecast(NamedTuple):
     schedule: Schedule  # centred on the predicted means
     mean: Array  # (H + 1, n)
     cov: Array  # (H + 1, n, n)
-    effort: Any  # (H, m), the mean of the input cost's residual; None with strides
-    residual: Any  # (H, ·), and that of the problem's own
+    effort: Array  # (H, m), the mean of the input cost's residual
+    residual: Array  # (H, ·), and that of the problem's own
     slack: Array  # (H, 2r)
     sd: Array  # (H, r)
     scales: Scales
-    stage_costs: Array  # (N,), of the means
+    stage_costs: Array  # (H,), of the means
     size: Array  # the expected cost, with only the variation of the parts that may be negative
     cost: Array  # NaN if anything in the forecast is not finite
-    detail: Stepwise | None = None
 
     @staticmethod
     def blank(system: System, schedule: Schedule) -> "Forecast":
@@ -65,12 +41,19 @@ class Forecast(NamedTuple):
         H, n, r, zero = system.horizon, system.n, len(system.lower), jnp.zeros(())
         path = jnp.full((H + 1, n), jnp.nan), jnp.full((H + 1, n, n), jnp.nan)
         residuals = len(system.problem.residuals(jnp.zeros(n), 0.0))
-        means: Any = jnp.zeros((H, system.m)), jnp.zeros((H, residuals))
+        means = jnp.zeros((H, system.m)), jnp.zeros((H, residuals))
         sides = jnp.zeros((H, 2 * r))
         rows: Any = sides + jnp.nan, jnp.zeros((H, r)), Scales(sides, sides)
-        means, detail = ((None, None), Stepwise.blank(system)) if system.strides else (means, None)
-        cost = jnp.zeros(sum(system.stages)), zero, zero * jnp.nan
-        return Forecast._make([schedule, *path, *means, *rows, *cost, detail])
+        return Forecast._make([schedule, *path, *means, *rows, jnp.zeros(H), zero, zero * jnp.nan])
+
+
+class Residuals(NamedTuple):
+    """The means and the variances (H, ·) of the input cost's residual, and of the problem's own."""
+
+    effort: Array
+    effort_variance: Array
+    residual: Array
+    residual_variance: Array
 
 
 def margins(system: System, forecast: Forecast) -> Array:
@@ -108,23 +91,28 @@ def forecast(system: System, now: Situation, schedule: Schedule, last: Forecast)
     mean, cov, (u, *_), before, after, inputs, *_ = path
     value, sd = moments(system, path, now.stages)
     efforts = apply(system.input_root, inputs - now.trims[:, None])
-    effort, effort_variance = mean_and_variance(before.weights, efforts)
-    residual, residual_variance = mean_and_variance(
-        after.weights, jax.vmap(jax.vmap(system.residual, (0, None)))(after.x, now.later)
-    )
-    stage_costs, final, linear = costs(system, now, mean[1:], effort, residual)
-    noise = jnp.sum(cov[1:] * problem.Q) + jnp.sum(cov[-1] * now.end.weight)
-    size = stage_costs.sum() + final + (noise + effort_variance.sum() + residual_variance.sum()) / 2
-    slack = system.slack(value)
-    size += soft_cost(system, slack, sd)
+    residuals = jax.vmap(jax.vmap(system.residual, (0, None)))(after.x, now.later)
+    both = *mean_and_variance(before.weights, efforts), *mean_and_variance(after.weights, residuals)
+    at = last._replace(schedule=Schedule(u, schedule.gains, mean[:-1]), mean=mean, cov=cov)
+    at = at._replace(slack=system.slack(value), sd=sd)
+    return priced(system, now, at, Residuals(*both), (before, inputs, after), path.check)
+
+
+def priced(
+    system: System, now: Situation, at: Forecast, parts: Residuals, points: Any, check: Any = 0.0
+) -> Forecast:
+    """`at`, with its expected cost. `points` are as `economic.expected` takes them. The cost is NaN
+    unless `check` is finite."""
+    stage_costs, final, linear = costs(system, now, at.mean[1:], parts.effort, parts.residual)
+    noise = jnp.sum(at.cov[1:] * system.problem.Q) + jnp.sum(at.cov[-1] * now.end.weight)
+    noise += parts.effort_variance.sum() + parts.residual_variance.sum()
+    size = stage_costs.sum() + final + noise / 2 + soft_cost(system, at.slack, at.sd)
     if system.economic:
-        economic_cost, variation = economic.expected(system, now, before, inputs, after)
+        economic_cost, variation = economic.expected(system, now, *points)
         size, linear = size + variation, linear + economic_cost - variation
-    sound = jnp.isfinite(size + linear + value.sum() + sd.sum() + path.check)
-    return Forecast(
-        Schedule(u, schedule.gains, mean[:-1]), mean, cov, effort, residual, slack, sd,
-        last.scales, stage_costs, size, jnp.where(sound, size + linear, jnp.nan),
-    )  # fmt: skip
+    sound = jnp.isfinite(size + linear + at.slack.sum() + at.sd.sum() + check)
+    at = at._replace(effort=parts.effort, residual=parts.residual, stage_costs=stage_costs)
+    return at._replace(size=size, cost=jnp.where(sound, size + linear, jnp.nan))
 
 
 def costs(

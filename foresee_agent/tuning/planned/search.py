@@ -14,10 +14,10 @@ from jaxtyping import Array
 from foresee_agent.backends.algebra import TINY, choose, finite, when
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.tuning.line_search import LineSearch
-from foresee_agent.tuning.planned import strided
 from foresee_agent.tuning.planned.direction import Direction, Request, direction
 from foresee_agent.tuning.planned.forecast import Forecast, feasible, forecast, hard_margins
 from foresee_agent.tuning.planned.guesses import guess, reach
+from foresee_agent.tuning.planned.linear import by_stages
 from foresee_agent.tuning.planned.merit import merit, preferred
 from foresee_agent.tuning.planned.options import Options
 from foresee_agent.tuning.planned.system import Situation, System
@@ -53,7 +53,7 @@ def opening(system: System, warm: WarmStart) -> Iterate:
     point = Point(Forecast.blank(system, warm.schedule), warm.duals, warm.widths, warm.move)
     weights = jnp.stack([rows, rows])
     of_merit = zero, zero + jnp.inf, weights, zero, ~yes
-    kept = jax.tree.map(jnp.zeros_like, warm.tube.dynamics), jnp.zeros((system.m, system.m))
+    kept = jnp.zeros_like(warm.tube.dynamics), jnp.zeros((system.m, system.m))
     still = Direction(warm.schedule, *point[1:], point.forecast.scales, *of_merit, *kept)
     start = jnp.where(warm.begun == 0, PLAIN, WARM).astype(float)
     progress = Progress(LineSearch.first(warm.damping), start, start, zero, yes, yes)
@@ -65,7 +65,7 @@ def turn(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Iterate
     linear = (s.progress.check == _CHECKING) | (s.progress.check == _DIVERGED)
     now = now._replace(probe=jnp.where(linear, system.options.linear_probe, 1.0))
     s = when(s.progress.line.length == 1, lambda s: _linearised(system, now, warm, s), s)
-    predict = strided.forecast if system.strides else forecast
+    predict = by_stages if system.strides else forecast
     trial = predict(system, now, _proposal(system, now, warm, s), s.at.forecast)
     s, trial = when(s.progress.check == _CHECKING, lambda both: _checked(system, *both), (s, trial))
     before = merit(system, s.at.forecast, s.direction.weights)
@@ -93,7 +93,9 @@ def turn(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Iterate
         check=jnp.maximum(p.check, _SOUND),
         going=~ended | restart,
     )
-    return s._replace(progress=choose(risen & system.unscented, again, p))
+    return s._replace(
+        progress=choose(risen & system.unscented & (system.strides is None), again, p)
+    )
 
 
 def _checked(system: System, s: Iterate, linear: Forecast) -> tuple[Iterate, Forecast]:
@@ -132,12 +134,11 @@ def _proposal(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Sc
     if system.obstacles.any():
         side = _nears_obstacle(system, warm) * (2 * (start % 2) - 1)
         swerve = warm.schedule.inputs[0], side
-
-    def cold(_: Schedule) -> Schedule:
-        schedule = guess(system.by_step, now, start == PLAIN, size, draw, swerve)
-        return strided.started(system, now, schedule) if system.strides else schedule
-
-    return when((length == 0) & (start > WARM), cold, choose(length == 0, warm.schedule, stepped))
+    return when(
+        (length == 0) & (start > WARM),
+        lambda _: guess(system, now, start == PLAIN, size, draw, swerve),
+        choose(length == 0, warm.schedule, stepped),
+    )
 
 
 def _accept(system: System, warm: WarmStart, s: Iterate, trial: Forecast) -> Iterate:
@@ -146,7 +147,7 @@ def _accept(system: System, warm: WarmStart, s: Iterate, trial: Forecast) -> Ite
     # Infeasible margins had large multipliers, so the old ones are capped by the new weights.
     rows = (1 - lag) * d.duals.rows + lag * jnp.minimum(s.at.duals.rows, d.weights[1])
     duals = d.duals._replace(rows=rows)
-    widths = jnp.concatenate([jnp.zeros(system.n), finite(reach(system.by_step, trial.size))])
+    widths = jnp.concatenate([jnp.zeros(system.n), finite(reach(system, trial.size))])
     cold = jax.tree.map(jnp.zeros_like, d.duals), jnp.broadcast_to(widths, d.widths.shape)
     initial = choose(p.start == WARM, (warm.duals, warm.widths), cold)
     at = Point(trial, *choose(p.line.length == 0, initial, (duals, d.widths)), d.move)
@@ -164,7 +165,7 @@ def _continued(system: System, warm: WarmStart, p: Progress, at: Forecast) -> Fo
     two starts, each gets the cost of its last stage for one more horizon."""
     if not system.obstacles.any():
         return at
-    steps = len(at.stage_costs) * (_nears_obstacle(system, warm) & (p.start != p.won))
+    steps = system.horizon * (_nears_obstacle(system, warm) & (p.start != p.won))
     return at._replace(cost=at.cost + steps * at.stage_costs[-1])
 
 

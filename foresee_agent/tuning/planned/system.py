@@ -1,6 +1,5 @@
 """All that the tuner is given, and what it reads from it for one control step."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +14,6 @@ from foresee_agent.problem.costs import is_economic
 from foresee_agent.problem.stage import Stage
 from foresee_agent.targets.terminal import Targets
 from foresee_agent.tuning.constrained import Constrained
-from foresee_agent.tuning.grid import Grid
 from foresee_agent.tuning.planned.options import Options
 from foresee_agent.tuning.planned.strides import Strides
 from foresee_agent.tuning.rollout import feedback
@@ -31,54 +29,27 @@ class Design(Section):
 
 
 class System(Constrained):
-    """The problem as the planned tuner sees it. With `strides` it has every constraint twice: for a
-    stage's last step, and then for its others."""
+    """The problem as the planned tuner sees it."""
 
     backoff: np.ndarray  # (r,), in each row's own units
     backoff_share: np.ndarray  # of the row's scale
     input_root: np.ndarray  # (m, m); an input costs ½ |input_root (u - trim)|²
     terminal: np.ndarray  # 1 with a terminal cost, else 0
     tune_every: np.ndarray
-    follows: np.ndarray  # 1 if a plan is followed until it no longer serves
-    constants_change: np.ndarray  # (k,), beyond which it does not
+    intervals: np.ndarray  # (2,), the least and the most steps from one plan to the next
+    constants_change: np.ndarray  # (k,), beyond which a plan is not followed
     tuned_gains: bool = eqx.field(static=True)
     noise_aware: bool = eqx.field(static=True)
     strides: Strides | None = eqx.field(static=True, default=None, kw_only=True)
-    last_input: int = eqx.field(static=True, default=0, kw_only=True)  # its place in the state
     options: Options = eqx.field(default=Options(), kw_only=True)
 
     @property
     def horizon(self) -> int:
-        """In stages."""
         return self.grid.steps
 
     @property
     def stages(self) -> Strides:
         return self.strides or Strides([1] * self.horizon)
-
-    @property
-    def by_step(self) -> "System":
-        """With a stage for each step."""
-        if self.strides is None:
-            return self
-        constraints, r = self.problem.constraints, len(self.lower) // 2
-        return dataclasses.replace(
-            self,
-            problem=eqx.tree_at(
-                lambda p: p.constraints, self.problem, constraints[: len(constraints) // 2]
-            )
-            if constraints
-            else self.problem,
-            beta=self.at_ends(self.beta) if self.beta.ndim else self.beta,
-            grid=Grid(sum(self.strides)),
-            strides=None,
-            **{key: getattr(self, key)[:r] for key in ("lower", "upper", "backoff")},
-        )
-
-    def at_ends(self, sides: Any) -> Any:
-        """From values for each bound to those for a stage's last step."""
-        r = len(self.lower) // 2
-        return sides[..., np.r_[:r, 2 * r : 3 * r]]
 
     @property
     def economic(self) -> bool:
@@ -91,13 +62,9 @@ class System(Constrained):
 
     @property
     def penalties(self) -> Array:
-        """(2r,), those penalties. With strides they are (H, 2r), and each row stands for half of its
-        stage's steps."""
+        """(2r,), those penalties."""
         penalties = [0.0 if c.penalty is None else c.penalty for c in self.problem.constraints]
-        if self.strides is None:
-            return self._sides(penalties, jnp)
-        at_end = np.tile(np.repeat([1, -1], len(self.lower) // 2), 2)
-        return self._sides(penalties, jnp) * (np.array(self.strides)[:, None] + at_end) / 2
+        return self._sides(penalties, jnp)
 
     @property
     def obstacles(self) -> np.ndarray:
@@ -116,9 +83,9 @@ class Situation(NamedTuple):
 
     state: Array
     step: Array
-    stages: Stage  # (N + 1,), one for each step
-    references: Array  # (N, n), for the state after each step
-    trims: Array  # (N, m)
+    stages: Stage  # (H + 1,)
+    references: Array  # (H, n), for the state after each stage
+    trims: Array  # (H, m)
     end: Targets  # the terminal ingredients
     coupling: Array  # (m, m); row i is the best change of all inputs, if input i must change by 1
     tick: Any  # as in the Present
@@ -130,12 +97,12 @@ class Situation(NamedTuple):
 
     @property
     def times(self) -> Stage:
-        """As each step begins."""
+        """As each stage begins."""
         return self.stages[:-1]
 
     @property
     def later(self) -> Stage:
-        """As each step ends."""
+        """As each stage ends."""
         return self.stages[1:]
 
 

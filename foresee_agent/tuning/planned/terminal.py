@@ -30,8 +30,6 @@ def tightened(system: System, end: Targets, t: Stage, spread: Array, move: Any) 
     step, until it falls. `spread` (2r,) is the slack that the noise needs at the plan's end, and `move`
     (n,) a typical move of the state.
     """
-    if system.strides:
-        system, spread = system.by_step, system.at_ends(spread)
     J = jax.jacfwd(system.state_rows)(end.centre, t)
     automatic = system.backoff_share * jnp.tile(apply(jnp.abs(J), move), 2)
     least = jnp.maximum(automatic, spread) + jnp.tile(system.backoff, 2)

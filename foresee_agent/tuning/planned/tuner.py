@@ -15,7 +15,6 @@ from foresee_agent.policies.planned import Schedule
 from foresee_agent.problem.lifting import Lift, Model
 from foresee_agent.problem.problem import with_error
 from foresee_agent.tuning.margins import reported
-from foresee_agent.tuning.planned import strided
 from foresee_agent.tuning.planned.following import followed, tube_of
 from foresee_agent.tuning.planned.forecast import Forecast, feasible, margins
 from foresee_agent.tuning.planned.merit import repeated_risk
@@ -31,10 +30,9 @@ class Planned(Tuner[System, WarmStart, Findings]):
     follows = True
 
     def blank(self) -> tuple[WarmStart, Findings]:
-        system, each, warm = self.system, self.system.by_step, WarmStart.blank(self.system)
-        cov: Any = np.zeros((system.horizon + 1, system.n, system.n))
-        findings = Findings.blank(each.grid, system.n, len(each.lower))
-        return warm, findings._replace(cov=cov, schedule=warm.schedule)
+        system, warm = self.system, WarmStart.blank(self.system)
+        findings = Findings.blank(system.grid, system.n, len(system.lower))
+        return warm, findings._replace(schedule=warm.schedule)
 
     def posed(
         self, lift: Lift, model: Model, present: Present, warm: WarmStart
@@ -67,13 +65,13 @@ class Planned(Tuner[System, WarmStart, Findings]):
         situation, forced = situate(system, now)._replace(predicted=False), now.planning < 0
 
         def checked(_: Any) -> Any:
-            at, serves = followed(system, situation, warm, age)
-            planned = warm.moved_on(system, age).schedule
-            action = _action(system, situation, planned, warm.begun)
-            unexpired = (warm.tube.dated > 0) & (age < sum(system.stages))
+            moved = warm.moved_on(system, age)
+            at, serves = followed(system, situation, moved, age)
+            action = _action(system, situation, moved.schedule, warm.begun)
+            unexpired = (warm.tube.dated > 0) & (age < system.horizon)
             return serves | forced, action, *_findings(system, at, serves, unexpired, jnp.zeros(()))
 
-        findings, sd = self.blank()[1], np.zeros((sum(system.stages), len(system.by_step.lower)))
+        findings, sd = self.blank()[1], np.zeros((system.horizon, len(system.lower)))
         blank = np.array(False), np.zeros(system.m), findings, (findings.margins, sd)
         due = (age >= warm.tube.lasts) | (now.planning > 0)
         serves, *rest = when(forced | ~due, checked, jax.tree.map(jnp.asarray, blank))
@@ -83,7 +81,7 @@ class Planned(Tuner[System, WarmStart, Findings]):
         blank = self.blank()[0]
         plan = blank._replace(schedule=old.schedule, final=old.final, widths=old.widths)
         tube = blank.tube._replace(dated=old.tube.dated, tick=old.tube.tick)
-        return if_alike(plan._replace(begun=old.begun, tube=tube, detail=old.detail), blank)
+        return if_alike(plan._replace(begun=old.begun, tube=tube), blank)
 
 
 def _age(now: Present, warm: WarmStart) -> Array:
@@ -104,7 +102,6 @@ def _action(system: System, now: Situation, schedule: Schedule, begun: Array) ->
 
 def _findings(system: System, at: Forecast, *counts: Array) -> tuple[Findings, tuple[Array, Array]]:
     """With the exposure, as in a Result."""
-    system, at = strided.by_step(system, at)
     kept = reported(margins(system, at))
     spare = kept - repeated_risk(system, at) * jnp.tile(at.sd, 2)
     findings = Findings._make([*counts, at.cost, kept, at.mean, at.cov, None, at.schedule])
@@ -122,11 +119,11 @@ def _finish(
     damping = jnp.where(p.start > WARM, 0.0, p.line.damping)
     plan = at.schedule, at.mean[-1], s.best.duals, s.best.widths
     timing = restart_timing(system.options, warm, p)
-    rest = at.size, damping, *timing, zero + 1, warm.tube, at.detail and at.detail.steps
+    rest = at.size, damping, *timing, zero + 1, warm.tube
     # If the forecast failed, the last good plan goes on, with its feedback.
     renewed = choose(sound, WarmStart(*plan, *scales, *rest), warm)
 
-    wanted = (system.follows > 0) | now.predicted
+    wanted = (system.intervals[1] > 1) | now.predicted
     tube = warm.tube._replace(dated=1.0 * wanted, tick=now.tick, lasts=zero)
     tube = when(wanted & sound, lambda _: tube_of(system, now, warm, age, s), tube)
     renewed = renewed._replace(tube=tube._replace(lasts=safe * tube.lasts))

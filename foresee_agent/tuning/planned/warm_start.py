@@ -1,16 +1,15 @@
 """What one iteration leaves to the next, and one control step to the next as its warm start."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.packed import zeros
 from foresee_agent.policies.planned import Schedule
-from foresee_agent.tuning.planned import strided
 from foresee_agent.tuning.planned.forecast import Forecast, Scales
-from foresee_agent.tuning.planned.strides import Steps, later
 from foresee_agent.tuning.planned.system import System
 
 
@@ -36,19 +35,19 @@ class Tube(NamedTuple):
     lasts: Array  # the age at which a new plan is due
     interval: Array  # the longest that seems to cost little
     cost: Array
-    sd: Array  # (N + 1, n), of the state
-    references: Array  # (N, n)
-    constants: Array | None  # (N + 1, k)
+    sd: Array  # (H, n), of the state as each step begins
+    references: Array  # (H, n)
+    constants: Array | None  # (H + 1, k)
     scales: Scales
-    dynamics: Array | None  # (H, n, z); None with strides
+    dynamics: Array  # (stages, n, z)
 
     @staticmethod
     def blank(system: System) -> "Tube":
-        H, N, n, k = system.horizon, system.by_step.horizon, system.n, system.problem.k
+        H, n, k = system.horizon, system.n, system.problem.k
         scales = Scales._make(zeros(*[(H, 2 * len(system.lower))] * 2))
-        dynamics = None if system.strides else np.zeros((H, n, n + system.m))
-        constants = np.zeros((N + 1, k)) if k else None
-        return Tube._make([*zeros(*[()] * 5, (N + 1, n), (N, n)), constants, scales, dynamics])
+        dynamics = np.zeros((len(system.stages), n, n + system.m))
+        constants = np.zeros((H + 1, k)) if k else None
+        return Tube._make([*zeros(*[()] * 5, (H, n), (H, n)), constants, scales, dynamics])
 
 
 class WarmStart(NamedTuple):
@@ -67,31 +66,34 @@ class WarmStart(NamedTuple):
     restart_interval: Array
     begun: Array
     tube: Tube
-    detail: Steps | None  # None without strides
 
     @staticmethod
     def blank(system: System) -> "WarmStart":
         H, n, m, r = system.horizon, system.n, system.m, len(system.lower)
         duals = Duals._make(zeros((H, 2 * r), (H, 2 * m)))
         rest = zeros((H, n + m), n + m, r, *[()] * 6)
-        N = system.by_step.horizon
-        more = Tube.blank(system), system.strides and Steps._make(zeros((N, m), (N + 1, n)))
-        return WarmStart._make([Schedule.blank(H, n, m), np.zeros(n), duals, *rest, *more])
-
-    @property
-    def steps(self) -> Steps:
-        states = jnp.concatenate([self.schedule.centres, self.final[None]])
-        return self.detail or Steps(self.schedule.inputs, states)
+        return WarmStart._make(
+            [Schedule.blank(H, n, m), np.zeros(n), duals, *rest, Tube.blank(system)]
+        )
 
     def moved_on(self, system: System, age: Array) -> "WarmStart":
-        """By `age` steps. With strides, the gains and the multipliers stay with their stages."""
-        steps = self.steps.moved_on(age, system.problem.angles)
-        # The end is that of the last step's plan, had there been one.
-        final = self.steps.moved_on(jnp.maximum(age - 1, 0.0), system.problem.angles).states[-1]
-        moved = self._replace(final=final, restart_wait=self.restart_wait - (age - 1))
-        if system.strides:
-            schedule = strided.sampled(system, steps, self.schedule.gains)
-            return moved._replace(schedule=schedule, detail=steps)
-        gains, duals, widths = later((self.schedule.gains, self.duals, self.widths), age)
-        schedule = Schedule(steps.inputs, gains, steps.states[:-1])
-        return moved._replace(schedule=schedule, duals=duals, widths=widths)
+        """By `age` steps. Beyond the plan's end the last input is held, and the state goes on as in
+        the last step. `final` is then the centre of the last step."""
+        (inputs, gains, centres), H = self.schedule, system.horizon
+        states = jnp.concatenate([centres, self.final[None]])
+        inputs, gains, states, duals, widths = later((inputs, gains, states, *self[2:4]), age)
+        beyond = jnp.maximum(np.arange(H) + age - H, 0.0)[:, None]
+        centres = states[:-1] + beyond * system.error(self.final, centres[-1])
+        plan = self._replace(schedule=Schedule(inputs, gains, centres), duals=duals, widths=widths)
+        final = jnp.where(age > 0, centres[-1], self.final)
+        return plan._replace(final=final, restart_wait=self.restart_wait - (age - 1))
+
+
+def later(tables: Any, age: Array) -> Any:
+    """Each table from its row `age` on, with the last row repeated."""
+
+    def rows(table: Array) -> Array:
+        held = jnp.concatenate([table, jnp.broadcast_to(table[-1], table.shape)])
+        return jax.lax.dynamic_slice_in_dim(held, age.astype(int), len(table))
+
+    return jax.tree.map(rows, tables)
