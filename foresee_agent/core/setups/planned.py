@@ -60,6 +60,7 @@ class PlannedSetup(Setup):
             rule=self.rule,
             grid=Grid(s.steps),
             strides=strides,
+            modelled=lift.parts.modelled,
             backoff=(s.backoff or 0.0) * units,
             backoff_share=np.array(BACKOFF_SHARE if s.backoff is None else _ROUNDING),
             input_root=square_root(problem.R),

@@ -29,6 +29,14 @@ _RESOLVED = 1e-11, 1e-4  # of an economic cost, so that rounding passes for conv
 _MOVE_FLOOR = 100  # negligible costs, so that a back-off at the goal covers float32's rounding
 
 
+class Linearisation(NamedTuple):
+    """What following a plan needs of the last direction from its start."""
+
+    dynamics: Array  # as in a Tube
+    Quu_inverse: Array  # (m, m), of the first step
+    start: Any = -1.0  # which the search fills in
+
+
 class Direction(NamedTuple):
     step: Schedule
     duals: Duals
@@ -40,8 +48,7 @@ class Direction(NamedTuple):
     weights: Array  # (2, H, 2r), of the merit's penalty
     predicted: Array  # the reduction in the merit by the full step; NaN if the QP failed
     infeasible: Array  # whether even the QP could not keep the margins
-    dynamics: Array  # as in a Tube
-    Quu_inverse: Array  # (m, m), of the first stage
+    linearisation: Linearisation
 
 
 class Request(NamedTuple):
@@ -107,8 +114,8 @@ def direction(
     widths = finite(jnp.sqrt(z_response * unit / (system.horizon * system.m)))
     infeasible = jnp.any((left > aim + _ROUNDING * sizes) & ~system.soft)
     merit = unit, least_unit, weights, predicted, infeasible
-    kept = model.dynamics[system.stages.starts], model.Quu_inverse[0]
-    return Direction(step, duals, widths, move, at.scales, *merit, *kept)
+    kept = Linearisation(model.dynamics[system.stages.starts], model.Quu_inverse[0])
+    return Direction(step, duals, widths, move, at.scales, *merit, kept)
 
 
 def _responses(system: System, now: Situation, at: Forecast, model: Quadratic, cost: Array) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import apply, diagonal, inverse
+from foresee_agent.problem.rows import far
 from foresee_agent.tuning.planned.forecast import Forecast, hard_margins
 from foresee_agent.tuning.planned.linear import along_plan
 from foresee_agent.tuning.planned.merit import backoff
@@ -26,26 +27,30 @@ def followed(system: System, now: Situation, warm: WarmStart, age: Array) -> tup
     last = Forecast.blank(system, warm.schedule)._replace(scales=scales)
     at = along_plan(system, now, last, tube.dynamics, stage)
 
-    allowed = o.followed_sds * sd + o.followed_move * warm.move[: system.n]
-    apart = jnp.abs(system.error(at.schedule.centres, warm.schedule.centres))
-    same = jnp.all((apart <= allowed) & (references == now.references), axis=1)
+    # The lifted states that follow the model's own are no part of an observation.
+    n, planned = system.modelled, np.arange(H) + age < H
+    apart = jnp.abs(system.error(at.schedule.centres, warm.schedule.centres))[:, :n]
+    same = jnp.all(apart <= o.followed_sds * sd[:, :n] + o.followed_move * warm.move[:n], axis=1)
+    same &= jnp.all(references == now.references, axis=1)
     if constants is not None:
-        same &= jnp.all(
-            jnp.abs(constants - now.stages.constants) <= system.constants_change, axis=1
-        )[:-1]
-    same |= np.arange(H) + age >= H  # the plan said nothing of these steps
-    clear = jnp.all(hard_margins(system, at) >= o.kept_backoff * backoff(system, at))
+        moved = jnp.abs(constants - now.stages.constants)[:-1]
+        same &= jnp.all(moved <= system.constants_change, axis=1)
+    clear = jnp.all(hard_margins(system, at) >= o.kept_backoff * backoff(system, at), axis=1)
+    # The plan promised nothing beyond its end, but must not hide a constraint that lies just there.
+    ahead = jnp.all((at.slack >= -o.followed_move * scales.constraint) | system.soft, axis=1)
     sound = jnp.isfinite(at.mean.sum() + at.slack.sum() + at.sd.sum())
-    return at._replace(cost=jnp.where(sound, tube.cost, jnp.nan)), same.all() & clear & sound
+    at = at._replace(
+        slack=jnp.where(planned[:, None], at.slack, far()),
+        cost=jnp.where(sound, tube.cost, jnp.nan),
+    )
+    return at, sound & jnp.where(planned, same & clear, ahead).all()
 
 
 def tube_of(system: System, now: Situation, warm: WarmStart, age: Array, s: Iterate) -> Tube:
     """Of the plan that the search `s` has found, which replaces the one in `warm`."""
-    at, d, p = s.best.forecast, s.direction, s.progress
+    at, d, p = s.best.forecast, s.direction.linearisation, s.progress
     interval = _interval(system, now, warm, age, s)
-    # The last direction's Jacobians are those of the last start.
-    usable = (p.won == p.start) & (p.line.followed > 0) & p.line.solved & p.credible
-    lasts = usable * interval
+    lasts = interval * ((d.start == p.won) & p.line.solved & p.credible)
     sd = jnp.sqrt(jnp.maximum(diagonal(at.cov[:-1]), 0.0))
     given = now.references, now.stages.constants
     return Tube(jnp.ones(()), now.tick, lasts, interval, at.cost, sd, *given, at.scales, d.dynamics)
@@ -57,7 +62,7 @@ def _interval(system: System, now: Situation, warm: WarmStart, age: Array, s: It
     o, d = system.options, s.direction
     old = system.first_input(warm.schedule, now.state, True, 0.0)
     change = s.best.forecast.schedule.inputs[0] - old
-    loss = jnp.sum(change * apply(inverse(d.Quu_inverse), change)) / 2
+    loss = jnp.sum(change * apply(inverse(d.linearisation.Quu_inverse), change)) / 2
     allowed = o.followed_loss * d.least_unit / system.horizon
     longer = jnp.maximum(warm.tube.interval, jnp.where(4 * loss <= allowed, 2.0, 1.0) * age)
     interval = jnp.where(loss <= allowed, longer, jnp.floor(age / 2))

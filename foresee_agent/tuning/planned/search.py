@@ -14,7 +14,7 @@ from jaxtyping import Array
 from foresee_agent.backends.algebra import TINY, choose, finite, when
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.tuning.line_search import LineSearch
-from foresee_agent.tuning.planned.direction import Direction, Request, direction
+from foresee_agent.tuning.planned.direction import Direction, Linearisation, Request, direction
 from foresee_agent.tuning.planned.forecast import Forecast, feasible, forecast, hard_margins
 from foresee_agent.tuning.planned.guesses import guess, reach
 from foresee_agent.tuning.planned.linear import by_stages
@@ -53,8 +53,8 @@ def opening(system: System, warm: WarmStart) -> Iterate:
     point = Point(Forecast.blank(system, warm.schedule), warm.duals, warm.widths, warm.move)
     weights = jnp.stack([rows, rows])
     of_merit = zero, zero + jnp.inf, weights, zero, ~yes
-    kept = jnp.zeros_like(warm.tube.dynamics), jnp.zeros((system.m, system.m))
-    still = Direction(warm.schedule, *point[1:], point.forecast.scales, *of_merit, *kept)
+    kept = Linearisation(jnp.zeros_like(warm.tube.dynamics), jnp.zeros((system.m,) * 2), zero - 1)
+    still = Direction(warm.schedule, *point[1:], point.forecast.scales, *of_merit, kept)
     start = jnp.where(warm.begun == 0, PLAIN, WARM).astype(float)
     progress = Progress(LineSearch.first(warm.damping), start, start, zero, yes, yes)
     return Iterate(point, point, still, progress)
@@ -123,6 +123,10 @@ def _linearised(system: System, now: Situation, warm: WarmStart, s: Iterate) -> 
     solved = jnp.isfinite(d.predicted)
     # A failed direction keeps the old weights, and its step of NaN is never accepted.
     d = choose(solved, d, d._replace(unit=old.unit, least_unit=old.least_unit, weights=old.weights))
+    kept = choose(
+        solved & (p.start == p.won), d.linearisation._replace(start=p.start), old.linearisation
+    )
+    d = d._replace(linearisation=kept)
     at = Point(s.at.forecast._replace(scales=d.scales), s.at.duals, d.widths, d.move)
     return Iterate(at, s.best, d, p._replace(line=p.line.with_direction(solved)))
 

@@ -38,6 +38,7 @@ class System(Constrained):
     tune_every: np.ndarray
     intervals: np.ndarray  # (2,), the least and the most steps from one plan to the next
     constants_change: np.ndarray  # (k,), beyond which a plan is not followed
+    modelled: int = eqx.field(static=True)  # how many of the states are the model's own
     tuned_gains: bool = eqx.field(static=True)
     noise_aware: bool = eqx.field(static=True)
     strides: Strides | None = eqx.field(static=True, default=None, kw_only=True)
