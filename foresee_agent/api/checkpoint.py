@@ -16,7 +16,7 @@ from foresee_agent.config.settings import (
 )
 from foresee_agent.errors import ConfigError, FormatError
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _ADAPTATION_SINCE = 4  # for both kinds
 
 
@@ -28,7 +28,7 @@ class Kind(NamedTuple):
 
 
 AGENT = Kind("agent", FORMAT_VERSION, AgentSettings, estimator_since=3)
-FILTER = Kind("filter", 5, FilterSettings, estimator_since=2)
+FILTER = Kind("filter", 6, FilterSettings, estimator_since=2)
 
 
 class Checkpoint(NamedTuple):
@@ -36,6 +36,7 @@ class Checkpoint(NamedTuple):
     identity: dict[str, Any]  # what the loading agent must share
     step: int
     arrays: dict[str, Any]  # the model's and the episode's
+    version: int = FORMAT_VERSION
 
 
 def write(path: storage.PathLike, saved: Checkpoint, kind: Kind = AGENT) -> None:
@@ -69,7 +70,7 @@ def read(path: storage.PathLike, kind: Kind = AGENT) -> Checkpoint:
     storage.checked(arrays, floats | shapes, path)
     if earlier:
         arrays = stored.upgraded(arrays, path)
-    return Checkpoint(settings, identity, step, arrays)
+    return Checkpoint(settings, identity, step, arrays, header["format_version"])
 
 
 def require_match(path: storage.PathLike, saved: dict[str, Any], expected: dict[str, Any]) -> None:

@@ -62,8 +62,8 @@ def forecast(
             part[past].copy() for part in call(_filtered, tree, *given, constants[rows])
         )
         x, cov = (mean, spread) if estimator.uses.filters else (mean[: lift.parts.modelled], cov)
-        if problem.uncertain and estimator.uses.filters:
-            x[-problem.k :] -= problem.constants
+        if (uncertain := list(lift.parts.uncertain)) and estimator.uses.filters:
+            x[-len(uncertain) :] -= np.asarray(problem.constants)[uncertain]
     if setup.models.online is not None and episode.packed is not None:
         estimator = setup.controller.estimator  # whose offsets are part of what was learned online
         assert estimator.deviations is not None

@@ -146,7 +146,9 @@ class Shell(abc.ABC, Generic[S]):
             self._learner = self._learner.restored(saved.settings, saved.arrays, path)
             self._episode = Episode.of(self._setup_for(self._learner.models))
             checkpoint.require_match(path, saved.identity, self._identity())
-            self._episode = stored.restored(self._setup, saved.arrays, saved.step, path)
+            self._episode = stored.restored(
+                self._setup, saved.arrays, saved.step, saved.version, path
+            )
         except (ValueError, FormatError) as error:
             vars(self).update(before)
             named = isinstance(error, FormatError)

@@ -81,6 +81,7 @@ _WARM_STARTS: dict[type, dict[str, str]] = {
     },
 }
 _EARLIER_HANDICAPS = np.r_[0.0, 4.0 + np.arange(6)]  # of the seven filters before version 4
+_CERTAIN_SINCE = 6  # the first version in which a constant without variance is no state
 # A file with any of these that the agent has must have them all, in the right shapes.
 _REQUIRED = "z", "plan.schedule.", "plan.final", "plan.probe", "plan.begun"
 
@@ -106,7 +107,9 @@ def arrays_of(episode: Episode) -> dict[str, np.ndarray]:
     return arrays if episode.origin is None else arrays | {"origin": episode.origin}
 
 
-def restored(setup: Setup, arrays: dict[str, Any], step: int, path: storage.PathLike) -> Episode:
+def restored(
+    setup: Setup, arrays: dict[str, Any], step: int, version: int, path: storage.PathLike
+) -> Episode:
     """The episode that `arrays` describe, as far as they fit it.
 
     Keys that differ only after their last dot are taken together or not at all. Nothing of the
@@ -114,6 +117,7 @@ def restored(setup: Setup, arrays: dict[str, Any], step: int, path: storage.Path
     """
     constants, reference = setup.previews
     previews = constants.told(arrays, step), reference.told(arrays, step, "reference")
+    arrays = _without_certain_constants(setup, arrays) if version < _CERTAIN_SINCE else arrays
     episode = Episode(setup, *previews, step, origin=arrays.get("origin"))
     warm = _WARM_STARTS[type(setup.tuner)]
     table = _EPISODE | warm
@@ -138,6 +142,27 @@ def restored(setup: Setup, arrays: dict[str, Any], step: int, path: storage.Path
         filters = _earlier_filters(setup.controller.estimator.bank, arrays)
         state = state._replace(belief=state.belief._replace(filters=filters))
     return episode._replace(packed=pack(state))
+
+
+def _without_certain_constants(setup: Setup, arrays: dict[str, Any]) -> dict[str, Any]:
+    """If any constant was uncertain, all of them were states: the last of the plan's and of s."""
+    parts, kept = setup.lift.parts, dict(arrays)
+    certain = np.delete(np.arange(setup.lift.user_problem.k), parts.uncertain)
+    schedules = [
+        f"{plan}.{key}" for plan in ("plan.schedule", "backup.plan") for key in ("gains", "centres")
+    ]
+    plans = "origin plan.final plan.probe plan.move backup.plan.feedback backup.plan.final"
+    first = dict.fromkeys(
+        [*schedules, *plans.split(), "targets.keys", "targets.points"], parts.size - parts.hidden
+    )
+    first |= dict.fromkeys(("bank.mean", "bank.cov", "filters.mean", "filters.cov"), parts.modelled)
+    if setup.controller.estimator.deviations is not None:
+        first["bank.levels"] = parts.n
+    for key in first.keys() & arrays.keys() if parts.hidden else ():
+        for axis in (-1, -2) if key.endswith(".cov") else (-1,):
+            with contextlib.suppress(IndexError):  # a damaged one is refused later, by its shape
+                kept[key] = np.delete(kept[key], first[key] + certain, axis)
+    return kept
 
 
 def _earlier_filters(bank: Bank, arrays: dict[str, Any]) -> Filters:

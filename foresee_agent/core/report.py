@@ -107,7 +107,9 @@ def estimate_of(controller: Controller, state: State) -> Estimate:
     spread = np.zeros((k, k)) if problem.constants_cov is None else problem.constants_cov
     if state.estimates is not None:
         whole = state.estimates.path.cov[0]
-        cov, spread = whole[:n, :n], whole[-k:, -k:] if problem.uncertain else spread
+        uncertain, modelled = list(controller.lift.parts.uncertain), controller.lift.parts.modelled
+        cov, spread = whole[:n, :n], np.zeros((k, k))
+        spread[np.ix_(uncertain, uncertain)] = whole[modelled:, modelled:]
     estimate = Estimate._make([last.state[:n], cov, last.constants, spread])
     found: Any = np.zeros(m), np.zeros(m), np.zeros(n)
     delay = 0

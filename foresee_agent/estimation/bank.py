@@ -89,7 +89,7 @@ class Bank(eqx.Module):
         return np.repeat([PROCESS, DRIFT, SENSOR], counts)
 
     def plant(self, problem: Problem, model: Model) -> Plant:
-        return Plant(problem, model, self.vector.declared)
+        return Plant(problem, model, self.vector.declared, self.vector.uncertain)
 
     def blank(self) -> Filters:
         count, f, p = len(self.rivals), self.vector.size, len(self.V)

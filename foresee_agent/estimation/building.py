@@ -19,7 +19,7 @@ from foresee_agent.estimation.vector import Vector
 from foresee_agent.models.learned import hidden_states
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.lifting import Model
-from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.problem import Problem, uncertain_constants, uncertain_cov
 from foresee_agent.problem.scales import large_changes, largest, step_responses
 from foresee_agent.targets.steady import SteadyStateSolver
 
@@ -82,7 +82,7 @@ def estimator_for(
     """z is a usual state and input of the `solver`'s problem, which may be lifted, and F the Jacobian."""
     n, m, whole = problem.n, problem.m, problem.measurement is None
     modelled, u = n + hidden_states(model), z[-m:]
-    size = modelled + problem.k * problem.uncertain
+    size = modelled + len(uncertain := uncertain_constants(problem))
     F = np.nan_to_num(np.c_[F[:modelled, :modelled], F[:modelled, -m:]], posinf=0.0, neginf=0.0)
     F = _settled(F, n)
     movable = problem.input_bounds[1] > problem.input_bounds[0]
@@ -99,7 +99,8 @@ def estimator_for(
     cov[n:modelled, n:modelled] = np.eye(modelled - n) * (not exact)  # as they had in the log
     noiseless = False
     if problem.uncertain:
-        mean, cov[modelled:, modelled:] = np.r_[mean, problem.constants], problem.constants_cov
+        mean = np.r_[mean, np.asarray(problem.constants)[list(uncertain)]]
+        cov[modelled:, modelled:] = uncertain_cov(problem)
         noiseless = not call(_noise, model, z[:modelled], u).any()
     moves = np.where(moves > 0, moves, reach / _REACH_STEPS)
     moves = np.where(moves > 0, moves, np.sqrt(np.diag(cov)[:n]) / _REACH_STEPS + 1e-12)
@@ -124,7 +125,7 @@ def estimator_for(
             large, _CONSTANT_DRIFT * np.diag(cov)[modelled:], np.ones(directions.shape[1])
         ]
 
-    vector = Vector(Gaussian(mean, cov), deviations)
+    vector = Vector(Gaussian(mean, cov), deviations, uncertain)
     informed = problem.initial_cov is not None and options.filters
     lost = any(cov[i, i] > _UNKNOWN_ANGLE**2 and not sensors[:, i].any() for i in problem.angles)
     numbers = V, large, 1.0 - defining, np.array(1.0 * noiseless), np.array(_FINDING_STEPS * lost)
@@ -138,6 +139,9 @@ def without_adaptation(estimator: Estimator) -> Estimator:
     """One that estimates the state and the constants alone."""
     bank, n = estimator.bank, len(estimator.reach)
     hypotheses = _hypotheses(Options(estimator.uses.filters), bank.exact)
-    vector, uses = Vector(bank.vector.start, None), estimator.uses._replace(widens=False)
+    vector, uses = (
+        dataclasses.replace(bank.vector, deviations=None),
+        estimator.uses._replace(widens=False),
+    )
     bank = dataclasses.replace(bank, vector=vector, large=bank.large[:n], rivals=hypotheses)
     return Estimator(bank, None, estimator.reach, uses)

@@ -115,7 +115,8 @@ class Estimator(eqx.Module):
         filters, innovation, step, *_ = stepped
         state, estimated, theta = jnp.split(filters.mean[0], [plant.modelled, plant.size])
         if len(estimated):
-            constants = jnp.where(jnp.isnan(constants), estimated, constants)
+            filled = Stage(given.step, jnp.zeros(problem.k)).changed(plant.uncertain, estimated)
+            constants = jnp.where(jnp.isnan(constants), jnp.asarray(filled.constants), constants)
         if plant.whole:
             y = jnp.where(given.predicted, state[:n], y)
         state = state if self.uses.filters else jnp.concatenate([y, state[n:]])
@@ -157,6 +158,7 @@ class Estimator(eqx.Module):
         follows = begun & (given.missed >= 0) & (given.missed <= _MOST_MISSED)
         missed, told = jnp.where(follows, given.missed, 0.0), given.constants[:1]
         constants = jnp.where(jnp.isnan(told), problem.constants, told) if problem.k else told  # type: ignore[arg-type]
+        of_s = jnp.asarray(told)[0, np.array(plant.uncertain, int)]
         established, unreachable = jnp.asarray(old.established), jnp.zeros(problem.p, bool)
         if old.following is not None:
             far = jnp.abs(old.following.missed(given.y, problem.angles)) > self.reach
@@ -169,7 +171,7 @@ class Estimator(eqx.Module):
             before = Stage.ahead(step - 1, problem.dt, old.last.constants[None])[0]
             times = before, Stage.ahead(step, problem.dt, constants)[0]
             y, flags = jnp.where(k < missed, jnp.nan, given.y), (follows, established, unreachable)
-            evidence = Evidence(y, inputs, *times, told[0], *flags, given.trim, given.predicted)
+            evidence = Evidence(y, inputs, *times, of_s, *flags, given.trim, given.predicted)
             filters, *rest = self.bank.step(plant, filters, evidence)
             return inputs, filters, rest, k + 1
 

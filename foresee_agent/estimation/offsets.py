@@ -101,7 +101,7 @@ class Constants(NamedTuple):
         size, m = solver.problem.n, solver.problem.m
         offsets, gains = np.zeros((n, len(sd))), np.zeros(m, bool)
         with np.errstate(all="ignore"):
-            for i in np.flatnonzero(sd):
+            for i in range(len(sd)):
                 moved = z + sd[i] * np.eye(len(z))[size - len(sd) + i]
                 here, there = solver.expand(z), solver.expand(moved)
                 offsets[:, i] = np.nan_to_num(there.drift - here.drift, posinf=0, neginf=0)[:n]

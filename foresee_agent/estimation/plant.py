@@ -17,6 +17,7 @@ class Plant(NamedTuple):
     problem: Problem
     model: Model
     size: int  # of s
+    uncertain: tuple[int, ...] = ()  # the constants that s ends with
     centre: Any = None  # if given, the constants in s less these are errors of those in a Stage
 
     @property
@@ -67,5 +68,5 @@ class Plant(NamedTuple):
     def _stage(self, s: Array, t: Stage) -> Stage:
         if self.size == self.modelled:
             return t
-        told = 0.0 if self.centre is None else t.constants - self.centre
-        return Stage(t.time, s[self.modelled :] + told)
+        told = 0.0 if self.centre is None else t.chosen(self.uncertain) - self.centre
+        return t.changed(self.uncertain, s[self.modelled :] + told)

@@ -21,6 +21,7 @@ _DECLARED_RANGE = 3.0  # standard deviations; beyond them, a constant no longer 
 class Vector(eqx.Module):
     start: Gaussian  # of s, before the first observation
     deviations: Deviations | None
+    uncertain: tuple[int, ...] = eqx.field(static=True)  # as in a Plant
 
     @property
     def declared(self) -> int:
@@ -43,7 +44,7 @@ class Vector(eqx.Module):
             return jnp.zeros(0)
         constants, covered = slice(plant.modelled, plant.size), self.deviations.covered
         variances, moved = diagonal(self.start.cov)[constants], (mean - self.first.mean)[constants]
-        free = jnp.isnan(told[: len(variances)]) & (variances > 0)
+        free = jnp.isnan(told)
         serve = free.any() & jnp.all(~free | (moved**2 <= _DECLARED_RANGE**2 * variances))
         taps = np.ones(self.deviations.size - len(covered))
         return jnp.concatenate([free, 1 - serve * covered, taps])

@@ -19,7 +19,7 @@ from foresee_agent.prediction.moments import Moments
 from foresee_agent.problem.constraints import Constraint, Firm, Linear
 from foresee_agent.problem.costs import called
 from foresee_agent.problem.feedback import Feedback
-from foresee_agent.problem.problem import Dynamics, Problem
+from foresee_agent.problem.problem import Dynamics, Problem, uncertain_constants, uncertain_cov
 from foresee_agent.problem.stage import Stage, Staged, call
 from foresee_agent.problem.tracing import needs_time, takes_constants
 
@@ -33,8 +33,12 @@ class _Parts(eqx.Module):
     memory: int = eqx.field(static=True)
     changes: int = eqx.field(static=True)
     residuals: int = eqx.field(static=True)
-    hidden: int = eqx.field(static=True)
+    uncertain: tuple[int, ...] = eqx.field(static=True)  # the constants whose errors are states
     nominal: np.ndarray | None
+
+    @property
+    def hidden(self) -> int:
+        return len(self.uncertain)
 
     @property
     def modelled(self) -> int:
@@ -47,8 +51,10 @@ class _Parts(eqx.Module):
 
     def stage(self, x: Array, t: Any) -> Any:
         """With the constants' errors added."""
-        errors = x[self.size - self.hidden : self.size]
-        return Stage.of(t, self.nominal).offset(errors) if self.hidden else t
+        if not self.hidden:
+            return t
+        errors, t = x[self.size - self.hidden : self.size], Stage.of(t, self.nominal)
+        return t.changed(self.uncertain, t.chosen(self.uncertain) + errors)
 
 
 class _Model(Staged):
@@ -116,9 +122,9 @@ class Lift(eqx.Module):
                 problem.input_residuals, "residual", np.zeros(problem.n), np.zeros(problem.m), 0.0
             )
         )
-        hidden = problem.k * problem.uncertain
-        self.parts = _Parts(problem.n, memory, changes, residuals, hidden, problem.constants)
-        size = self.parts.size
+        uncertain = uncertain_constants(problem)
+        self.parts = _Parts(problem.n, memory, changes, residuals, uncertain, problem.constants)
+        size, hidden = self.parts.size, len(uncertain)
         places = *range(self.parts.modelled), *range(size - hidden, size)
         self.feedback = Feedback(places, size) if estimated else None
         plain = size == problem.n and not estimated and problem.measurement is None
@@ -176,7 +182,7 @@ class Lift(eqx.Module):
         costed = first + parts.changes + np.arange(parts.residuals)
         Q[costed, costed] = 1.0
         if parts.hidden:
-            spread[-parts.hidden :, -parts.hidden :] = problem.constants_cov
+            spread[-parts.hidden :, -parts.hidden :] = uncertain_cov(problem)
         state_bounds = [
             np.pad(side, more, constant_values=way * np.inf)
             for side, way in zip(problem.state_bounds, (-1, 1), strict=True)

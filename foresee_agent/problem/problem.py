@@ -394,6 +394,21 @@ def output_angles(problem: Problem) -> tuple[int, ...]:
     return problem.angles if problem.measurement is None else problem.measurement.angles
 
 
+def uncertain_constants(problem: Problem) -> tuple[int, ...]:
+    """The indices of those with a variance. The others need no states, and so no sigma points."""
+    return tuple(np.flatnonzero(problem.estimated).tolist())
+
+
+def uncertain_cov(problem: Problem) -> np.ndarray:
+    """The covariance of those."""
+    chosen = list(uncertain_constants(problem))
+    return (
+        np.zeros((0, 0))
+        if problem.constants_cov is None
+        else problem.constants_cov[chosen][:, chosen]
+    )
+
+
 def or_nominal(problem: Problem, told: np.ndarray) -> np.ndarray:
     """Rows of constants, with the problem's values in place of NaN."""
     return told if problem.constants is None else np.where(np.isnan(told), problem.constants, told)

@@ -53,9 +53,16 @@ class Stage:
         time = (step + np.arange(len(constants))) * dt
         return Stage(time, constants if constants.shape[1] else None, errors)
 
-    def offset(self, change: Array) -> "Stage":
-        """With `change` added to the constants."""
-        return self if self.constants is None else Stage(self.time, self.constants + change)
+    def changed(self, indices: tuple[int, ...], values: Array) -> "Stage":
+        """With these `values` for the constants at the `indices`."""
+        assert self.constants is not None
+        changes = np.arange(len(self.constants)) == np.array(indices)[:, None]
+        placed = values[changes.argmax(axis=0)]
+        return Stage(self.time, jnp.where(changes.any(axis=0), placed, self.constants))
+
+    def chosen(self, indices: tuple[int, ...]) -> Array:
+        """The constants at the `indices`."""
+        return jnp.asarray(self.constants)[np.array(indices)]
 
     def table(self) -> np.ndarray:
         """A packed row for each stage."""

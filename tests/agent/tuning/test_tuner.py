@@ -184,7 +184,7 @@ def test_an_accepted_step_lowers_the_true_merit(seed):
     present = PRESENT._replace(state=rng.uniform([-1, -1.5], [1.3, 1.5]))
     z = rng.uniform(-0.3, 0.3, programs.size)
     arrays = {"z": z, "last_action": present.last_action}
-    agent._episode = stored.restored(agent._setup, arrays, present.step, "")
+    agent._episode = stored.restored(agent._setup, arrays, present.step, 6, "")
     at = programs.evaluate(tuner.shift @ z, present)
     agent.select_action(present.state)
     best = programs.evaluate(agent._episode.state.warm_start.z, present)
