@@ -22,15 +22,28 @@ def pack(tree: Any) -> np.ndarray:
     return np.concatenate([(), *jax.tree.leaves(tree)], axis=None, dtype=float)
 
 
+class Layout:
+    """Where `pack` puts the leaves of a pytree `like` this one, or those of its `part`."""
+
+    def __init__(self, like: Any, part: Callable[[Any], Any] = lambda tree: tree) -> None:
+        examples, treedef = jax.tree.flatten(like)
+        ends = [0, *itertools.accumulate(example.size for example in examples)]
+        chosen, self._treedef = jax.tree.flatten(part(treedef.unflatten(range(len(examples)))))
+        self._places = [
+            (slice(ends[k], ends[k + 1]), examples[k].shape, examples[k].dtype == bool)
+            for k in chosen
+        ]
+
+    def unpack(self, vector: Any) -> Any:
+        return self._treedef.unflatten(
+            vector[place].reshape(shape) != 0 if truth else vector[place].reshape(shape)
+            for place, shape, truth in self._places
+        )
+
+
 def unpack(vector: Any, like: Any) -> Any:
     """The pytree that `pack` turned into `vector`, with the shapes and truth values of `like`."""
-    examples, treedef = jax.tree.flatten(like)
-    leaves, start = [], 0
-    for example in examples:
-        leaf = vector[start : start + example.size].reshape(example.shape)
-        leaves.append(leaf != 0 if example.dtype == bool else leaf)
-        start += example.size
-    return jax.tree.unflatten(treedef, leaves)
+    return Layout(like).unpack(vector)
 
 
 def size_of(tree: Any) -> int:

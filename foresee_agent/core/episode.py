@@ -8,15 +8,42 @@ import equinox as eqx
 import numpy as np
 
 from foresee_agent.backends.packed import pack, unpack
-from foresee_agent.core.controller import State
+from foresee_agent.core.controller import Inputs, State
 from foresee_agent.core.observations import read_applied, read_step, warn_of_near_misses
 from foresee_agent.core.report import Estimate, Report, estimate_of
 from foresee_agent.core.setups.base import Setup
 from foresee_agent.core.stepper import Stepper
 from foresee_agent.estimation.online import Update
-from foresee_agent.problem.integration import check_integration
+from foresee_agent.problem.integration import check_integration, is_integrated
 from foresee_agent.problem.preview import Preview
 from foresee_agent.problem.states import Observe, read_state
+
+
+_STEP_ALONE = frozenset({"current_step"})
+
+
+def _inputs(
+    setup: Setup,
+    constants: Preview,
+    reference: Preview,
+    step: int,
+    applied: Any = None,
+    request: Any = None,
+) -> Any:
+    """The Inputs, without an observation."""
+    blank, told = setup.blank[1], len(reference.table)
+    return Inputs._make(
+        [
+            blank.observation,
+            step,
+            blank.applied if applied is None else applied,
+            constants.ahead(step, len(blank.constants) - 1) if setup.sizes[1] else blank.constants,
+            told,
+            reference.ahead(step, len(blank.reference) - 1) if told else blank.reference,
+            blank.request if request is None else request,
+            *blank[-2:],
+        ]
+    )
 
 
 class Step(NamedTuple):
@@ -28,17 +55,19 @@ class Step(NamedTuple):
 
     @property
     def findings(self) -> Any:
-        return unpack(self.outcome, self.setup.outcome[0])
+        return self.setup.layouts[1].unpack(self.outcome)[0]
 
     @property
     def state(self) -> State:
-        findings, estimates = unpack(self.outcome, self.setup.outcome)
-        state = unpack(self.lasting, self.setup.blank[0])
-        return state._replace(findings=findings, estimates=estimates)
+        return self._with_outcome(unpack(self.lasting, self.setup.blank[0]))
+
+    def _with_outcome(self, state: State) -> State:
+        return State._make([*state[:-2], *self.setup.layouts[1].unpack(self.outcome)])
 
     @property
     def report(self) -> Report:
-        return Report.of(self.setup.summary(self.state), self.setup.margin_names)
+        state = self._with_outcome(self.setup.layouts[0].unpack(self.lasting))
+        return Report.of(self.setup.summary(state), self.setup.margin_names)
 
     @property
     def estimate(self) -> Estimate:
@@ -81,31 +110,23 @@ class Episode(NamedTuple):
     ) -> tuple["Episode", np.ndarray]:
         """After one more step, and that step's action."""
         setup, constants, reference, step, packed, origin, program, _ = self
-        deadline, (p, k, delay) = time.perf_counter() + setup.deadline, setup.sizes
-        x, step, applied = read_state(obs, p, observe, setup.gaps), read_step(info, step), None
-        if info:
+        deadline = time.perf_counter() + setup.deadline
+        x, step = read_state(obs, setup.sizes[0], observe, setup.gaps), read_step(info, step)
+        applied = None
+        if info and not info.keys() <= _STEP_ALONE:
             warn_of_near_misses(info, setup.info_keys)
-            constants, applied = (
+            constants, reference = (
                 constants.told(info, step),
-                read_applied(info, len(setup.blank[1].applied)),
+                reference.told(info, step, "reference"),
             )
-            reference = reference.told(info, step, "reference")
+            applied = read_applied(info, len(setup.blank[1].applied))
         if program is None:
             packed, origin, program = self.started(x)
-        blank, has_reference = setup.blank[1], len(reference.table)
-        packed, action, outcome = program(
-            deadline,
-            packed,
-            x,
-            step,
-            blank.applied if applied is None else applied,
-            constants.ahead(step, delay + setup.horizon) if k else blank.constants,
-            has_reference,
-            reference.ahead(step, delay + 2 * setup.horizon) if has_reference else blank.reference,
-            blank.request if request is None else request,
-            blank.predicted,
-            blank.planning,
-        )
+        # Each further part costs about a microsecond.
+        rest: Any = (setup.untold,)
+        if applied is not None or request is not None or setup.sizes[1] or len(reference.table):
+            rest = _inputs(setup, constants, reference, step, applied, request)[2:]
+        packed, action, outcome = program(deadline, packed, x, step, *rest)
         if packed[0] or packed[1]:
             setup.warn(packed, stacklevel=3)
         last = Step(setup, packed, outcome)
@@ -119,12 +140,8 @@ class Episode(NamedTuple):
         setup.require_prepare()
         if packed is None or origin is None:
             return self
-        deadline, blank = time.perf_counter() + setup.deadline, setup.blank[1]
-        program, steps = program or setup.placed(origin)[1], len(blank.constants) - 1
-        inputs = blank._replace(step=step, constants=constants.ahead(step, steps), predicted=1.0)
-        if len(reference.table):
-            rows = reference.ahead(step, len(blank.reference) - 1)
-            inputs = inputs._replace(has_reference=1.0, reference=rows)
+        deadline, program = time.perf_counter() + setup.deadline, program or setup.placed(origin)[1]
+        inputs = _inputs(setup, constants, reference, step)._replace(predicted=np.ones(()))
         ahead, start = program(deadline, packed, *inputs)[0], setup.plan_start
         return self._replace(packed=np.concatenate([packed[:start], ahead[start:]]))
 
@@ -134,10 +151,10 @@ class Episode(NamedTuple):
         if origin is None or len(origin) != setup.lift.problem.n:
             origin = setup.origin(x)
         controller, program = setup.placed(origin)
-        if not self.step:
+        if not self.step and is_integrated(problem):
             trim = controller.targets.table.trim[0].clip(*problem.input_bounds)
             check_integration(problem, origin[: problem.n], trim)
-        return pack(self.state), origin, program
+        return setup.packed_blank if self.packed is None else self.packed, origin, program
 
     def under(self, setup: Setup) -> "Episode":
         """The same episode, for another problem or another fit."""

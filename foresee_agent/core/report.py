@@ -10,6 +10,8 @@ from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.worst import HasWorst
 from foresee_agent.tuning.result import Status
 
+_STATUSES = list(Status)
+
 
 class _Report(NamedTuple):
     status: Status
@@ -39,7 +41,7 @@ class Report(_Report, HasWorst):
     @staticmethod
     def of(summary: "Summary", names: list[str]) -> "Report":
         status, iterations, *arrays, cost, policy_margin, mismatch, risk_left = summary
-        fields = list(Status)[status], int(iterations), *arrays, float(cost), float(policy_margin)
+        fields = _STATUSES[status], int(iterations), *arrays, float(cost), float(policy_margin)
         left = None if risk_left is None else float(risk_left)
         return Report._make(fields).flagged(mismatch, left).named(names)
 
@@ -68,7 +70,7 @@ class Summary(NamedTuple):
 
     @property
     def feasible(self) -> Array:
-        return self.status == list(Status).index(Status.FEASIBLE)
+        return self.status == _STATUSES.index(Status.FEASIBLE)
 
 
 class _Estimate(NamedTuple):
@@ -132,9 +134,8 @@ def of_true_state(report: Any, problem: Problem, estimates: Estimates | None, xp
     n, path, roots = problem.n, estimates.path, estimates.error_roots[:, : problem.n]
     errors, changes = roots @ roots.swapaxes(1, 2), {}
     changes["mean"] = xp.concatenate([path.mean[:-1, :n], report.mean])
-    changes["margins"] = xp.pad(
-        report.margins, ((problem.delay, 0), (0, 0)), constant_values=np.inf
-    )
+    on_way = np.full((problem.delay, report.margins.shape[1]), np.inf)
+    changes["margins"] = xp.concatenate([on_way, report.margins])
     if report.cov is not None:
         changes["cov"] = xp.concatenate([path.cov[:-1, :n, :n], report.cov + errors])
     if hasattr(report, "cost"):

@@ -66,6 +66,11 @@ def check_integration(problem: Any, x: Any, u: Any, t: float = 0.0) -> None:
             return
 
 
+def is_integrated(problem: Any) -> bool:
+    """Whether `check_integration` has anything to check."""
+    return bool(_integrators(problem.dynamics.function))
+
+
 def _integrators(function: Any) -> list[Discretised]:
     """The dynamics themselves, or those that a user's function calls, as to add a covariance."""
     if isinstance(function, Captured):

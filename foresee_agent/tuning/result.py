@@ -22,9 +22,9 @@ class Status(str, Enum):
         return self.value
 
 
-def status_number(sound: Any, solved: Any, feasible: Any, xp: Any) -> Any:
+def status_number(sound: Any, solved: Any, feasible: Any) -> Any:
     """The place among the members of Status, which is what compiled code returns."""
-    return xp.where(sound, xp.where(solved, xp.where(feasible, 0, 1), 2), 3)
+    return 3 - sound * (1 + solved * (1 + feasible))
 
 
 class Findings(NamedTuple):
@@ -41,7 +41,7 @@ class Findings(NamedTuple):
     schedule: Schedule | None = None  # of an agent, from this step on
 
     def status(self, xp: Any) -> Any:
-        return status_number(xp.isfinite(self.cost), self.solved, self.feasible, xp)
+        return status_number(xp.isfinite(self.cost), self.solved, self.feasible)
 
     @staticmethod
     def blank(grid: Grid, n: int, r: int) -> "Findings":

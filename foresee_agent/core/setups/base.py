@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from foresee_agent.backends.packed import example_of, unpack
+from foresee_agent.backends.packed import Layout, example_of, pack, unpack
 from foresee_agent.core.controller import Controller, Estimates, Inputs, State
 from foresee_agent.core.report import Summary, of_true_state
 from foresee_agent.core.stepper import Stepper
 from foresee_agent.errors import ConfigError
 from foresee_agent.estimation import mismatch
 from foresee_agent.estimation.advice import advice
+from foresee_agent.estimation.belief import Belief
 from foresee_agent.estimation.building import Options, estimator_for, filters
 from foresee_agent.estimation.online import OnlineLearning
 from foresee_agent.estimation.unscented import Gaussian
@@ -121,15 +122,15 @@ class Setup:
 
     def summary(self, state: State, xp: Any = np) -> Summary:
         """Of the step that led to `state`."""
-        s, budget, left = self.settings, self.controller.budget, None
-        if budget is not None and state.account is not None:
+        s, left = self.settings, None
+        if state.account is not None and (budget := self.controller.budget) is not None:
             left = xp.maximum(budget.total - state.account.spent, 0.0)
         elif s.episode_risk is not None:
             left = s.episode_risk * (-state.step % s.episode_steps) / s.episode_steps
         summary = of_true_state(
-            self.plan_summary(state, xp), self.lift.user_problem, state.estimates, xp
+            self.plan_summary(state, xp), self.models.problem, state.estimates, xp
         )
-        return summary._replace(model_mismatch=state.belief.mismatch.raised > 0, risk_left=left)
+        return Summary._make([*summary[:-2], state.belief.mismatch.raised > 0, left])
 
     def warn(self, packed: np.ndarray, stacklevel: int) -> None:
         """Of what the first two flags of a packed State say, once each."""
@@ -169,6 +170,24 @@ class Setup:
         return self.controller.init(), self.controller.no_inputs()
 
     @functools.cached_property
+    def packed_blank(self) -> np.ndarray:
+        return pack(self.blank[0])
+
+    @functools.cached_property
+    def untold(self) -> np.ndarray:
+        """The packed Inputs after the step's number, for a caller that says no more."""
+        return pack(self.blank[1][2:])
+
+    @functools.cached_property
+    def layouts(self) -> tuple[Layout, Layout]:
+        """Of what `summary` reads of a packed State, and of a step's outcome."""
+        return Layout(self.blank[0], self._summarised), Layout(self.outcome)
+
+    def _summarised(self, state: State) -> State:
+        belief = Belief._make([state.belief.mismatch, *[None] * (len(state.belief) - 1)])
+        return state._replace(belief=belief, targets=None, warm_start=None)
+
+    @functools.cached_property
     def plan_start(self) -> int:
         return self.blank[0].plan_start
 
@@ -197,7 +216,7 @@ class Setup:
         """The lifted state at which an episode is taken to begin."""
         problem = self.lift.user_problem
         x = problem.first_state if self.gaps else unbiased(problem, observation)
-        return np.pad(x, (0, self.lift.problem.n - problem.n))
+        return np.concatenate([x, np.zeros(self.lift.parts.size - len(x))])
 
     def placed(self, origin: np.ndarray) -> tuple[Controller, Stepper]:
         """The controller and its program for an episode that begins at `origin`."""

@@ -75,7 +75,7 @@ class FilterSetup(Setup):
         grid, r = system.grid, system.promised.sum()
         stage = xp.repeat(np.arange(grid.stages), grid.lengths)[grid.live_steps(plan.phase, xp)]
         schedule = jax.tree.map(lambda a: a[stage], plan.schedule._replace(gains=plan.feedback))
-        summary = plans.summary(system, state.findings, schedule, self.lift.user_problem.n, xp)
+        summary = self._summariser(state.findings, schedule, xp)
         margins, of_inputs = summary.margins[:, :r], summary.margins[:, -system.m :]
         # The terminal set is listed only where it alone is missed.
         missed = (
@@ -85,6 +85,13 @@ class FilterSetup(Setup):
         return summary._replace(
             margins=margins, cov=xp.vstack([summary.cov[:1], summary.cov[stage + 1]])
         )
+
+    def _summarised(self, state: State) -> State:
+        return super()._summarised(state)._replace(warm_start=state.warm_start)
+
+    @functools.cached_property
+    def _summariser(self) -> plans.Summariser:
+        return plans.Summariser(self.tuner.system, self.lift.user_problem.n)
 
     def trial_action(self, step: int) -> np.ndarray:
         """An action for a trial: a push on all inputs together, which turns round every 20 steps."""

@@ -80,5 +80,8 @@ class PlannedSetup(Setup):
         return Budget.of(self.lift.problem, self.settings)
 
     def plan_summary(self, state: State, xp: Any) -> Summary:
-        plan, n = state.findings.schedule, self.lift.user_problem.n
-        return plans.summary(self.tuner.system, state.findings, plan, n, xp)
+        return self._summariser(state.findings, state.findings.schedule, xp)
+
+    @functools.cached_property
+    def _summariser(self) -> plans.Summariser:
+        return plans.Summariser(self.tuner.system, self.lift.user_problem.n)

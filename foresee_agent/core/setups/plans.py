@@ -11,6 +11,8 @@ from foresee_agent.tuning.chance import even_risk, row_betas
 from foresee_agent.tuning.constrained import Constrained
 from foresee_agent.tuning.result import Findings
 
+_NONE = np.array([np.inf])
+
 
 def fields(problem: Problem, settings: Any, more: Any = ()) -> dict[str, Any]:
     """Those of a Constrained that follow from the problem and the settings. The `more` constraints
@@ -27,20 +29,22 @@ def fields(problem: Problem, settings: Any, more: Any = ()) -> dict[str, Any]:
     }
 
 
-def summary(
-    system: Constrained, findings: Findings, schedule: planned.Schedule, n: int, xp: Any
-) -> Summary:
+class Summariser:
     """Of the first `n` states, which are the user's. A constraint on the state is listed at the state's
     step. The inputs' bounds come last, and have no margin."""
-    r, bounded = len(system.lower), np.isfinite(np.concatenate([system.lower, system.upper]))
-    sides, none = xp.where(bounded, findings.margins, np.inf), np.full((1, r), np.inf)
-    nearest = xp.minimum(sides[:, :r], sides[:, r:])
-    margins = xp.where(system.on_state, xp.vstack([none, nearest]), xp.vstack([nearest, none]))
-    margins = xp.hstack([margins, np.full((len(margins), system.m), np.inf)])
-    arrays = (
-        planned.parameters(schedule, n, xp),
-        margins,
-        findings.mean[:, :n],
-        findings.cov[:, :n, :n],
-    )
-    return Summary(findings.status(xp), findings.iterations, *arrays, findings.cost)
+
+    def __init__(self, system: Constrained, n: int) -> None:
+        steps, r = system.grid.steps, len(system.lower)
+        bounded = np.isfinite([system.lower, system.upper])[:, None]
+        step = np.arange(steps + 1)[:, None] - system.on_state
+        places = 2 * r * step + np.arange(2 * r).reshape(2, 1, r)
+        # For each margin's two sides, the place in the findings' margins, or else one beyond them.
+        places = np.where(bounded & (step >= 0) & (step < steps), places, -1)
+        self._places = np.pad(places, ((0, 0), (0, 0), (0, system.m)), constant_values=-1)
+        self._n = n
+
+    def __call__(self, findings: Findings, schedule: planned.Schedule, xp: Any) -> Summary:
+        sides, n = xp.concatenate((findings.margins.ravel(), _NONE))[self._places], self._n
+        arrays = planned.parameters(schedule, n, xp), xp.minimum(sides[0], sides[1])
+        moments = findings.mean[:, :n], findings.cov[:, :n, :n]
+        return Summary(findings.status(xp), findings.iterations, *arrays, *moments, findings.cost)

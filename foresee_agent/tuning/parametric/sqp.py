@@ -44,7 +44,7 @@ class Findings(NamedTuple):
     iterations: Any
 
     def status(self, xp: Any) -> Any:
-        return status_number(self.sound, self.solved, self.outcome.feasible, xp)
+        return status_number(self.sound, self.solved, self.outcome.feasible)
 
 
 class Iterate(NamedTuple):
