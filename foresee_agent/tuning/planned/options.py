@@ -19,7 +19,7 @@ class Options(NamedTuple):
     negligible_cost: float = 1e-10  # of the episode's largest cost
     stuck_end: float = 0.5  # a stuck plan's last stage costs more than this of its mean stage
     stuck_mean: float = 0.5  # and its mean path causes more than this of its cost
-    first_starts: float = 2.0  # cold starts in an episode's first step, unless the first is easy
+    first_starts: float = 2.0  # cold starts in an episode's first step
     first_starts_if_stuck: float = 7.0
     later_starts: float = 3.0
     least_interval: float = 4.0  # steps between restarts, which doubles while they do not help

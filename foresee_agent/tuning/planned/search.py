@@ -85,8 +85,7 @@ def turn(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Iterate
     ended = converged | _outdone(system, warm, s) | (line.failures > _INPUTS_ONLY)
     ended = jnp.where(fresh, ~jnp.isfinite(s.at.forecast.cost), ended) | (spent & ~backtrack)
     damping = _damping(options, s, accepted, reduction, converged)
-    easy = converged & (p.start == PLAIN) & (damping == 0) & (line.failures == _LOCAL)
-    restart = ended & ~spent & (p.start < _last_start(system, warm, s.best.forecast, easy))
+    restart = ended & ~spent & (p.start < _last_start(system, warm, s.best.forecast))
     p = p._replace(
         line=line._replace(length=jnp.where(ended, 0.0, line.length), damping=damping),
         start=p.start + restart,
@@ -232,9 +231,9 @@ def _nears_obstacle(system: System, warm: WarmStart) -> Any:
     return early < system.options.early_multiplier * late
 
 
-def _last_start(system: System, warm: WarmStart, best: Forecast, easy: Array) -> Array:
-    """A plan is stuck if it is infeasible, or if its mean path still costs much at its end. The
-    plain start was `easy` if it converged with every step well predicted, as on a convex problem."""
+def _last_start(system: System, warm: WarmStart, best: Forecast) -> Array:
+    """A plan is stuck if it is infeasible, or if its mean path still costs much at its end. A first
+    plan always has a rival, since smooth convergence does not show that a minimum is the only one."""
     o, stages = system.options, best.stage_costs
     avoidable = stages.sum() > o.stuck_mean * best.size + o.negligible_cost * warm.peak_cost
     stuck = ~feasible(system, best) | (stages[-1] > o.stuck_end * stages.mean()) & avoidable
@@ -242,8 +241,7 @@ def _last_start(system: System, warm: WarmStart, best: Forecast, easy: Array) ->
     due = ((warm.restart_wait <= 0) | _nears_obstacle(system, warm)) & stuck | ~jnp.isfinite(
         best.cost
     )
-    first = jnp.where(easy & ~system.obstacles.any(), PLAIN, o.first_starts)
-    first = jnp.where(stuck, o.first_starts_if_stuck, first)
+    first = jnp.where(stuck, o.first_starts_if_stuck, o.first_starts)
     return jnp.where(warm.begun == 0, first, jnp.where(due, o.later_starts, WARM))
 
 
