@@ -20,6 +20,7 @@ from foresee_agent.core.setups.base import WARNINGS, Setup
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.states import read_state
 from foresee_agent.targets.table import unweighted
+from foresee_agent.tuning.planned.tuner import Planned
 from foresee_agent.tuning.result import Status
 
 NO_CLOCK = "It has no clock, and so no deadline."
@@ -60,11 +61,13 @@ def write(
         given = {"constants": np.tile(nominal * (1 + share), (H + 1, 1))} if problem.k else {}
         given |= {"reference": goal} if share and asked is None else {}
         request = {} if asked is None else {"request": asked(episode.step)}
-        before = pack(episode.state)
+        before, ahead = pack(episode.state), {}
+        if setup.controller.follows and not share:
+            ahead["prepared"] = episode.prepared().advanced(x, given)[1]
         episode, action = episode.advanced(x, given | {APPLIED: applied}, request.get("request"))
         status = int(episode.last.state.findings.status(np))  # type: ignore[union-attr]
         taken = {"before": before, "observation": x, "action": action, "status": status}
-        rows.append(given | request | taken)
+        rows.append(given | request | ahead | taken)
         return action
 
     _episode(setup, act, states)
@@ -98,17 +101,22 @@ def write(
     }
     blank, inputs = setup.blank
 
-    def in_c(c: Controller, state: State, most: Array, *arguments: Array) -> tuple[Any, ...]:
+    def in_c(c: Controller, state: State, mode: Array, *arguments: Array) -> tuple[Any, ...]:
         named = dict(zip([*given, "reference"], arguments, strict=False))
         if "reference" in named:
             flag, table = jnp.split(named["reference"], [1])
             named |= {"has_reference": flag[0], "reference": table.reshape(inputs.reference.shape)}
-        state, action = _limited(c, most).step(state, inputs._replace(**named))
+        named |= {"predicted": mode[1], "planning": mode[2]}
+        state, action = _limited(c, mode[0]).step(state, inputs._replace(**named))
         return state.results()[0], action, state.findings.status(jnp)
 
     span, used = np.subtract(*problem.input_bounds[::-1]), np.abs(column("action")).max(0)
     # A bound that is never neared, such as 1e9, says nothing of an input's size.
     ranges = np.minimum(span, np.where(used > 0, 10 * used, np.inf))
+    following = None
+    if isinstance(tuner := controller.tuner, Planned):
+        lasts = bool(tuner.system.intervals[1] > 1)
+        following = export.Following(setup.plan_start, lasts, column("prepared"))
     exported = export.Controller(
         in_c,
         controller,
@@ -125,6 +133,7 @@ def write(
         problem.dt,
         controller.estimator.online is not None,
         [NO_CLOCK] if getattr(setup.settings, "deadline", None) else [],
+        following,
     )
     export.write(folder, exported, precision, name)
 

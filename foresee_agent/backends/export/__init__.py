@@ -44,14 +44,22 @@ class Reference(NamedTuple):
     recorded: np.ndarray  # the goal at each step of the second episode
 
 
+class Following(NamedTuple):
+    """Of a controller that can act on a plan that was made earlier."""
+
+    plan: int  # where that begins in the packed memory, which it fills to the end
+    lasts: bool  # whether a plan is made to serve for several steps
+    actions: np.ndarray  # Python's in the first episode, had each step been prepared
+
+
 class Controller(NamedTuple):
-    """`step(data, memory, most, *arguments)` gives the next memory, the action and the status's number.
-    `most` bounds its iterations, and may be infinite."""
+    """`step(data, memory, mode, *arguments)` gives the next memory, the action and the status's number.
+    `mode` has a bound on its iterations, which may be infinite, and then `predicted` and `planning`."""
 
     step: Callable[..., Any]
     data: Any
     memory: Any  # an example, all zero as before an episode. Its first number flags a wrong model
-    last_action: int  # its place in the packed memory
+    last_action: int  # its place in the packed memory, after a flag that is 0 until the first step
     arguments: list[Argument]
     reference: Reference | None
     first_steps: int  # of the recorded ones. The rest are a second episode
@@ -63,6 +71,7 @@ class Controller(NamedTuple):
     period: float
     learns: bool
     limits: list[str]  # what it does not do that it does in Python
+    following: Following | None
 
 
 def _prefix(name: str) -> str:
@@ -139,7 +148,7 @@ def write(
 def _translated(c: Controller, single: bool) -> Program:
     """The data are constants here, so that they lie in flash and their zeros cost nothing."""
     structure, numbers = split(c.data)
-    examples = [c.memory, np.zeros(()), *(argument.recorded[0] for argument in c.arguments)]
+    examples = [c.memory, np.zeros(3), *(argument.recorded[0] for argument in c.arguments)]
     if c.reference:
         examples.append(np.zeros(1 + c.reference.rows * c.reference.recorded.shape[1]))
 

@@ -19,8 +19,8 @@ from foresee_agent.core.setups.base import Models, Setup, to_solve
 from foresee_agent.models.learned import LearnedModel, hidden_states
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.lifting import Model
+from foresee_agent.problem.merging import merged
 from foresee_agent.problem.problem import Problem, without_soft
-from foresee_agent.problem.worst import row_names
 from foresee_agent.targets.schedule import TargetSchedule
 from foresee_agent.targets.terminal import Targets
 from foresee_agent.tuning.budget import Budget
@@ -49,11 +49,11 @@ class FilterSetup(Setup):
         problem = without_soft(problem).replace(
             input_change_weight=None, residual=None, stage_cost=None, final_cost=None
         )
-        super().__init__(models, s, to_solve(problem, s), rule)
+        super().__init__(models, s, to_solve(merged(problem), s), rule)
         self.widens = isinstance(models.model, LearnedModel)
         self.unweighted, lifted = np.zeros(0, int), self.lift.problem
         rests = [f"rest of state {i}" for i in range(lifted.n)]
-        self.margin_names = row_names(lifted.constraints) + rests
+        self.margin_names = plans.names(problem, self.lift) + rests
 
     @property
     def horizon(self) -> int:

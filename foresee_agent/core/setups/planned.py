@@ -15,8 +15,8 @@ from foresee_agent.models.learned import noise_gain
 from foresee_agent.policies import planned
 from foresee_agent.prediction.moments import square_root
 from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.merging import merged
 from foresee_agent.problem.rows import BACKOFF_SHARE
-from foresee_agent.problem.worst import row_names
 from foresee_agent.targets.regulator import Regulator
 from foresee_agent.tuning.budget import Budget
 from foresee_agent.tuning.grid import Grid
@@ -37,12 +37,12 @@ class PlannedSetup(Setup):
         if s.update != "sqp" or s.knots:
             message = "needs a policy with parameters of its own, such as 'linear', not 'planned'"
             raise ConfigError(message, "knots" if s.knots else "update")
-        problem, weight = to_solve(models.problem, s), 0.0
+        problem, weight = to_solve(merged(models.problem), s), 0.0
         if s.smoothness:
             regulator = Regulator(problem, models.model, s.steps)
             weight = s.smoothness * regulator.curvature(regulator.nominal)[1]
         super().__init__(models, s, problem, rule, weight)
-        self.margin_names = row_names(self.lift.problem.constraints)
+        self.margin_names = plans.names(models.problem, self.lift)
         self.parameter_names = planned.parameter_names(s.steps, problem.n, problem.m)
 
     @functools.cached_property

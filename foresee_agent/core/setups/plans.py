@@ -6,7 +6,9 @@ import numpy as np
 
 from foresee_agent.core.report import Summary
 from foresee_agent.policies import planned
+from foresee_agent.problem.lifting import Lift
 from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.worst import row_names
 from foresee_agent.tuning.chance import even_risk, row_betas
 from foresee_agent.tuning.constrained import Constrained
 from foresee_agent.tuning.result import Findings
@@ -27,6 +29,12 @@ def fields(problem: Problem, settings: Any, more: Any = ()) -> dict[str, Any]:
         "upper": np.concatenate([np.zeros(0), *(c.upper for c in problem.constraints)]),
         "conic": settings.chance == "conic",
     }
+
+
+def names(problem: Problem, lift: Lift) -> list[str]:
+    """Of the constrained values, for the `lift` of the `problem` once that is merged."""
+    own = row_names(problem.constraints)
+    return own + row_names(lift.problem.constraints)[len(own) :]
 
 
 class Summariser:
