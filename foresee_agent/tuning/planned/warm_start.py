@@ -93,7 +93,10 @@ def later(tables: Any, age: Array) -> Any:
     """Each table from its row `age` on, with the last row repeated."""
 
     def rows(table: Array) -> Array:
-        held = jnp.concatenate([table, jnp.broadcast_to(table[-1], table.shape)])
-        return jax.lax.dynamic_slice_in_dim(held, age.astype(int), len(table))
+        def row(k: Array, _: None) -> tuple[Array, Array]:
+            return k + 1, jnp.asarray(table)[jnp.minimum(k, len(table) - 1)]
+
+        # In C, a loop copies whole rows, where a gather takes each entry by itself.
+        return jax.lax.scan(row, age.astype(int), length=len(table))[1]
 
     return jax.tree.map(rows, tables)
