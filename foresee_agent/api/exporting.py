@@ -19,6 +19,7 @@ from foresee_agent.core.observations import APPLIED
 from foresee_agent.core.setups.base import WARNINGS, Setup
 from foresee_agent.errors import ConfigError
 from foresee_agent.problem.states import read_state
+from foresee_agent.targets.schedule import TargetSchedule
 from foresee_agent.targets.table import unweighted
 from foresee_agent.tuning.planned.tuner import Planned
 from foresee_agent.tuning.result import Status
@@ -28,6 +29,9 @@ _STEPS = 40  # of an episode on the model
 _LOAD = 0.5  # in its second half, as a share of the push at its start
 _MOVING_STEPS = 8  # of a second episode, in which the goal and the constants move
 _MOVE = 0.01  # in each of them, as a share of the goal's distance and of each constant
+_MOST_TARGETS = (
+    2**16
+)  # numbers in their table, which in float32 is a quarter of an STM32F405's flash
 _MEANINGS = {
     Status.FEASIBLE: "every predicted margin holds",
     Status.INFEASIBLE: "some do not; the plan is the least violating found",
@@ -61,6 +65,8 @@ def write(
         given = {"constants": np.tile(nominal * (1 + share), (H + 1, 1))} if problem.k else {}
         given |= {"reference": goal} if share and asked is None else {}
         request = {} if asked is None else {"request": asked(episode.step)}
+        if not rows and precision == "float32" and _is_long(setup.controller.targets):
+            setup.shorten(setup.origin(np.asarray(x)))
         before, ahead = pack(episode.state), {}
         if setup.controller.follows and not share:
             ahead["prepared"] = episode.prepared().advanced(x, given)[1]
@@ -136,6 +142,10 @@ def write(
         following,
     )
     export.write(folder, exported, precision, name)
+
+
+def _is_long(targets: TargetSchedule) -> bool:
+    return targets.scales is not None and size_of(targets.table) > _MOST_TARGETS
 
 
 def _limited(c: Controller, most: Array) -> Controller:

@@ -70,4 +70,10 @@ class Disturbed(eqx.Module):
         shift = jnp.pad(d.state, (0, len(x) - len(d.state)))
         if d.noise is None:
             return moments._replace(mean=moments.mean + shift)
-        return add_noise(moments, shift, d.noise)
+        noisier, n = add_noise(moments, shift, d.noise), len(d.state)
+        if n == len(x):
+            return noisier
+        # In blocks, so that compiled code which reads only the first computes no other.
+        parts = slice(n), slice(n, None)
+        blocks = [[moments.cov[i, j] + d.noise[i, j] for j in parts] for i in parts]
+        return noisier._replace(cov=jnp.block(blocks))

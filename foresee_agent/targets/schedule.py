@@ -4,6 +4,7 @@ They are read from a table while the problem is as it was stated. Once the refer
 a constraint or the model has moved, they are solved again, for two horizons ahead.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -74,6 +75,9 @@ class TargetSchedule(eqx.Module):
     driven: bool = eqx.field(static=True, default=False)  # the dynamics take the constants
     # Whether the step itself takes a goal's unweighted entries from an episode's first state.
     follows_start: bool = eqx.field(static=True, default=False)
+    short: bool = eqx.field(
+        static=True, default=False
+    )  # the table has its last row's matrices alone
 
     @staticmethod
     def of(
@@ -88,6 +92,11 @@ class TargetSchedule(eqx.Module):
         driven = any(takes_constants(p.function) for p in parts if isinstance(p, Dynamics))
         scales = solver.scaling(at).scales
         return TargetSchedule(table, horizon, scales, 1.0 * unweighted(problem), timed, driven)
+
+    def shortened(self) -> "TargetSchedule":
+        """One that solves the targets for every plan, so that a long reference takes little memory."""
+        table = Targets(*(part[-1:] if part.ndim > 2 else part for part in self.table))
+        return dataclasses.replace(self, table=table, short=True)
 
     def blank(self, problem: Problem) -> Solved | None:
         stated, rows = problem.input_reference is not None, 2 * self.horizon + 1
@@ -125,7 +134,7 @@ class TargetSchedule(eqx.Module):
         window, table, (goals, moved) = self.tabled(step, goal), self.table, goal
         if self.scales is None:
             return window, None
-        moved |= self.timed | self.follows_start
+        moved |= self.timed | self.follows_start | self.short
         if problem.k:
             moved |= jnp.any(constants != problem.constants)
 

@@ -156,15 +156,19 @@ def _following(
         step = system.model(x, u, t)
         return Moments(step.mean, system.noise(step.cov)) if reduced else step
 
+    def kept(noises: Array) -> Array:
+        return jnp.tensordot(weights, noises, 1) if reduced else noises
+
     def whole_noise(_: Array) -> Array:
-        return across(lambda x, u: successor(x, u).cov, whole[0][used], whole[1][used])
+        return kept(across(lambda x, u: successor(x, u).cov, whole[0][used], whole[1][used]))
 
     parts = across(successor, points.x[used], inputs[used])
-    noises = parts.cov if isinstance(probe, float) else when(probe < 1, whole_noise, parts.cov)
+    noises = kept(parts.cov)
+    noises = noises if isinstance(probe, float) else when(probe < 1, whole_noise, noises)
     # Angles are measured from the first before they are widened, perhaps to over half a turn.
     offsets = system.error(parts.mean, parts.mean[0])
     means = parts.mean[0] + offsets + (1 / probe - 1) * (offsets - apply(offsets.T, weights))
     if G is None or not reduced:
         return ecut.advance(parts._replace(mean=means, cov=noises), weights, system.rule)
     mean, cov, *_ = mix(Moments(means, jnp.zeros((len(means), system.n, system.n))), weights)
-    return Moments(mean, cov + dot(G, dot(jnp.tensordot(weights, noises, 1), G.T)))
+    return Moments(mean, cov + dot(G, dot(noises, G.T)))

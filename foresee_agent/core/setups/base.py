@@ -206,11 +206,12 @@ class Setup:
 
     @functools.cached_property
     def program(self) -> Stepper:
+        return self._stepper(self.controller)
+
+    def _stepper(self, c: Controller) -> Stepper:
         backend: Any = getattr(self.settings, "backend", "auto")
         results = self.blank[0], self.blank[0].action, self.outcome
-        return Stepper(
-            self.controller, results, backend, self.tuner is not None, self.deadline < np.inf
-        )
+        return Stepper(c, results, backend, self.tuner is not None, self.deadline < np.inf)
 
     def origin(self, observation: np.ndarray) -> np.ndarray:
         """The lifted state at which an episode is taken to begin."""
@@ -225,6 +226,12 @@ class Setup:
             c = self.controller_from(origin)
             self._placed = key, c, self.program if c is self.controller else self.program.on(c)
         return self._placed[1:]
+
+    def shorten(self, origin: np.ndarray) -> None:
+        """From now on, `placed` gives `shortened` targets for that origin."""
+        c = self.controller_from(origin)
+        c = dataclasses.replace(c, targets=c.targets.shortened())
+        self._placed = origin[self.unweighted].tobytes(), c, self._stepper(c)
 
     def controller_from(self, origin: np.ndarray) -> Controller:
         if (origin == self.lift.problem.reference[0])[self.unweighted].all():
