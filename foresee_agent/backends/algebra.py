@@ -79,6 +79,19 @@ def running(combine: Callable[[Array, Array], Array], rows: Array, reverse: bool
     return jax.lax.scan(lambda a, b: (combine(a, b),) * 2, start, rows, reverse=reverse)[1]
 
 
+def later(tables: Any, age: Array) -> Any:
+    """Each table from its row `age` on, with the last row repeated."""
+
+    def rows(table: Array) -> Array:
+        def row(k: Array, _: None) -> tuple[Array, Array]:
+            return k + 1, jnp.asarray(table)[jnp.minimum(k, len(table) - 1)]
+
+        # In C, a loop copies whole rows, where a gather takes each entry by itself.
+        return jax.lax.scan(row, age.astype(int), length=len(table))[1]
+
+    return jax.tree.map(rows, tables)
+
+
 def finite(values: Array) -> Array:
     """The values, with zero for any that are missing."""
     return jnp.where(jnp.isfinite(values), values, 0.0)

@@ -190,6 +190,7 @@ class FilterSettings(ChanceSettings):
     sigma_points: str = "ut"
     iterations: Iterations = 12
     first_iterations: Iterations = 60
+    deadline: Positive | None = None
     tolerance: NonNegative = 0.01
     backend: Backend = "auto"
 

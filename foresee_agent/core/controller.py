@@ -170,7 +170,8 @@ class Controller(eqx.Module):
         assert now is not None and now.goal is not None
         model = self.lift.model(self.model_for(state.belief, now.disturbance))
         constants = now.stages.constants if problem.k else jnp.zeros((len(now.stages.time), 0))
-        given = now.step, jnp.asarray(constants), now.goal, now.state, now.disturbance
+        age = jnp.ones(()) if self.tuner is None else self.tuner.age(now, state.warm_start)
+        given = age, now.step, jnp.asarray(constants), now.goal, now.state, now.disturbance
         lifted = without_soft(self.lift.problem)
         window, targets = self.targets.window(lifted, model, state.targets, *given)
         action = now.last_action

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import choose, inverse, when
+from foresee_agent.backends.algebra import choose, inverse, later, when
 from foresee_agent.backends.precision import tolerance
 from foresee_agent.models.disturbed import Disturbance
 from foresee_agent.problem.lifting import Model, user_function
@@ -48,7 +48,7 @@ class Goal(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The steady states of the step before, which are this step's warm start."""
+    """The steady states of the last plan, which are the next one's warm start."""
 
     keys: Any  # (2 horizon + 1, ·), what each was solved for
     points: Any  # (2 horizon + 1, z)
@@ -124,13 +124,14 @@ class TargetSchedule(eqx.Module):
         problem: Problem,
         model: Model,
         last: Any,
+        age: Array,
         step: Array,
         constants: Array,
         goal: Goal,
         state: Array,
         disturbance: Disturbance | None,
     ) -> tuple[Window, Any]:
-        """A stated input reference follows the `disturbance`."""
+        """`last` was solved `age` steps ago. A stated input reference follows the `disturbance`."""
         window, table, (goals, moved) = self.tabled(step, goal), self.table, goal
         if self.scales is None:
             return window, None
@@ -145,8 +146,9 @@ class TargetSchedule(eqx.Module):
                 stated = stated if disturbance is None else disturbance.trim(stated)
             bounds = jnp.asarray(problem.input_bounds)
             bounds = bounds if disturbance is None else disturbance.trim(bounds)
+            shifted = Solved._make([*later(last[:2], age), last.valid])
             new = self._solved(
-                problem, model, last, step, constants, (goals, stated), state, bounds
+                problem, model, shifted, step, constants, (goals, stated), state, bounds
             )
             return choose(jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(new)))), new, old)
 
@@ -186,12 +188,12 @@ class TargetSchedule(eqx.Module):
         trims = points[:, n:] if stated is None else stated
         row = _terminal(newton(times[-1]), end, trims[-1])
 
-        def back(later: Row, stage: Any) -> tuple[Row, None]:
+        def back(after: Row, stage: Any) -> tuple[Row, None]:
             goal, trim, t = stage
             aim = None if stated is None else trim
             at = newton(t).solve(goal, aim, jnp.concatenate([goal, trim]), steady=False).at
             here = passing(problem, at, trim, self.scales)
-            return jax.tree.map(jnp.asarray, preceding(problem, here, later, inverse, jnp)), None
+            return jax.tree.map(jnp.asarray, preceding(problem, here, after, inverse, jnp)), None
 
         stages = jnp.where(free, points[:, :n], goals)[H:-1], trims[H:-1], times[H:-1]
         row = when(moving, lambda row: jax.lax.scan(back, row, stages, reverse=True)[0], row)
@@ -207,7 +209,7 @@ class TargetSchedule(eqx.Module):
         its goal is unchanged and its constants changed as the next row's did, it copies the change in z.
         """
         n, index = len(self.free), np.arange(len(keys))
-        old_keys, old_points = (jnp.concatenate([part[1:], part[-1:]]) for part in last[:2])
+        old_keys, old_points = last[:2]
         changes = keys - old_keys
         same, alike = (
             jnp.append(jnp.all(part[:-1] == part[1:], axis=1), False) for part in (keys, changes)

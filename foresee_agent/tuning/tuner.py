@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from foresee_agent.backends.packed import zeros
@@ -90,6 +91,10 @@ class Tuner(eqx.Module, Generic[System, Warm, Found]):
         self, lift: Lift, model: Model, now: Present, warm: Warm
     ) -> Search[Any, Warm, Found]:
         """For a plan on `model`, which is not lifted yet."""
+
+    def age(self, now: Present, warm: Warm) -> Array:
+        """The steps since the last plan's first."""
+        return jnp.ones(())
 
     def follow(
         self, lift: Lift, model: Model, now: Present, warm: Warm

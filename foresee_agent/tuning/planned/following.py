@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import apply, diagonal, inverse
+from foresee_agent.backends.algebra import apply, diagonal, inverse, later
 from foresee_agent.problem.rows import far
 from foresee_agent.tuning.planned.forecast import Forecast, hard_margins
 from foresee_agent.tuning.planned.linear import along_plan
 from foresee_agent.tuning.planned.merit import backoff
 from foresee_agent.tuning.planned.search import Iterate
 from foresee_agent.tuning.planned.system import Situation, System
-from foresee_agent.tuning.planned.warm_start import Tube, WarmStart, later
+from foresee_agent.tuning.planned.warm_start import Tube, WarmStart
 
 
 def followed(system: System, now: Situation, warm: WarmStart, age: Array) -> tuple[Forecast, Array]:

@@ -45,7 +45,7 @@ class Planned(Tuner[System, WarmStart, Findings]):
 
         unseen = when(present.predicted, noise, jnp.zeros((system.n, system.n)))
         system = dataclasses.replace(system, problem=with_error(system.problem, unseen))
-        warm = warm.moved_on(system, _age(present, warm))
+        warm = warm.moved_on(system, self.age(present, warm))
         final = jnp.where(warm.begun == 0, present.state, warm.final)
         now, spread = faded(system, situate(system, present), final), jnp.tile(warm.spread, 2)
         end = tightened(system, now.end, now.later[-1], system.beta * spread, warm.move[: system.n])
@@ -55,13 +55,18 @@ class Planned(Tuner[System, WarmStart, Findings]):
         self, lift: Lift, model: Model, now: Present, warm: WarmStart
     ) -> Search[Iterate, WarmStart, Findings]:
         posed = self.posed(lift, model, now, warm)
-        last = functools.partial(_finish, *posed, _age(now, warm))
+        last = functools.partial(_finish, *posed, self.age(now, warm))
         return Search(opening(posed[0], posed[2]), functools.partial(turn, *posed), _going, last)
+
+    def age(self, now: Present, warm: WarmStart) -> Array:
+        """A plan from a later step, as after a rewind, counts as the last step's."""
+        age = (now.tick - warm.tube.tick) % BLOCK
+        return jnp.where((warm.tube.dated > 0) & (age < BLOCK / 2), age, 1.0)
 
     def follow(
         self, lift: Lift, model: Model, now: Present, warm: WarmStart
     ) -> tuple[Array, Result[WarmStart, Findings]]:
-        system, age = self.system.posed(lift.model(model), now), _age(now, warm)
+        system, age = self.system.posed(lift.model(model), now), self.age(now, warm)
         situation, forced = situate(system, now)._replace(predicted=False), now.planning < 0
 
         def checked(_: Any) -> Any:
@@ -82,12 +87,6 @@ class Planned(Tuner[System, WarmStart, Findings]):
         plan = blank._replace(schedule=old.schedule, final=old.final, widths=old.widths)
         tube = blank.tube._replace(dated=old.tube.dated, tick=old.tube.tick)
         return if_alike(plan._replace(begun=old.begun, tube=tube), blank)
-
-
-def _age(now: Present, warm: WarmStart) -> Array:
-    """The steps since the plan's first. One from a later step, as after a rewind, counts as the last."""
-    age = (now.tick - warm.tube.tick) % BLOCK
-    return jnp.where((warm.tube.dated > 0) & (age < BLOCK / 2), age, 1.0)
 
 
 def _going(s: Iterate) -> Array:

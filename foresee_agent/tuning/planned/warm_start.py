@@ -1,12 +1,12 @@
 """What one iteration leaves to the next, and one control step to the next as its warm start."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from foresee_agent.backends.algebra import later
 from foresee_agent.backends.packed import zeros
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.tuning.planned.forecast import Forecast, Scales
@@ -87,16 +87,3 @@ class WarmStart(NamedTuple):
         plan = self._replace(schedule=Schedule(inputs, gains, centres), duals=duals, widths=widths)
         final = jnp.where(age > 0, centres[-1], self.final)
         return plan._replace(final=final, restart_wait=self.restart_wait - (age - 1))
-
-
-def later(tables: Any, age: Array) -> Any:
-    """Each table from its row `age` on, with the last row repeated."""
-
-    def rows(table: Array) -> Array:
-        def row(k: Array, _: None) -> tuple[Array, Array]:
-            return k + 1, jnp.asarray(table)[jnp.minimum(k, len(table) - 1)]
-
-        # In C, a loop copies whole rows, where a gather takes each entry by itself.
-        return jax.lax.scan(row, age.astype(int), length=len(table))[1]
-
-    return jax.tree.map(rows, tables)
