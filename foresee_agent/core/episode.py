@@ -18,7 +18,6 @@ from foresee_agent.problem.integration import check_integration, is_integrated
 from foresee_agent.problem.preview import Preview
 from foresee_agent.problem.states import Observe, read_state
 
-
 _STEP_ALONE = frozenset({"current_step"})
 
 

@@ -58,13 +58,13 @@ def tube_of(system: System, now: Situation, warm: WarmStart, age: Array, s: Iter
 
 def _interval(system: System, now: Situation, warm: WarmStart, age: Array, s: Iterate) -> Array:
     """The steps until the next plan. It grows while a new plan's action is hardly better than the one
-    that the old plan would have given."""
+    that the old plan would have given. A plan that was called for before it was due does not shorten it."""
     o, d = system.options, s.direction
     old = system.first_input(warm.schedule, now.state, True, 0.0)
     change = s.best.forecast.schedule.inputs[0] - old
     loss = jnp.sum(change * apply(inverse(d.linearisation.Quu_inverse), change)) / 2
     allowed = o.followed_loss * d.least_unit / system.horizon
     longer = jnp.maximum(warm.tube.interval, jnp.where(4 * loss <= allowed, 2.0, 1.0) * age)
-    interval = jnp.where(loss <= allowed, longer, jnp.floor(age / 2))
+    interval = jnp.where((loss <= allowed) | (age < warm.tube.lasts), longer, jnp.floor(age / 2))
     interval = jnp.where(warm.begun > 0, interval, o.first_interval)
     return jnp.clip(interval, *system.intervals)
