@@ -61,7 +61,7 @@ _WARM_STARTS: dict[type, dict[str, str]] = {
         **_group(
             "tube",
             "warm_start.tube",
-            "dated tick lasts interval cost sd references constants dynamics",
+            "dated tick lasts interval cost sd references constants end dynamics",
         ),
         "tube.scale": "warm_start.tube.scales.constraint",
         "tube.saturated": "warm_start.tube.scales.saturated",

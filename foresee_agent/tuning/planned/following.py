@@ -25,7 +25,7 @@ def followed(system: System, now: Situation, warm: WarmStart, age: Array) -> tup
     tables = tube.sd, tube.references, tube.constants, tube.scales, system.stages.stage
     sd, references, constants, scales, stage = later(tables, age)
     last = Forecast.blank(system, warm.schedule)._replace(scales=scales)
-    at = along_plan(system, now, last, tube.dynamics, stage)
+    at, steps = along_plan(system, now, last, tube.dynamics, stage)
 
     # The lifted states that follow the model's own are no part of an observation.
     n, planned = system.modelled, np.arange(H) + age < H
@@ -35,6 +35,9 @@ def followed(system: System, now: Situation, warm: WarmStart, age: Array) -> tup
     if constants is not None:
         moved = jnp.abs(constants - now.stages.constants)[:-1]
         same &= jnp.all(moved <= system.constants_change, axis=1)
+    end, noise = (jnp.asarray(part)[jnp.maximum(H - 1 - age, 0).astype(int)] for part in steps)
+    allowed = o.same_model * (jnp.sqrt(diagonal(noise)) + o.least_noise * warm.move[: system.n])
+    same &= jnp.all(jnp.abs(system.error(end, tube.end))[:n] <= allowed[:n])
     clear = jnp.all(hard_margins(system, at) >= o.kept_backoff * backoff(system, at), axis=1)
     # The plan promised nothing beyond its end, but must not hide a constraint that lies just there.
     ahead = jnp.all((at.slack >= -o.followed_move * scales.constraint) | system.soft, axis=1)
@@ -52,8 +55,9 @@ def tube_of(system: System, now: Situation, warm: WarmStart, age: Array, s: Iter
     interval = _interval(system, now, warm, age, s)
     lasts = interval * ((d.start == p.won) & p.line.solved & p.credible)
     sd = jnp.sqrt(jnp.maximum(diagonal(at.cov[:-1]), 0.0))
-    given = now.references, now.stages.constants
-    return Tube(jnp.ones(()), now.tick, lasts, interval, at.cost, sd, *given, at.scales, d.dynamics)
+    end = system.model(at.mean[-2], at.schedule.inputs[-1], now.times[-1]).mean
+    given = now.references, now.stages.constants, at.scales, end
+    return Tube(jnp.ones(()), now.tick, lasts, interval, at.cost, sd, *given, d.dynamics)
 
 
 def _interval(system: System, now: Situation, warm: WarmStart, age: Array, s: Iterate) -> Array:

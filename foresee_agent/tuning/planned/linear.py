@@ -56,9 +56,10 @@ def by_stages(system: System, now: Situation, schedule: Schedule, last: Forecast
 
 def along_plan(
     system: System, now: Situation, last: Forecast, dynamics: Array, index: Array
-) -> Forecast:
+) -> tuple[Forecast, Any]:
     """`last`, with the moments and the margins under its schedule, but no cost. The first step is
-    exact. The others are linearised about the plan, step k by the Jacobian `dynamics[index[k]]`."""
+    exact. The others are linearised about the plan, step k by the Jacobian `dynamics[index[k]]`. Also
+    the mean and the covariance that the model gives at each step of the plan."""
     angles, (inputs, gains, centres) = system.problem.angles, last.schedule
     apart, first = now.state - centres[0], (np.arange(system.horizon) == 0)[:, None]
     centres += apart - system.error(now.state, centres[0])  # the observation's own turns
@@ -78,7 +79,7 @@ def along_plan(
     start = now.state, jnp.asarray(system.problem.observation_cov)
     moments, u = jax.lax.scan(advance, start, (plan, now.feedback(gains), index, steps))[1]
     mean, cov = (jnp.concatenate([a[None], b]) for a, b in zip(start, moments, strict=True))
-    return _with_margins(system, now, last, Schedule(u, gains, mean[:-1]), mean, cov)
+    return _with_margins(system, now, last, Schedule(u, gains, mean[:-1]), mean, cov), steps
 
 
 def _spread(cov: Array, F: Array, gain: Array, noise: Array) -> Array:

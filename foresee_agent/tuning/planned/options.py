@@ -53,6 +53,8 @@ class Options(NamedTuple):
     followed_loss: float = 0.02  # of a step's cost, at an interval's end; its mean is below 1%
     followed_share: float = 0.5  # of the horizon, after which too little of it is left
     first_interval: float = 2.0  # steps, before any loss has been measured
+    same_model: float = 0.1  # of a step's noise; a loop that adapts quickly needs each new estimate
+    least_noise: float = 1e-3  # of a typical move, for a model that has none
     same_constant: float = 0.05  # of its declared standard deviation; an estimate always moves
     # Gains and derivatives.
     most_correlation: float = 0.95  # with another state; beyond it, a state alone never moves far

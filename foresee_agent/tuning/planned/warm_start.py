@@ -39,6 +39,7 @@ class Tube(NamedTuple):
     references: Array  # (H, n)
     constants: Array | None  # (H + 1, k)
     scales: Scales
+    end: Array  # (n,), what the model gave for the last step, which shows whether it has moved
     dynamics: Array  # (stages, n, z)
 
     @staticmethod
@@ -47,7 +48,9 @@ class Tube(NamedTuple):
         scales = Scales._make(zeros(*[(H, 2 * len(system.lower))] * 2))
         dynamics = np.zeros((len(system.stages), n, n + system.m))
         constants = np.zeros((H + 1, k)) if k else None
-        return Tube._make([*zeros(*[()] * 5, (H, n), (H, n)), constants, scales, dynamics])
+        return Tube._make(
+            [*zeros(*[()] * 5, (H, n), (H, n)), constants, scales, np.zeros(n), dynamics]
+        )
 
 
 class WarmStart(NamedTuple):
