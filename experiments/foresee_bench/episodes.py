@@ -46,9 +46,14 @@ def episode_seed(seed: int, episode: int) -> int:
 
 
 def run(
-    plant: Plant, controller: Any, seed: int, filtering: Filtering | None = None
+    plant: Plant,
+    controller: Any,
+    seed: int,
+    filtering: Filtering | None = None,
+    prepares: bool = False,
 ) -> tuple[Arrays, str | None]:
-    """The episode's record, and why it failed if it ended early without reaching its goal."""
+    """The episode's record, and why it failed if it ended early without reaching its goal. If it
+    `prepares`, the controller does so after each action, outside the step's time."""
     hosted = isinstance(controller, HostController)
     obs, info = plant.reset(seed=seed)
     if hosted:
@@ -77,6 +82,8 @@ def run(
                 raise RuntimeError(f"the controller returned the action {action.tolist()}")
             row = filtering.row(obs[:n], action, told) if filtering else {"action": action}
             log["step_seconds"][-1] += row.get("filter_seconds", 0.0)
+            if prepares:
+                controller.prepare()
             obs, reward, terminated, truncated, info = plant.step(row["action"])
             row |= {"state": plant.state, "reward": reward}
             row |= {

@@ -1,6 +1,5 @@
 """The controller: observations in, actions out."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -110,8 +109,7 @@ class Agent(Shell[AgentSettings]):
     def _require_one_step(self, done: str, result: str) -> None:
         if self._settings.update == "paper":
             raise ConfigError(f"the paper's rule needs CVXPY, so it cannot be {done}", "update")
-        if self._settings.deadline:
-            warnings.warn(f"{result} is not the whole agent. {exporting.NO_CLOCK}", stacklevel=3)
+        self._warn_of_deadline(result, stacklevel=4)
 
     def _system(self) -> dict[str, Any]:
         return super()._system() | {"policy": "named" if self._user_policy is None else "custom"}

@@ -63,6 +63,7 @@ class SafetyFilter(Shell[FilterSettings]):
     def functional(self) -> FunctionalFilter:
         """As `Agent.functional`, with `step(state, observation, action, *, constants=, applied_action=)`.
         Whether the plan is safe is `report(state).feasible`."""
+        self._warn_of_deadline("the functional filter")
         return FunctionalFilter(self._setup, self._learner.read)
 
     def export(
@@ -83,6 +84,7 @@ class SafetyFilter(Shell[FilterSettings]):
         check_target(folder, precision, name)
         if actions is not None and (states is None or len(actions) != len(states)):
             raise ConfigError("expected one for each of the `states`", "actions")
+        self._warn_of_deadline("the exported filter")
         setup: Any = self._setup
 
         def asked(k: int) -> np.ndarray:

@@ -2,12 +2,13 @@
 
 import abc
 import copy
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 import cloudpickle
 
-from foresee_agent.api import checkpoint, stored
+from foresee_agent.api import checkpoint, exporting, stored
 from foresee_agent.api.forecast import forecast
 from foresee_agent.backends.captured import refreshed
 from foresee_agent.config.settings import AgentSettings, FilterSettings
@@ -183,6 +184,11 @@ class Shell(abc.ABC, Generic[S]):
     @property
     def _setup(self) -> Setup:
         return self._episode.setup
+
+    def _warn_of_deadline(self, result: str, stacklevel: int = 3) -> None:
+        if self._settings.deadline:
+            whole = f"{result} is not the whole {self._FILE.name}"
+            warnings.warn(f"{whole}. {exporting.NO_CLOCK}", stacklevel=stacklevel)
 
     def _hand_over(self, learner: Learner) -> None:
         old, setup = self._setup, self._setup_for(learner.models)

@@ -117,6 +117,12 @@ class PredictiveSettings(ChanceSettings):
     terminal_cost: bool = True
 
 
+def _require_steps(steps: int) -> None:
+    if steps > limits.HORIZON:
+        message = f"the stages have {steps} steps in all, and at most {limits.HORIZON} are allowed"
+        raise ConfigError(message, "stride")
+
+
 class AgentSettings(PredictiveSettings):
     """The arguments of an Agent."""
 
@@ -162,9 +168,7 @@ class AgentSettings(PredictiveSettings):
         if len(self.strides) != self.horizon:
             count = f"one for each of the horizon's {self.horizon} stages, got {len(self.strides)}"
             raise ConfigError(f"expected a number, or {count}", "stride")
-        if self.steps > limits.HORIZON:
-            message = f"the stages have {self.steps} steps in all, and at most {limits.HORIZON} may"
-            raise ConfigError(message, "stride")
+        _require_steps(self.steps)
         return self
 
     @property
@@ -186,6 +190,7 @@ class FilterSettings(ChanceSettings):
     """The arguments of a SafetyFilter."""
 
     braking_steps: Annotated[Natural, Field(le=limits.HORIZON)] | None = None
+    stride: Horizon | None = None
     correction_scale: Annotated[list[Positive], Field(min_length=1)] | None = None
     sigma_points: str = "ut"
     iterations: Iterations = 12
@@ -193,6 +198,15 @@ class FilterSettings(ChanceSettings):
     deadline: Positive | None = None
     tolerance: NonNegative = 0.01
     backend: Backend = "auto"
+
+    @property
+    def steps(self) -> int:
+        return self.horizon * (self.stride or 1)
+
+    @model_validator(mode="after")
+    def _not_too_long(self) -> "FilterSettings":
+        _require_steps(self.steps)
+        return self
 
 
 class FullFilterSettings(FilterSettings, ProblemSettings):

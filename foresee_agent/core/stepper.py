@@ -6,6 +6,7 @@ import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -35,12 +36,13 @@ def _before_turns(c: Controller, state: State, inputs: Inputs) -> tuple[Any, ...
 
 
 def _turn(c: Controller, state: State, first: Array, last: Any) -> tuple[Any, ...]:
-    """The results if the search stopped after one more turn, its iterate, and whether it goes on."""
+    """The results if the search stopped after one more turn, its iterate, whether it goes on, and
+    whether it must."""
     search = c.search(state)
     last = jax.tree.map(lambda a, like: a.astype(like.dtype), last, search.first)  # from floats
     iterate = search.turn(choose(first > 0, search.first, last))
     state = c.act(c.planned(state, search.finish(iterate)))[0]
-    return *state.results(), iterate, search.going(iterate)
+    return *state.results(), iterate, (search.going(iterate), jnp.asarray(search.owed(iterate)))
 
 
 class Stepper:
@@ -59,7 +61,7 @@ class Stepper:
             self._no_iterate = pack(iterate)
             self.programs = [
                 Packed(_before_turns, c, blank, [state, *followed], backend),
-                Packed(_turn, c, [state, zero, iterate], [*results, iterate, zero], backend),
+                Packed(_turn, c, [state, zero, iterate], [*results, iterate, np.zeros(2)], backend),
             ]
         else:
             self.programs = [Packed(_step if plans else _without_plan, c, blank, results, backend)]
@@ -76,7 +78,7 @@ class Stepper:
         state, first, iterate, going = results[0], 1.0, self._no_iterate, True
         while going:
             *results, iterate, more = self.programs[1](state, first, iterate)
-            first, going = 0.0, bool(more[0]) and time.perf_counter() < deadline
+            first, going = 0.0, bool(more[0] and (more[1] or time.perf_counter() < deadline))
         return results
 
     def on(self, c: Controller) -> "Stepper":

@@ -73,6 +73,9 @@ class Search(Generic[Iterate, Warm, Found]):
     turn: Callable[[Iterate], Iterate]
     going: Callable[[Iterate], Array]
     finish: Callable[[Iterate], Result[Warm, Found]]
+    owed: Callable[[Iterate], Any] = lambda _: (
+        False
+    )  # whether the next turn must be made all the same
 
     def run(self) -> Result[Warm, Found]:
         return self.finish(jax.lax.while_loop(self.going, self.turn, self.first))

@@ -14,7 +14,7 @@ from foresee_agent.internal import (
 )
 from foresee_bench.baselines.acados_install import build
 from foresee_bench.baselines.acados_problem import describe, free_first_state, require_plain
-from foresee_bench.baselines.acados_step import step_of
+from foresee_bench.baselines.acados_step import FEEDBACK, PREPARATION, WHOLE, step_of
 
 # The fastest that were found to keep the wall study's cost and constraints. Partial condensing,
 # HPIPM's other modes and qpOASES are slower; a tolerance of 1e-3 crosses the wall; qpOASES's hot
@@ -37,12 +37,14 @@ class AcadosMpc:
 
     It takes a set-point, a quadratic cost and linear constraints on the state, which are hard.
     For the least time round the solver, it checks nothing online, and reports only acados's
-    own `status`, which is 0 after a success.
+    own `status`, which is 0 after a success. It solves in one step of `every`, and in the others applies
+    its plan's inputs, without feedback.
     """
 
     _tightens = False
 
-    def __init__(self, problem: Problem, horizon: int = 10) -> None:
+    def __init__(self, problem: Problem, horizon: int = 10, every: int = 1) -> None:
+        self._every = every
         mean = to_casadi(lambda x, u, t: problem.prior(x, u, t[0]).mean, problem.n, problem.m, 1)
         require_plain(problem, mean)
         targets = compute_targets(
@@ -71,10 +73,16 @@ class AcadosMpc:
         self._solver.reset()
         for k in range(self._horizon):
             self._solver.set(k, "u", self._trim)
-        self._first, self.status = True, 0
+        self._count, self._part, self.status = 0, WHOLE, 0
 
     def select_action(self, obs: Any, info: Any = None) -> np.ndarray:
         self._x[:] = obs
-        self.status = self._step(_FIRST_ITERATIONS if self._first else 1, self._first)
-        self._first = False
+        count, self._count = self._count, self._count + 1
+        iterations = count % self._every == 0 if count else _FIRST_ITERATIONS
+        self.status = self._step(iterations, not count, self._part)
         return self._u.copy()
+
+    def prepare(self) -> None:
+        """acados's preparation phase. From now on it must follow every step of the episode."""
+        self._step(1, False, PREPARATION)
+        self._part = FEEDBACK

@@ -12,8 +12,10 @@ import numpy as np
 from foresee_agent import ConfigError
 from foresee_bench.baselines.compiler import library
 
-# It takes the count of iterations, and whether the episode begins. It returns acados's status.
-Step = Callable[[int, bool], int]
+# It takes the count of iterations, whether the episode begins, and one of acados's phases. It returns
+# acados's status.
+Step = Callable[[int, bool, int], int]
+WHOLE, PREPARATION, FEEDBACK = range(3)
 
 _SOURCE = """
 #include "acados_c/ocp_nlp_interface.h"
@@ -51,16 +53,18 @@ static void shift(parts *p, const char *field, int last) {
     }
 }
 
-int step(parts *p, int iterations, int first) {
+int step(parts *p, int iterations, int first, int part) {
     int horizon = p->dims->N, status = 0;
-    if (!first) {
+    if (first) ocp_nlp_solver_opts_set(p->config, p->opts, "rti_phase", &part);
+    if (!first && part != 2) {
         shift(p, "x", horizon);
         shift(p, "u", horizon - 1);
     }
-    for (int k = 0; k <= (first ? horizon : 0); k++) GUESS(k, "x", p->x);
+    if (part == 1) return phase(p, 1);
+    for (int k = 0; !part && k <= (first ? horizon : 0); k++) GUESS(k, "x", p->x);
     BOUND(0, "lbx", p->x);
     BOUND(0, "ubx", p->x);
-    while (iterations--) status = iterate(p);
+    while (iterations--) status = part ? phase(p, 2) : iterate(p);
     ocp_nlp_out_get(p->config, p->dims, p->out, 0, "u", p->u);
     return status;
 }
@@ -96,18 +100,27 @@ def step_of(solver: Any, root: Path, x: np.ndarray, u: np.ndarray, zoro: bool = 
 
 
 def step_in_python(
-    solver: Any, x: np.ndarray, u: np.ndarray, iterations: int, first: bool, zoro: bool = False
+    solver: Any,
+    x: np.ndarray,
+    u: np.ndarray,
+    iterations: int,
+    first: bool,
+    part: int,
+    zoro: bool = False,
 ) -> int:
-    for field, last in () if first else (("x", solver.N), ("u", solver.N - 1)):
+    solver.options_set("rti_phase", part)
+    for field, last in () if first or part == FEEDBACK else (("x", solver.N), ("u", solver.N - 1)):
         for k in range(last):
             solver.set(k, field, solver.get(k + 1, field))
-    for k in range(solver.N + 1 if first else 1):
+    if part == PREPARATION:
+        return solver.solve()
+    for k in range(solver.N + 1 if first else part == WHOLE):
         solver.set(k, "x", x)
     solver.set(0, "lbx", x)
     solver.set(0, "ubx", x)
     statuses = [_tightened(solver) if zoro else solver.solve() for _ in range(iterations)]
     u[:] = solver.get(0, "u")
-    return statuses[-1]
+    return statuses[-1] if statuses else 0
 
 
 def _tightened(solver: Any) -> int:

@@ -14,6 +14,7 @@ from pydantic import Field
 from foresee_agent import Agent, Constraint, GaussianProcess, Problem, Transitions, collect
 from foresee_agent.internal import Integer, Section
 from foresee_bench import progress
+from foresee_bench.studies import pairs
 from foresee_bench.studies.common import Table, median_seconds, table
 from foresee_envs import PlanarQuadrotor
 
@@ -29,6 +30,7 @@ class Settings(Section):
     masses: Sizes = [1, 3, 6, 12]  # two states each
     obstacles: Sizes = []
     moving: bool = False  # whether to time a problem in which one thing changes at every step
+    pairs: bool = False  # whether to add the table of what a feature costs or saves
     rounds: Annotated[Integer, Field(ge=1, le=1000)] = 5
 
 
@@ -172,4 +174,5 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
     note = f"{settings.rounds} interleaved episodes of {_STEPS} steps each. "
     note += "'Power' is the exponent of the size that takes the median from the row before to this "
     note += "one, so 1 is linear. 'Iterations' is the mean over the steps after the first."
-    return [table("growth of foresee's step", rows, note)]
+    more = [pairs.compare(settings.rounds)] if settings.pairs else []
+    return [table("growth of foresee's step", rows, note), *more]

@@ -38,7 +38,7 @@ _PARTS = (
 def _until(stages: int, c: Controller, state: State, inputs: Inputs) -> Any:
     """A number that depends on the work so far, so that none of it is left out."""
     found: Any = inputs.step
-    present, no, yes = c.estimate(state, inputs).present, jnp.array(False), jnp.array(True)
+    present, no, yes = c.aim(c.estimate(state, inputs)).present, jnp.array(False), jnp.array(True)
     assert isinstance(c.tuner, Planned) and present is not None
     system, now, last = c.tuner.posed(c.lift, c.model, present, state.warm_start)
     at = forecast(system, now, last.schedule, Forecast.blank(system, last.schedule))

@@ -26,8 +26,11 @@ from foresee_bench.studies import zoro
 from foresee_bench.studies.common import Table, table
 from foresee_bench.studies.profile import profile
 
+_PREPARED = "after prepare"  # in a row's name
 OURS: dict[str, tuple[str, dict[str, Any]]] = {
     "foresee": ("foresee", {}),
+    "foresee (tune_every auto)": ("foresee", {"tune_every": "auto"}),
+    f"foresee ({_PREPARED})": ("foresee", {}),
     "foresee (jax backend)": ("foresee", {"backend": "jax"}),
     "foresee (online learning)": ("foresee", {"online_learning": True}),
     "foresee (geometric policy)": ("foresee", {"policy": "geometric"}),
@@ -42,11 +45,14 @@ COMPILED: dict[str, tuple[str, dict[str, Any]]] = {
     "cautious_mpc (compiled)": ("cautious_mpc", {"compiled": True}),
     RTI: ("cautious_mpc", {"solver": "rti", "compiled": True}),
 }
+_ACADOS = "foresee_bench.baselines.acados_mpc:AcadosMpc"
 ACADOS: dict[str, tuple[str, dict[str, Any]]] = {
-    "acados (real-time iteration, true model)": (
-        "foresee_bench.baselines.acados_mpc:AcadosMpc",
-        {"prior_info": None},
-    ),
+    "acados (real-time iteration, true model)": (_ACADOS, {"prior_info": None}),
+    f"acados (feedback phase, {_PREPARED})": (_ACADOS, {"prior_info": None}),
+    **{
+        f"acados (one step in {every})": (_ACADOS, {"prior_info": None, "every": every})
+        for every in (2, 3, 5)
+    },
 }
 HOSTS: dict[str, tuple[str, dict[str, Any]]] = {
     "host gp_mpc (40 inducing points)": ("gp_mpc", {}),
@@ -126,7 +132,9 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
             progress.doing(f"speed: round {k + 1} of {settings.rounds}")
             for name, (plant, controller, _) in ready.items():
                 with timing_compiled_code(compiled) if name == RTI else nullcontext():
-                    flights[name].append(episodes.run(plant, controller, 0)[0])
+                    flights[name].append(
+                        episodes.run(plant, controller, 0, prepares=_PREPARED in name)[0]
+                    )
 
     rows, ours = [], np.mean([flight["step_seconds"] for flight in flights["foresee"]])
     for name, recorded in flights.items():
@@ -140,6 +148,8 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
                 "violations": int(recorded[0]["violation"].sum()),
                 "mean ms": 1e3 * steps.mean(),
                 "× foresee": steps.mean() / ours,
+                "later ms": 1e3 * later.mean(),
+                "heaviest ms": 1e3 * np.median(later, axis=0).max(),
                 "compiled ms": 1e3 * steps.mean() * share,
                 "compiled share": share,
                 "p99 ms": 1e3 * np.percentile(later, 99),
@@ -151,7 +161,7 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
             }
         )
     note = f"{settings.rounds} interleaved episodes each. "
-    note += "p99 leaves out first steps; 'first' is the slowest of them. "
+    note += "'Later' and p99 leave out first steps; 'first' is the slowest of them. "
     note += "'Heaviest' is the later step with the largest median over the episodes."
     if compiled:
         note += (

@@ -1,3 +1,3 @@
 title: Growth
 studies:
-  growth: {obstacles: [5, 50], moving: true}
+  growth: {obstacles: [5, 50], moving: true, pairs: true}

@@ -33,6 +33,7 @@ class VectorFilter:
         require_filter(safety_filter)
         if isinstance(threads, bool) or not isinstance(threads, int | np.integer) or threads < 1:
             raise ConfigError(f"expected a whole number from 1, got {threads!r:.40}", "threads")
+        safety_filter._warn_of_deadline("the filter of many envs")
         problem, count = safety_filter.problem, layers[-1].num_envs
         self._filter, self._observation_space = safety_filter, spaces[0]
         self._space = _continuous(spaces[1], problem.m)

@@ -206,12 +206,12 @@ class Setup:
 
     @functools.cached_property
     def program(self) -> Stepper:
-        return self._stepper(self.controller)
+        return self.stepper(self.controller, timed=self.deadline < np.inf)
 
-    def _stepper(self, c: Controller) -> Stepper:
+    def stepper(self, c: Controller, timed: bool = False) -> Stepper:
         backend: Any = getattr(self.settings, "backend", "auto")
         results = self.blank[0], self.blank[0].action, self.outcome
-        return Stepper(c, results, backend, self.tuner is not None, self.deadline < np.inf)
+        return Stepper(c, results, backend, self.tuner is not None, timed)
 
     def origin(self, observation: np.ndarray) -> np.ndarray:
         """The lifted state at which an episode is taken to begin."""
@@ -231,7 +231,7 @@ class Setup:
         """From now on, `placed` gives `shortened` targets for that origin."""
         c = self.controller_from(origin)
         c = dataclasses.replace(c, targets=c.targets.shortened())
-        self._placed = origin[self.unweighted].tobytes(), c, self._stepper(c)
+        self._placed = origin[self.unweighted].tobytes(), c, self.stepper(c)
 
     def controller_from(self, origin: np.ndarray) -> Controller:
         if (origin == self.lift.problem.reference[0])[self.unweighted].all():

@@ -115,8 +115,8 @@ class FilterSetup(Setup):
     @functools.cached_property
     def _grid(self) -> Grid:
         s, problem, point = self.settings, self.lift.problem, self._point
-        least, fixed = max(s.horizon, s.braking_steps or 0), s.braking_steps is not None
-        chosen = grid_for(problem, point, least, fixed, has_equality(problem, point))
+        least, fixed = max(s.steps, s.braking_steps or 0), s.braking_steps is not None
+        chosen = grid_for(problem, point, least, fixed, has_equality(problem, point), s.stride)
         if not point.stops:
             warnings.warn(
                 "found no state that the model can hold inside the constraints, so the safety "

@@ -72,6 +72,11 @@ def going(s: Iterate) -> Array:
     return s.progress.proposal < _DONE
 
 
+def owed(s: Iterate) -> Array:
+    """No deadline may leave the action asked for in place while the last safe plan is untried."""
+    return (s.progress.proposal == _SHIFTED) | (s.progress.proposal == _OTHER_GUESS)
+
+
 def turn(system: FilterSystem, now: Situation, last: Start, s: Iterate) -> Iterate:
     stepping, relaxed = s.progress.proposal == _STEP, s.progress.relaxed > 0
     if now.adapted is not False:

@@ -15,7 +15,7 @@ from foresee_agent.tuning.filtering.forecast import UNSAFE
 from foresee_agent.tuning.filtering.model_error import WithError
 from foresee_agent.tuning.filtering.options import OPTIONS
 from foresee_agent.tuning.filtering.plan import Plan, shifted
-from foresee_agent.tuning.filtering.search import Iterate, Start, going, opening, turn
+from foresee_agent.tuning.filtering.search import Iterate, Start, going, opening, owed, turn
 from foresee_agent.tuning.filtering.system import FilterSystem, Situation
 from foresee_agent.tuning.margins import reported
 from foresee_agent.tuning.result import Findings
@@ -59,7 +59,7 @@ class Filtering(Tuner[FilterSystem, WarmStart, Findings]):
             Start(warm.plan, moved, multipliers, warm.damping, warm.corrected == 0),
         )
         each, last = functools.partial(turn, *posed), functools.partial(_finish, *posed, warm)
-        return Search(opening(*posed), each, going, last)
+        return Search(opening(*posed), each, going, last, owed)
 
     def continuing(self, old: WarmStart) -> WarmStart:
         blank = self.blank()[0]

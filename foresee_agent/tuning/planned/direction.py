@@ -34,7 +34,7 @@ class Linearisation(NamedTuple):
 
     dynamics: Array  # as in a Tube
     Quu_inverse: Array  # (m, m), of the first step
-    start: Any = -1.0  # which the search fills in
+    start: Array  # which the search fills in
 
 
 class Direction(NamedTuple):
@@ -114,7 +114,7 @@ def direction(
     widths = finite(jnp.sqrt(z_response * unit / (system.horizon * system.m)))
     infeasible = jnp.any((left > aim + _ROUNDING * sizes) & ~system.soft)
     merit = unit, least_unit, weights, predicted, infeasible
-    kept = Linearisation(model.dynamics[system.stages.starts], model.Quu_inverse[0])
+    kept = Linearisation(model.dynamics[system.stages.starts], model.Quu_inverse[0], -jnp.ones(()))
     return Direction(step, duals, widths, move, at.scales, *merit, kept)
 
 

@@ -13,7 +13,7 @@ from foresee_bench.baselines.acados_mpc import AcadosMpc
 from foresee_bench.baselines.acados_step import step_in_python
 from foresee_bench.baselines.acados_zoro import AcadosZoro
 from foresee_bench.studies import speed
-from support import cart, drive, flights
+from support import cart, cart_step, drive, flights
 
 TROUBLE = acados_install.trouble()
 needs_acados = pytest.mark.skipif(bool(TROUBLE), reason=f"acados {TROUBLE}")
@@ -41,8 +41,23 @@ def test_it_solves_the_nominal_mpcs_problem_and_leaves_no_files(tmp_path, monkey
 
 
 @needs_acados
+@pytest.mark.parametrize("in_c", [True, False])
+def test_its_two_phases_and_its_skipped_steps_keep_to_the_plan_of_an_exact_model(in_c):
+    whole, split, skipping = (AcadosMpc(cart(), horizon=40, every=every) for every in (1, 1, 3))
+    for acados in () if in_c else (split, skipping):
+        acados._step = functools.partial(step_in_python, acados._solver, acados._x, acados._u)
+    states = drive(whole, [0, 0], 12)[0]
+    for k, x in enumerate(states[:-1]):
+        np.testing.assert_allclose(cart_step(x, split.select_action(x)), states[k + 1], atol=2e-3)
+        split.prepare()
+        unread = x if k % 3 == 0 else x + 5
+        u = skipping.select_action(unread)
+        np.testing.assert_allclose(cart_step(x, u), states[k + 1], atol=2e-3)
+
+
+@needs_acados
 def test_it_flies_the_wall_study_as_well_as_the_nominal_mpc():
-    ((algo, settings),) = speed.ACADOS.values()
+    algo, settings = next(iter(speed.ACADOS.values()))
     flown = flights(algo, "planar_quadrotor", 2, **settings)
     (nominal,) = flights("nominal_mpc", "planar_quadrotor", **settings)
     for episode in flown:
