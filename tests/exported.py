@@ -7,7 +7,7 @@ import numpy as np
 
 from foresee_agent import Status
 from foresee_agent.backends.packed import size_of
-from foresee_agent.core.controller import BLOCK
+from foresee_agent.tuning.tuner import BLOCK
 
 
 def make(folder, *arguments):
@@ -31,12 +31,16 @@ class Exported:
     def limit_iterations(self, most):
         self._c.foresee_limit_iterations(self._state.ctypes, most)
 
+    def call(self, name, *others):
+        """One of the functions that take controllers alone."""
+        getattr(self._c, f"foresee_{name}")(*(each._state.ctypes for each in (self, *others)))
+
     def skip(self, steps, agent):
         """Set the count of steps, which in the struct follows the belief."""
         first = size_of(agent._setup.blank[0].belief)
         self._state[first : first + 2] = divmod(steps, BLOCK)
 
-    def select_action(self, x, info=None):
+    def select_action(self, x, info=None, function="step"):
         if info and "reference" in info:
             rows = np.ascontiguousarray(np.atleast_2d(info["reference"]), self._dtype)
             self._c.foresee_set_reference(self._state.ctypes, rows.ctypes, len(rows))
@@ -46,6 +50,8 @@ class Exported:
         constants = [info["constants"]] if info and "constants" in info else []
         given = [np.ascontiguousarray(part, self._dtype) for part in (x, *constants)]
         action = np.zeros(self._inputs, self._dtype)
-        code = self._c.foresee_step(*(a.ctypes for a in (self._state, *given, action)))
+        code = getattr(self._c, f"foresee_{function}")(
+            *(a.ctypes for a in (self._state, *given, action))
+        )
         self.status = list(Status)[code]
         return action.astype(float)

@@ -84,3 +84,13 @@ def pushed(x, u, constants):
 def guessed_cart():
     """For the release that fits constants: a mass and a drag."""
     return cart().replace(dynamics=pushed, constants=[1.0, 0.2])
+
+
+def loaded(x, u, constants):
+    return prior(x, constants[0] * u + constants[1] + constants[2])
+
+
+def loaded_cart():
+    """For the last release in which a constant without variance was a state, and the next."""
+    known = {"constants": [1.0, 0.0, 0.1], "constants_cov": [0.0, 0.09, 0.0]}
+    return cart(observation_cov=1e-6).replace(dynamics=loaded, **known)

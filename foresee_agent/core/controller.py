@@ -156,7 +156,9 @@ class Controller(eqx.Module):
             action=action,
             queue=queue[1:],
             account=account,
-            present=Present(*now, inputs.request, beta, disturbance, *spreads, goal, *timing),
+            present=Present(
+                *now, inputs.request, beta, disturbance, *spreads, goal, *timing * self.follows
+            ),
             estimates=ahead and Estimates(ahead.path, ahead.errors.root),
         )
 

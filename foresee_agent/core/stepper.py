@@ -32,7 +32,8 @@ def _before_turns(c: Controller, state: State, inputs: Inputs) -> tuple[Any, ...
     if not c.follows:
         return (c.aim(state),)
     serves, result = c.follow(state)
-    return when(~serves, c.aim, state), *c.act(c.planned(state, result))[0].results(), serves
+    aimed = when(~serves, lambda state: c.aim(state), state)  # JAX would hash a bound method
+    return aimed, *c.act(c.planned(state, result))[0].results(), serves
 
 
 def _turn(c: Controller, state: State, first: Array, last: Any) -> tuple[Any, ...]:

@@ -45,8 +45,8 @@ class Present(NamedTuple):
     goal: Goal | None = None  # that the targets are still to be solved for
     # These are for a tuner that follows its plans.
     tick: Any = None  # the step, modulo BLOCK
-    predicted: Any = False  # whether the state is predicted, since the observation has not come
-    planning: Any = 0.0  # above 0 it must plan, and below 0 it must not
+    predicted: Any = None  # whether the state is predicted, since the observation has not come
+    planning: Any = None  # above 0 it must plan, and below 0 it must not
 
     @staticmethod
     def blank(problem: Problem, horizon: int) -> "Present":

@@ -64,8 +64,8 @@ def _pairs() -> Iterator[tuple[str, _Side, _Side]]:
     yield "25 constants against 2, with one uncertain", many, few
 
 
-def _episode(side: _Side, seed: int) -> tuple[float, float, float, float]:
-    """The cost, the steps beyond the limit, the mean step, and the longest later one."""
+def _episode(side: _Side, seed: int) -> tuple[float, ...]:
+    """The cost, the steps beyond the limit, the mean step, and the mean and the longest later one."""
     x, u = ca.SX.sym("x", 4), ca.SX.sym("u")
     plant = ca.simpleRK(ca.Function("rates", [x, u], [_rates(x, u)]), 1, 4)
     agent, rng, x = side.agent, np.random.default_rng(seed), np.array([-1, 0, 0.1, 0])
@@ -79,7 +79,7 @@ def _episode(side: _Side, seed: int) -> tuple[float, float, float, float]:
         x = plant(x, u, 1 / _RATE).full().ravel() + _NOISE * rng.standard_normal(4)
         cost += (x @ agent.problem.Q @ x + u @ agent.problem.R @ u) / 2
         beyond += abs(x[2]) > _LEAN
-    return cost, beyond, float(np.mean(seconds)), max(seconds[1:])
+    return cost, beyond, float(np.mean(seconds)), float(np.mean(seconds[1:])), max(seconds[1:])
 
 
 def _start_up(count: int) -> float:
@@ -102,9 +102,14 @@ def compare(rounds: int) -> Table:
     for name, *sides in _pairs():
         progress.doing(f"growth: {name}")
         runs = np.array([[_episode(side, seed) for side in sides] for seed in range(rounds)])
-        (cost, _, mean, _), (_, beyond, *_) = runs.mean(axis=0).T, runs.sum(axis=0).T
-        worst = np.median(runs[..., 3], axis=0)
-        ratios = {"× time": mean, "× worst step": worst, "× cost": cost}
+        (cost, _, mean, later, _), (_, beyond, *_) = runs.mean(axis=0).T, runs.sum(axis=0).T
+        worst = np.median(runs[..., -1], axis=0)
+        ratios = {
+            "× time": mean,
+            "× later steps": later,
+            "× worst later step": worst,
+            "× cost": cost,
+        }
         rows.append({"pair": name} | {key: a / b for key, (a, b) in ratios.items()})
         rows[-1]["violating steps"] = f"{beyond[0]:.0f} and {beyond[1]:.0f}"
     progress.doing("growth: compiling for many constraints")
@@ -112,5 +117,5 @@ def compare(rounds: int) -> Table:
         {"pair": "start-up with 100 constraints against 1", "× time": _start_up(100) / _start_up(1)}
     )
     note = f"A cart-pole at {_RATE} Hz under noise, whose pole may lean by {_LEAN}, over {rounds} episodes"
-    note += f" of {_STEPS} steps. The worst step leaves out the first."
+    note += f" of {_STEPS} steps."
     return table("what a feature costs or saves", rows, note)

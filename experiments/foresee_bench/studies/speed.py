@@ -154,8 +154,6 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
                 "compiled share": share,
                 "p99 ms": 1e3 * np.percentile(later, 99),
                 "median ms": 1e3 * np.median(steps),
-                "p99 / median": np.percentile(later, 99) / np.median(steps),
-                "heaviest / median": np.median(later, axis=0).max() / np.median(steps),
                 "first ms": 1e3 * max(flight["step_seconds"][0] for flight in recorded),
                 "fit s": round(ready[name][2]["learn_seconds"], 2),
             }

@@ -46,7 +46,7 @@ def followed(system: System, now: Situation, warm: WarmStart, age: Array) -> tup
         slack=jnp.where(planned[:, None], at.slack, far()),
         cost=jnp.where(sound, tube.cost, jnp.nan),
     )
-    return at, sound & jnp.where(planned, same & clear, ahead).all()
+    return at, sound & (tube.lasts > 0) & jnp.where(planned, same & clear, ahead).all()
 
 
 def tube_of(system: System, now: Situation, warm: WarmStart, age: Array, s: Iterate) -> Tube:

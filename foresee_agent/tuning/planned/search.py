@@ -215,7 +215,7 @@ def _spent(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Array
     """Whether this control step may make no more iterations."""
     p, first = s.progress, warm.begun == 0
     still_safe = (p.line.length == 0) & (p.start == WARM) & feasible(system, s.best.forecast)
-    resting = ~first & still_safe & (now.step % system.tune_every != 0)
+    resting = ~first & ~now.predicted & still_safe & (now.step % system.tune_every != 0)
     return resting | (
         p.line.iterations >= jnp.where(first, system.first_iterations, system.iterations)
     )

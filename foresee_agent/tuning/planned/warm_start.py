@@ -85,7 +85,7 @@ class WarmStart(NamedTuple):
         (inputs, gains, centres), H = self.schedule, system.horizon
         states = jnp.concatenate([centres, self.final[None]])
         inputs, gains, states, duals, widths = later((inputs, gains, states, *self[2:4]), age)
-        beyond = jnp.maximum(np.arange(H) + age - H, 0.0)[:, None]
+        beyond = jnp.maximum(np.arange(H) + jnp.minimum(age, H) - H, 0.0)[:, None]
         centres = states[:-1] + beyond * system.error(self.final, centres[-1])
         plan = self._replace(schedule=Schedule(inputs, gains, centres), duals=duals, widths=widths)
         final = jnp.where(age > 0, centres[-1], self.final)

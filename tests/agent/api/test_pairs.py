@@ -102,7 +102,8 @@ AGENT = either(
     knots=[3],
     terminal_cost=[False],
     derivatives=["exact"],
-    tune_every=[2],
+    tune_every=[2, "auto"],
+    stride=[2],
     relinearise_every=[1],
     deadline=[600.0],
     trust_radius=[0.5],
@@ -118,7 +119,7 @@ AGENT = either(
         {"policy": Gains([2.0, 2.5])},
     ],
 }
-FILTER = either(braking_steps=[15], correction_scale=[[2.0]])
+FILTER = either(braking_steps=[15], correction_scale=[[2.0]], deadline=[600.0], stride=[1])
 TABLES = {Agent: TERMS | SHARED | AGENT, SafetyFilter: TERMS | SHARED | FILTER}
 
 
@@ -129,6 +130,8 @@ def refused(given):
     parametric = given.get("policy", "planned") != "planned" or given.keys() & {"knots", "update"}
     if given.get("constraints") is SOFT and parametric:
         return "no soft constraint"
+    if parametric and (given.get("tune_every") == "auto" or "stride" in given):
+        return "needs the 'planned' policy"
     if "episode_risk" in given and given.get("chance") == "expectation":
         return "no episode_risk"
     return "estimator" if given.keys() >= {"estimator", "measurement"} else None
@@ -241,6 +244,9 @@ def test_a_cart_nears_its_wall_and_a_loaded_twin_goes_on_alike(kind, row, tmp_pa
         if SAVED <= k < SAVED + 5:
             np.testing.assert_allclose(act(twin, seen), actions[-1], atol=1e-6)
         assert controller.report.status not in ("model_failed", "solver_failed")
+        if k % 3 and controller._setup.controller.follows:
+            for each in (controller, twin):
+                each.prepare()
         plant.step(actions[-1])
         positions.append(plant.x[0])
     assert np.abs(actions).max() <= MOST and positions[-1] > WALL / 2
