@@ -3,12 +3,13 @@
 import importlib
 import importlib.util
 
+import casadi as ca
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from foresee_agent import Status
+from foresee_agent import Agent, Problem, Status, discretise
 from foresee_bench import suites
 from foresee_bench.outside.randomness import drawing_from
 from foresee_bench.outside.rosenbrock import advance
@@ -119,3 +120,21 @@ def test_the_suite_is_valid_with_whatever_is_installed():
     for package, scenario in (("rotorpy", "Crazyflie"), ("pcgym", "four tanks")):
         installed = importlib.util.find_spec(package) is not None
         assert (scenario in names) == installed != (package in (suite.notice or ""))
+
+
+@pytest.mark.slow
+def test_a_first_plan_that_converges_smoothly_to_a_local_minimum_is_replaced():
+    model = needing("pcgym", "processes").pcgym.model_classes.cstr_series_recycle()
+    x, u = ca.SX.sym("x", 4), ca.SX.sym("u", 4)
+    rates = ca.Function("rates", [x, u], [ca.vertcat(*model(ca.vertsplit(x), ca.vertsplit(u)))])
+    bounds = np.array([[1e-6, 0, 280, 280], [1e-4, 2e-4, 350, 350]])
+    problem = Problem(
+        discretise(rates, 1.0), dt=1.0, reference=[72.8, 323.6, 65.9, 322.46], Q=[0, 0, 0, 1], R=0.0,
+        input_change_weight=10 / np.ptp(bounds, axis=0) ** 2, input_bounds=bounds,
+    )  # fmt: skip
+    costs = []
+    for most in (2, 3, None):  # the first start has converged after two iterations
+        agent = Agent(problem, horizon=20, first_iterations=most)
+        agent.select_action([94.2, 288.64, 93.18, 288.8])
+        costs.append(agent.report.cost)
+    assert costs[1] == pytest.approx(costs[0], rel=1e-3) and costs[2] < 0.98 * costs[0]

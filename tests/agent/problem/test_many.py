@@ -16,9 +16,7 @@ from support import cart, cart_step, drive
 AT = np.linspace(1.0, 2.0, 9)
 FORMS = {
     "numbers": lambda a: Constraint(lambda x: a - x[0] - 0.1 * x[1] ** 2),
-    "arrays": lambda a: Constraint(
-        lambda x, c=np.array([a, 3.0]): c - x, upper=[9, 10 * a], lower=0
-    ),  # noqa: B008
+    "arrays": lambda a: Constraint(lambda x: np.array([a, 3.0]) - x, 0, [9, 10 * a]),
     "linear": lambda a: Constraint.linear([1, a], upper=a),
     "timed": lambda a: Constraint(lambda x, t: a + jnp.sin(t) - x[0]),
     "during": lambda a: Constraint(lambda x: a - x[0], during=(a - 1, 1.5)),
@@ -57,7 +55,8 @@ def test_a_report_names_the_one_of_many_that_binds(kind):
     ]
     controller, x = kind(cart(constraints=walls, process_cov=0.0)), np.zeros(2)
     for k in range(40):
-        controller = pickle.loads(pickle.dumps(copy.deepcopy(controller))) if k == 9 else controller
+        if k == 9:
+            controller = pickle.loads(pickle.dumps(copy.deepcopy(controller)))  # noqa: S301
         u = controller.select_action(x) if kind is Agent else controller.certify_action(x, [2.0])[0]
         x = cart_step(x, u)
     assert controller.report.worst.constraint == "wall 0.8" and 0.7 < x[0] <= 0.8

@@ -205,18 +205,6 @@ def test_when_the_model_fails_the_last_plan_goes_on_with_its_feedback():
     assert agent.report.status == Status.FEASIBLE
 
 
-def test_a_first_plan_that_converges_smoothly_still_has_a_rival():
-    """From rest, the way to the nearer of two wells is downhill and nearly quadratic."""
-
-    def wells(x):
-        return jnp.stack([1 - 0.95 * jnp.exp(-8 * (x[0] + 0.8) ** 2)])
-
-    problem = cart(reference=[0, 0], Q=[0.01, 0.01], R=0.01, residual=wells, constraints=())
-    agent = Agent(problem.replace(process_cov=0.0), horizon=20, terminal_cost=False)
-    agent.select_action([0.6, 0])
-    assert agent.report.mean[-1, 0] < -0.6
-
-
 def test_tuning_can_rest_while_the_plan_is_safe():
     agent, counts = Agent(sledge(), tune_every=3), []
     for _ in range(7):
