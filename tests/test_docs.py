@@ -53,6 +53,12 @@ def test_the_functional_page(tmp_path):
     assert abs(found["ends"] - found["goals"]).max() < 0.01 and found["feasible"].all()
 
 
+@pytest.mark.slow
+def test_fast_loops(tmp_path):
+    found = run_examples("docs/fast-loops.md", tmp_path)
+    assert abs(found["x"][0] - 1) < 0.03 and found["plans"] < 5
+
+
 def test_prediction(tmp_path):
     found = run_examples("docs/prediction.md", tmp_path)
     assert found["result"].cov.shape == (11, 2, 2) and found["plan"].status == Status.FEASIBLE
