@@ -9,7 +9,7 @@ An economic cost may have no curvature but that of the dynamics, so there the pa
 costate, and adds the positive part of the Lagrangian's Hessian.
 
 A stage is differentiated as the pass reaches it, so that only one stage's points are in memory. With
-strides, the steps of a stage share what the model gives at its middle one.
+strides, the steps of a stage share the points about its middle one.
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ from foresee_agent.tuning.planned import economic
 from foresee_agent.tuning.planned.derivatives import (
     Derivatives,
     Sample,
+    Shared,
     Site,
     at_point,
     derivatives,
@@ -117,13 +118,12 @@ def backward(
             middle = jnp.asarray(system.strides.middles[system.strides.stage])[stage.k]
 
             def again(_: Any) -> Any:
-                d, _, curvature = sampled(jax.tree.map(lambda a: a[middle], stages), P, costates)
-                return d.dynamics, d.added, d.noise_cost, curvature
+                there = jax.tree.map(lambda a: a[middle], stages)
+                d, _, curvature = sampled(there, P, costates)
+                return Shared.of(there.site.z, d), curvature
 
-            *of_model, curvature = shared = when(
-                jnp.asarray(system.strides.ends)[stage.k], again, shared
-            )
-            d = at_point(system, stage.site, *of_model)
+            shared = when(jnp.asarray(system.strides.ends)[stage.k], again, shared)
+            d, curvature = at_point(system, stage.site, shared[0], wide), shared[1]
             model = modelled(stage, d, P, costates)
         hessian, Q, whole = model.hessian + curvature, model.Q + curvature, model.whole
         F, u, cov, variation = d.dynamics, stage.site.z[n:], stage.site.cov, jnp.zeros(())
@@ -151,7 +151,8 @@ def backward(
 
     costates = jnp.zeros((2, n)) if system.economic else None
     r, z = len(system.lower), n + system.m
-    shared = system.strides and tuple(map(jnp.zeros, ((n, z), (r, z), z, (z, z))))
+    blank = Shared._make(map(jnp.zeros, (z, (n, z), (r, z), z, (z, z))))
+    shared = system.strides and (blank, jnp.zeros((z, z)))
     end = jnp.zeros((n, n)), costates, jnp.zeros((2 * r, n)), shared
     return jax.lax.scan(back, end, stages, reverse=True)[1]
 

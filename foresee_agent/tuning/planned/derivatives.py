@@ -66,7 +66,6 @@ def derivatives(system: System, site: Site, weight: Array, wide: Array, whole: A
     span the spread if the forecast probes the `whole` of it, and the site's widths too if `wide`."""
     n, count = system.n, len(system.lower)
     z, cov, gain, widths, following, t, later, k = site
-    movable = jnp.concatenate([jnp.ones(n, bool), system.bounds[1] > system.bounds[0]])
     rows_ahead = finite(jacobian(lambda x: system.state_rows(x, later), following))
     weight += gram(finite(jacobian(lambda x: system.residual(x, later), following)))
     noise_rows = system.in_noise(rows_ahead)
@@ -110,7 +109,7 @@ def derivatives(system: System, site: Site, weight: Array, wide: Array, whole: A
     spread = jnp.concatenate([states * _moves_alone(system, cov), diagonal(inputs)]) > least
     spanned = (wide | spread & (widths > 0) & whole) & system.unscented
     result = jnp.where(jnp.isfinite(secants) & (spanned | ~jnp.isfinite(point)), secants, point)
-    jacobians = stencil.in_z(result) * movable
+    jacobians = stencil.in_z(result) * _movable(system)
     added, noise_cost = (stencil.in_z(stencil.secants(part.T)) for part in rises[1:])
     rows, on_state = (jacobians[n : n + count], system.on_state)
     sensitivity = jnp.abs(
@@ -124,9 +123,27 @@ def derivatives(system: System, site: Site, weight: Array, wide: Array, whole: A
     )  # fmt: skip
 
 
-def at_point(system: System, site: Site, F: Array, added: Array, noise_cost: Array) -> Derivatives:
-    """From the model's derivatives, which are given, and the Jacobians of the rows and of the cost."""
+class Shared(NamedTuple):
+    """What the steps of a stage take from the stencil about its middle one."""
+
+    z: Array
+    dynamics: Array
+    added: Array
+    noise_cost: Array
+    noise_curvature: Array  # (z, z), by which that gradient moves with z
+
+    @staticmethod
+    def of(z: Array, d: Derivatives) -> "Shared":
+        along = d.stencil.curvatures(d.rises.noise_cost) * np.eye(len(z))
+        return Shared(z, d.dynamics, d.added, d.noise_cost, d.stencil.in_z(d.stencil.in_z(along).T))
+
+
+def at_point(system: System, site: Site, shared: Shared, wide: Array) -> Derivatives:
+    """By Jacobians. The stage's secants stand in for the model's where that is missing, or if `wide`."""
     n, (z, *_, following, t, later, k) = system.n, site
+    F = jacobian(lambda z: system.model(z[:n], z[n:], t).mean, z) * _movable(system)
+    F = jnp.where(wide | ~jnp.isfinite(F), shared.dynamics, F)
+    noise_cost = shared.noise_cost + apply(shared.noise_curvature, system.error(z, shared.z))
     in_z, in_next = map(finite, step_jacobians(system, z, following, t, later))
     sensitivity = jnp.abs(in_z) + jnp.pad(jnp.abs(in_next), ((0, 0), (0, system.m)))
     residual = dot(finite(jax.jacfwd(system.residual)(following, later)), F)
@@ -134,7 +151,13 @@ def at_point(system: System, site: Site, F: Array, added: Array, noise_cost: Arr
     final = jax.jacfwd(lambda x: final_cost(system.problem, x, later))(following)
     cost = finite(cost) + apply(F.T, jnp.where(k == system.horizon - 1, finite(final), 0.0))
     rows = in_z + dot(in_next, F)
-    return Derivatives(F, rows, sensitivity, residual, cost, added, noise_cost, None, None, None)
+    return Derivatives(
+        F, rows, sensitivity, residual, cost, shared.added, noise_cost, None, None, None
+    )
+
+
+def _movable(system: System) -> Array:
+    return jnp.concatenate([jnp.ones(system.n, bool), system.bounds[1] > system.bounds[0]])
 
 
 def _moves_alone(system: System, cov: Array) -> Array:

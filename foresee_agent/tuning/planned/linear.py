@@ -17,7 +17,8 @@ from foresee_agent.tuning.planned.system import Situation, System
 
 
 def by_stages(system: System, now: Situation, schedule: Schedule, last: Forecast) -> Forecast:
-    """The mean is exact in each step. The spread is linearised at the middle of each stage."""
+    """The mean and its noise are exact in each step. The spread moves by the Jacobian at the middle of
+    each stage."""
     assert system.strides is not None
     n, stage, middles = system.n, system.strides.stage, system.strides.middles
 
@@ -32,13 +33,13 @@ def by_stages(system: System, now: Situation, schedule: Schedule, last: Forecast
     u, states = jax.lax.scan(advance, now.state, (schedule, now.times))[1]
     mean, times = jnp.concatenate([now.state[None], states]), now.stages[middles]
     F = jax.lax.map(linearised, (jnp.hstack([mean[middles], u[middles]]), times))
-    noise = across(lambda x, u, t: system.model(x, u, t).cov, mean[middles], u[middles], times)
+    noise = across(lambda x, u, t: system.model(x, u, t).cov, mean[:-1], u, now.times)
 
     def spread(cov: Array, step: Any) -> tuple[Array, Array]:
-        return (_spread(cov, F[step[0]], step[1], noise[step[0]]),) * 2
+        return (_spread(cov, F[step[0]], *step[1:]),) * 2
 
     first, gains = jnp.asarray(system.problem.observation_cov), now.feedback(schedule.gains)
-    cov = jnp.concatenate([first[None], jax.lax.scan(spread, first, (stage, gains))[1]])
+    cov = jnp.concatenate([first[None], jax.lax.scan(spread, first, (stage, gains, noise))[1]])
     at = _with_margins(system, now, last, Schedule(u, schedule.gains, mean[:-1]), mean, cov)
 
     def variances(gradients: Array, cov: Array) -> Array:

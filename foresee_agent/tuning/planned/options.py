@@ -50,7 +50,7 @@ class Options(NamedTuple):
     followed_sds: float = 3.0  # from the plan's mean; a state is further once in 370 steps
     followed_move: float = 0.01  # of a typical move, for a plan without a spread
     kept_backoff: float = 0.5  # of a margin's; the rest covers the linearisation
-    followed_loss: float = 0.02  # of a step's cost, at an interval's end; its mean is below 1%
+    followed_loss: float = 0.01  # of a step's cost, that an old plan's action may add
     followed_share: float = 0.5  # of the horizon, after which too little of it is left
     first_interval: float = 2.0  # steps, before any loss has been measured
     same_model: float = 0.1  # of a step's noise; a loop that adapts quickly needs each new estimate

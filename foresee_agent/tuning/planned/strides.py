@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Strides(tuple[int, ...]):
-    """The steps in each stage, which share one linearisation of the model.
+    """The steps in each stage, which share the costly part of the model's linearisation.
 
     The plan still has an input, a gain and margins for each step. One input for a whole stage would
     save little time, and cannot follow a limit on the input or on its change.
