@@ -28,7 +28,9 @@ class Layout:
     def __init__(self, like: Any, part: Callable[[Any], Any] = lambda tree: tree) -> None:
         examples, treedef = jax.tree.flatten(like)
         ends = [0, *itertools.accumulate(example.size for example in examples)]
-        chosen, self._treedef = jax.tree.flatten(part(treedef.unflatten(range(len(examples)))))
+        numbered = jax.tree.unflatten(treedef, range(len(examples)))
+        self._treedef: Any
+        chosen, self._treedef = jax.tree.flatten(part(numbered))
         self._places = [
             (slice(ends[k], ends[k + 1]), examples[k].shape, examples[k].dtype == bool)
             for k in chosen

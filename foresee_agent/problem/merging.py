@@ -34,7 +34,7 @@ class _Form:
             variables, values = list(closed.jaxpr.constvars), list(closed.consts)
 
             def named(atom: Any) -> Any:
-                if not isinstance(atom, core.Literal) or atom.aval.dtype != np.float64:
+                if not isinstance(atom, core.Literal) or atom.aval.dtype != np.float64:  # type: ignore[attr-defined]
                     return atom
                 variables.append(core.Var(atom.aval))
                 values.append(atom.val)

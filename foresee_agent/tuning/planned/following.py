@@ -57,7 +57,7 @@ def tube_of(system: System, now: Situation, warm: WarmStart, age: Array, s: Iter
     sd = jnp.sqrt(jnp.maximum(diagonal(at.cov[:-1]), 0.0))
     end = system.model(at.mean[-2], at.schedule.inputs[-1], now.times[-1]).mean
     given = now.references, now.stages.constants, at.scales, end
-    return Tube(jnp.ones(()), now.tick, lasts, interval, at.cost, sd, *given, d.dynamics)
+    return Tube._make((jnp.ones(()), now.tick, lasts, interval, at.cost, sd, *given, d.dynamics))
 
 
 def _interval(system: System, now: Situation, warm: WarmStart, age: Array, s: Iterate) -> Array:

@@ -120,7 +120,7 @@ def _finish(
     timing = restart_timing(system.options, warm, p)
     rest = at.size, damping, *timing, zero + 1, warm.tube
     # If the forecast failed, the last good plan goes on, with its feedback.
-    renewed = choose(sound, WarmStart(*plan, *scales, *rest), warm)
+    renewed = choose(sound, WarmStart._make((*plan, *scales, *rest)), warm)
 
     wanted = (system.intervals[1] > 1) | now.predicted
     tube = warm.tube._replace(dated=1.0 * wanted, tick=now.tick, lasts=zero)
