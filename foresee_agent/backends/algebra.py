@@ -38,10 +38,11 @@ def inverse(matrix: Array) -> Array:
     """Of a positive semidefinite matrix. A direction without curvature gets zero."""
     size = len(matrix)
     pivots, eye, least = diagonal(matrix), np.eye(size), tolerance(1e-14, 1e-7)
+    underflow = tolerance(1e-290, 1e-36)  # the inverse of a smaller pivot could overflow
     table = matrix + 10 * least * eye * pivots
     # Gauss-Jordan in place: each eliminated column makes way for one of the inverse.
     for i in range(size):
-        sound, here = table[i, i] > least * pivots[i], eye[i] > 0
+        sound, here = table[i, i] > least * pivots[i] + underflow, eye[i] > 0
         row = jnp.where(here, 1.0, table[i]) / jnp.where(sound, table[i, i], 1.0)
         row = jnp.where(sound, row, 0.0)
         rest = jnp.where(here, 0.0, table) - table[:, i, None] * row

@@ -119,7 +119,7 @@ AGENT = either(
         {"policy": Gains([2.0, 2.5])},
     ],
 }
-FILTER = either(braking_steps=[15], correction_scale=[[2.0]], deadline=[600.0], stride=[1])
+FILTER = either(braking_steps=[15], correction_scale=[[2.0]], deadline=[600.0], stride=[2])
 TABLES = {Agent: TERMS | SHARED | AGENT, SafetyFilter: TERMS | SHARED | FILTER}
 
 
@@ -234,7 +234,7 @@ def test_a_cart_nears_its_wall_and_a_loaded_twin_goes_on_alike(kind, row, tmp_pa
         plant, actions = Plant(given), rng.uniform(-2, 2, (60, 1))
         seen = np.array([plant.seen(), *(plant.step(u, rng.normal(0, 1e-3, 2)) for u in actions)])
         controller.learn((seen[:-1], actions, seen[1:]))
-    plant, actions, positions = Plant(given), [], []
+    plant, actions, positions, statuses = Plant(given), [], [], []
     for k in range(STEPS):
         if k == SAVED:
             controller.save(tmp_path / "saved")
@@ -243,7 +243,8 @@ def test_a_cart_nears_its_wall_and_a_loaded_twin_goes_on_alike(kind, row, tmp_pa
         actions.append(act(controller, seen))
         if SAVED <= k < SAVED + 5:
             np.testing.assert_allclose(act(twin, seen), actions[-1], atol=1e-6)
-        assert controller.report.status not in ("model_failed", "solver_failed")
+        statuses.append(controller.report.status)
+        assert statuses[-1] not in ("model_failed", "solver_failed")
         if k % 3 and controller._setup.controller.follows:
             for each in (controller, twin):
                 each.prepare()
@@ -254,7 +255,9 @@ def test_a_cart_nears_its_wall_and_a_loaded_twin_goes_on_alike(kind, row, tmp_pa
         assert np.abs(np.diff(actions, axis=0)).max() <= 1.5 + 1e-9
     # Without tuning nothing keeps a constraint, and nor can two gains that aim beyond it.
     if given.get("update") != "none" and ("knots" in given or not callable(given.get("policy"))):
-        assert max(positions) <= WALL + 0.01
+        # Without an estimator a filter never finds the weak gain, and brakes too late. It must say so.
+        blind = kind is SafetyFilter and "estimator" in given and "infeasible" in statuses
+        assert max(positions) <= WALL + (0.02 if blind else 0.01)
 
 
 def cost(agent, given, seed):

@@ -25,7 +25,8 @@ pytestmark = pytest.mark.usefixtures("optimised")
     ("algo", "task", "settings"),
     [
         ("foresee", "planar_quadrotor", {}),
-        ("foresee", "turbulent_quadrotor", {"sigma_points": "genut"}),
+        # A second start takes 18 more iterations here, and leaves rounding of 1e-6 that this loop amplifies.
+        ("foresee", "turbulent_quadrotor", {"sigma_points": "genut", "first_iterations": 8}),
         ("foresee", "unicycle", {}),
         ("foresee", "leader_follower", {}),
         ("foresee", "benchmark_2d", {"policy": "linear"}),

@@ -8,6 +8,7 @@ import pytest
 
 from foresee_agent import Agent, Constraint, Problem
 from plants import PLANTS, SENSOR
+from support import cart
 
 pytestmark = pytest.mark.filterwarnings("ignore:observations keep|the plant is not")
 TROLLEY = PLANTS["trolley"]
@@ -167,3 +168,13 @@ def test_a_level_under_a_root_stays_in_its_domain():
         x = np.maximum(tank(x, u, np), 0)
         assert agent.report.status != "model_failed" and agent.estimate.mean[0] >= 0
     assert x == pytest.approx([0.8], abs=0.05)
+
+
+def test_an_exact_sensor_of_a_plant_without_noise_has_a_long_forecast():
+    """The expected error shrinks in each step, until its inverse would overflow."""
+    problem = cart(
+        process_cov=0.0, measurement=lambda x: 2 * x[::-1], initial_state=[0, 0], initial_cov=0.5
+    )
+    agent = Agent(problem, horizon=20)
+    assert agent.select_action(np.zeros(2)) == pytest.approx(2.0)
+    assert agent.report.status == "feasible"
