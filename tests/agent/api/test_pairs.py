@@ -119,7 +119,8 @@ AGENT = either(
         {"policy": Gains([2.0, 2.5])},
     ],
 }
-FILTER = either(braking_steps=[15], correction_scale=[[2.0]], deadline=[600.0], stride=[2])
+# Some of these problems are refused a longer stride.
+FILTER = either(braking_steps=[15], correction_scale=[[2.0]], deadline=[600.0], stride=[1])
 TABLES = {Agent: TERMS | SHARED | AGENT, SafetyFilter: TERMS | SHARED | FILTER}
 
 
