@@ -29,9 +29,8 @@ _STEPS = 40  # of an episode on the model
 _LOAD = 0.5  # in its second half, as a share of the push at its start
 _MOVING_STEPS = 8  # of a second episode, in which the goal and the constants move
 _MOVE = 0.01  # in each of them, as a share of the goal's distance and of each constant
-_MOST_TARGETS = (
-    2**16
-)  # numbers in their table, which in float32 is a quarter of an STM32F405's flash
+# Numbers in the targets' table. In float32 that is a quarter of an STM32F405's flash.
+_MOST_TARGETS = 2**16
 _MEANINGS = {
     Status.FEASIBLE: "every predicted margin holds",
     Status.INFEASIBLE: "some do not; the plan is the least violating found",

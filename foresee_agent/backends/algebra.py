@@ -34,6 +34,11 @@ def gram(rows: Any, weights: Any = 1.0) -> Array:
     return dot(rows.mT * weights, rows)
 
 
+def variances(gradients: Any, cov: Array) -> Array:
+    """Of the linear functions whose `gradients` are the rows."""
+    return jnp.sum(dot(gradients, cov) * gradients, axis=-1)
+
+
 def inverse(matrix: Array) -> Array:
     """Of a positive semidefinite matrix. A direction without curvature gets zero."""
     size = len(matrix)

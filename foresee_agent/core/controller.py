@@ -140,7 +140,8 @@ class Controller(eqx.Module):
         goal = self.targets.goal(lifted, later, (inputs.has_reference > 0, rows), moved)
         action, window = queue[-1], self.targets.tabled(later, goal)
         counter = jnp.where(told, jnp.array([0.0, 1.0]) * step, state.counter)
-        timing = (counter[1] + d + start.delay) % BLOCK, predicted, inputs.planning
+        tick = (counter[1] + d + start.delay) % BLOCK
+        timing = (tick, predicted, inputs.planning) if self.follows else ()
 
         account, beta = state.account, None
         if self.budget is not None and account is not None:
@@ -156,9 +157,7 @@ class Controller(eqx.Module):
             action=action,
             queue=queue[1:],
             account=account,
-            present=Present(
-                *now, inputs.request, beta, disturbance, *spreads, goal, *timing * self.follows
-            ),
+            present=Present(*now, inputs.request, beta, disturbance, *spreads, goal, *timing),
             estimates=ahead and Estimates(ahead.path, ahead.errors.root),
         )
 

@@ -29,9 +29,7 @@ class Evidence(NamedTuple):
     inputs: Float[Array, "HISTORY+1 m"]  # up to the one that has just acted
     before: Stage
     now: Stage
-    told: Float[
-        Array, " uncertain"
-    ]  # the constants in s, with NaN for those that are to be estimated
+    told: Float[Array, " uncertain"]  # the constants in s; NaN for those to be estimated
     follows: Bool[Array, ""]  # whether the filters are at the period before
     established: Bool[Array, ""]  # whether the observations are known to follow the inputs
     unreachable: Bool[Array, " p"]  # whether no input could have moved the reading so far

@@ -400,13 +400,10 @@ def uncertain_constants(problem: Problem) -> tuple[int, ...]:
 
 
 def uncertain_cov(problem: Problem) -> np.ndarray:
-    """The covariance of those."""
+    """The covariance of those, for a problem that has any."""
+    assert problem.constants_cov is not None
     chosen = list(uncertain_constants(problem))
-    return (
-        np.zeros((0, 0))
-        if problem.constants_cov is None
-        else problem.constants_cov[chosen][:, chosen]
-    )
+    return problem.constants_cov[chosen][:, chosen]
 
 
 def or_nominal(problem: Problem, told: np.ndarray) -> np.ndarray:

@@ -75,9 +75,8 @@ class TargetSchedule(eqx.Module):
     driven: bool = eqx.field(static=True, default=False)  # the dynamics take the constants
     # Whether the step itself takes a goal's unweighted entries from an episode's first state.
     follows_start: bool = eqx.field(static=True, default=False)
-    short: bool = eqx.field(
-        static=True, default=False
-    )  # the table has its last row's matrices alone
+    # Whether the table has its last row's matrices alone.
+    short: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(

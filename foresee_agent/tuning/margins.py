@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import TINY, dot, finite
+from foresee_agent.backends.algebra import TINY, dot, finite, variances
 from foresee_agent.backends.lanes import across
 from foresee_agent.prediction.moments import mean_and_variance, safe_sqrt
 from foresee_agent.problem.rows import BAND_BACKOFF, EQUALITY_SHARE, far, without_far
@@ -72,7 +72,7 @@ def _of_state(system: Constrained, path: Path, stages: Stage) -> tuple[Array, Ar
     """After each single stage. Linear values need no sigma points, which then need not be kept."""
     if (matrix := system.state_matrix) is not None:
         mean, cov = (a[1 : system.grid.singles + 1] for a in path[:2])
-        return dot(mean, matrix.T), jnp.sum(dot(matrix, cov) * matrix, axis=-1)
+        return dot(mean, matrix.T), variances(matrix, cov)
     values = jax.vmap(jax.vmap(system.state_rows, (0, None)))(path.after.x, stages)
     return mean_and_variance(path.after.weights, without_far(values))
 
@@ -84,10 +84,10 @@ def _linearised(
     (inputs, gains), (in_z, in_next) = controls, derivatives
     value, noise = jax.vmap(system.stage_rows)(mean[:-1], inputs, stages[:-1])
     value += jax.vmap(system.state_rows)(mean[1:], stages[1:])
-    variance = jnp.sum(dot(in_next, cov[1:]) * in_next, axis=-1)
+    variance = variances(in_next, cov[1:])
     if not system.on_state.all():
         closed = in_z[..., : system.n] + dot(in_z[..., system.n :], gains)
-        variance += jnp.sum(dot(closed, cov[:-1]) * closed, axis=-1)
+        variance += variances(closed, cov[:-1])
     return value, variance, noise
 
 

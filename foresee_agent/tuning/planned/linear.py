@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from foresee_agent.backends.algebra import apply, dot, finite, jacobian
+from foresee_agent.backends.algebra import apply, dot, finite, jacobian, variances
 from foresee_agent.backends.lanes import across
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.prediction.moments import Points
@@ -41,9 +41,6 @@ def by_stages(system: System, now: Situation, schedule: Schedule, last: Forecast
     first, gains = jnp.asarray(system.problem.observation_cov), now.feedback(schedule.gains)
     cov = jnp.concatenate([first[None], jax.lax.scan(spread, first, (stage, gains, noise))[1]])
     at = _with_margins(system, now, last, Schedule(u, schedule.gains, mean[:-1]), mean, cov)
-
-    def variances(gradients: Array, cov: Array) -> Array:
-        return jnp.sum(dot(gradients, cov) * gradients, axis=-1)
 
     J = finite(jax.vmap(jax.jacfwd(system.residual))(states, now.later))
     effort = (
