@@ -1,6 +1,6 @@
 """The controller: observations in, actions out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from foresee_agent.config.storage import PathLike
 from foresee_agent.core.setups.base import Models, Setup
 from foresee_agent.core.setups.choice import agent_setup
 from foresee_agent.errors import ConfigError
+from foresee_agent.learning import weights
 from foresee_agent.policies.base import Policy, held_policy
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.problem import Problem
@@ -74,6 +75,26 @@ class Agent(Shell[AgentSettings]):
         the plan no longer serves, as after a push, a new goal or a skipped period, it plans again.
         """
         self._episode = self._episode.prepared()
+
+    def tune_weights(
+        self, score: Callable[..., float], tries: int = 100, *, seed: int = 0
+    ) -> weights.Tuning:
+        """Search for the weights with the least score, and keep them in `problem`, even on Ctrl-C.
+
+        Each diagonal entry of Q, R and `input_change_weight` is multiplied by 0.001 to 1,000.
+
+        Args:
+            score: Runs the agent that it is given, and returns a number. An exception, infinity or NaN
+                is a failed try. If it has an argument named `seed`, all tries get the same one, and the
+                choice is confirmed on fresh ones.
+            tries: The most calls of `score`.
+            seed: Of the search.
+
+        Returns:
+            The scores `before` and `after`, the counts of `tries` and `failures`, and whether the
+            score was noisy and so had to be `confirmed`.
+        """
+        return weights.tune(self, score, tries, seed)
 
     def functional(self) -> Functional:
         """This agent as it is now, as pure functions for `jax.jit`, `vmap` and `scan`, in float64.

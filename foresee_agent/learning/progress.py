@@ -1,4 +1,4 @@
-"""Saying what a long fit is doing. A short one says nothing."""
+"""Saying what a long fit or search is doing. A short one says nothing."""
 
 import contextlib
 import contextvars
@@ -28,7 +28,7 @@ def sent_to(listener: Callable[[str], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-def shown() -> contextlib.AbstractContextManager[None]:
+def shown(work: str = "learning") -> contextlib.AbstractContextManager[None]:
     """Print the stages to standard error, unless a caller is already listening."""
     began = last = time.monotonic()
 
@@ -36,6 +36,6 @@ def shown() -> contextlib.AbstractContextManager[None]:
         nonlocal last
         if (now := time.monotonic()) - last >= PATIENCE:
             last = now
-            print(f"learning, {now - began:.0f} s: {stage}", file=sys.stderr, flush=True)
+            print(f"{work}, {now - began:.0f} s: {stage}", file=sys.stderr, flush=True)
 
     return sent_to(_listener.get() or show)

@@ -23,17 +23,18 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return []
 
 
-def takes_constants(function: Callable[..., Any]) -> bool:
-    """Whether `function` has an argument, or in CasADi an input, named `constants`.
-
-    It is then called with the keyword `constants=`.
-    """
+def names(function: Callable[..., Any], name: str) -> bool:
+    """Whether `function` has an argument, or in CasADi an input, that can be given as `name=`."""
     if isinstance(function, Converted):
-        return "constants" in function.names
+        return name in function.names
     return any(
-        p.name == "constants" and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+        p.name == name and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
         for p in _parameters(function)
     )
+
+
+def takes_constants(function: Callable[..., Any]) -> bool:
+    return names(function, "constants")
 
 
 def takes_time(function: Callable[..., Any], after: int = 2) -> bool:

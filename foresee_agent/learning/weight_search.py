@@ -1,0 +1,135 @@
+"""The search for the weights with the least score, over the decades by which each is multiplied.
+
+It knows nothing of controllers, and makes the same requests whenever it is given the same scores.
+"""
+
+from collections.abc import Callable, Generator
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+from foresee_agent.errors import ConfigError
+
+DECADES = 3.0  # either way; two weights can then change their ratio by a million
+LEAST_TRIES = 10
+_SPREAD_SHARE = 0.2  # of the tries, which cover the whole range before any is local
+_CONFIRMING_SHARE = 0.2  # of the tries, if the score is noisy
+_FIRST_SD = 0.8  # decades, about the distance between those first tries
+_LEAST_SD = 0.02  # decades; a smaller change of a weight hardly changes a loop
+_FINALISTS = 3  # the best tries that are confirmed, since the very best is partly luck
+_SEEDS_EACH = 4  # the fewest fresh seeds that are worth sharing between several finalists
+
+
+class Try(NamedTuple):
+    decades: np.ndarray
+    seed: int  # 0 while searching, and then 1, 2, ...
+
+
+Requests = Generator[list[Try], list[float], None]
+
+
+class WeightSearch:
+    """`best` is the choice so far, and `before` and `after` are the scores of the start and of that.
+
+    Once `confirmed`, they are means over seeds that the search did not see.
+    """
+
+    def __init__(self, size: int, tries: Any, seed: int) -> None:
+        if not isinstance(tries, Integral) or int(tries) < LEAST_TRIES:
+            message = f"expected a whole number of at least {LEAST_TRIES}, got {tries!r:.40}"
+            raise ConfigError(message, "tries")
+        try:
+            from cmaes import CMA
+        except ImportError:
+            raise ConfigError("tuning weights needs CMA-ES: pip install cmaes") from None
+        self._cma, self._size, self._budget = CMA, size, int(tries)
+        self._rng = np.random.default_rng(seed)
+        self._spread = qmc.Halton(size, seed=self._rng)
+        self._seen: list[tuple[float, np.ndarray]] = []
+        self.best, self.before, self.after = np.zeros(size), np.inf, np.inf
+        self.tries, self.confirmed = 0, False
+
+    def run(self, scores: Callable[[list[Try]], list[float]]) -> None:
+        """`scores` may work on its tries at the same time. One that is not finite has failed."""
+        requests = self._requests()
+        try:
+            batch = next(requests)
+            while True:
+                batch = requests.send(scores(batch))
+        except StopIteration:
+            return
+
+    def note(self, attempt: Try, score: float) -> None:
+        """Take in a try's score. A caller may do so before its batch ends, so that none is lost."""
+        score = score if np.isfinite(score) else np.inf
+        if not attempt.seed and not attempt.decades.any():
+            self.before = score
+        if not attempt.seed and score < self.after:
+            self.best, self.after = attempt.decades, score
+
+    def _asked(self, batch: list[Try]) -> Generator[list[Try], list[float], np.ndarray]:
+        given = np.array((yield batch), float)
+        scores = np.where(np.isfinite(given), given, np.inf)
+        self.tries += len(batch)
+        for attempt, score in zip(batch, scores, strict=True):
+            self.note(attempt, score)
+            self._seen += [] if attempt.seed else [(score, attempt.decades)]
+        return scores
+
+    def _requests(self) -> Requests:
+        reserved = max(int(_CONFIRMING_SHARE * self._budget), 5)
+        end, spread = self._budget - reserved, int(_SPREAD_SHARE * self._budget)
+        yield from self._asked([Try(np.zeros(self._size), 0), *self._wide(spread)])
+        # Where all score alike there is no way downhill, so the tries stay wide.
+        while len({score for score, _ in self._seen}) == 1 and self.tries < end:
+            yield from self._asked(self._wide(min(spread, end - self.tries)))
+        local = self._restarted()
+        local = yield from self._descend(local, end)
+        searched = self.after
+        (again,) = yield from self._asked([Try(self.best, 1)])
+        if np.isclose(again, searched, 1e-9, 0):
+            yield from self._descend(local, self._budget)
+        else:
+            yield from self._confirm(local)
+
+    def _wide(self, count: int) -> list[Try]:
+        return [Try(DECADES * (2 * point - 1), 0) for point in self._spread.random(count)]
+
+    def _restarted(self) -> Any:
+        bounds = np.tile([-DECADES, DECADES], (max(self._size, 2), 1))
+        mean = np.resize(self.best, len(bounds))  # CMA-ES needs two dimensions
+        return self._cma(mean, _FIRST_SD, bounds, seed=int(self._rng.integers(2**31)))
+
+    def _descend(self, local: Any, end: int) -> Generator[list[Try], list[float], Any]:
+        while self.tries < end:
+            points = [local.ask() for _ in range(min(local.population_size, end - self.tries))]
+            scores = yield from self._asked([Try(point[: self._size], 0) for point in points])
+            if len(points) < local.population_size:
+                break
+            if len(set(scores)) == 1 or np.std(points, axis=0).max() < _LEAST_SD:
+                local = self._restarted()
+            else:  # it reads only the order, and refuses an infinite score
+                ranks = np.argsort(np.argsort(scores, kind="stable"))
+                local.tell(list(zip(points, ranks.astype(float), strict=True)))
+        return local
+
+    def _confirm(self, local: Any) -> Requests:
+        """Run the start and the finalists on the same fresh seeds. The best must win by more than
+        the standard error of its lead, with no more failures."""
+        left = self._budget - self.tries
+        ranked = [point for _, point in sorted(self._seen, key=lambda seen: seen[0])]
+        # The centre of the search has averaged over the noise, which no single try has.
+        finalists = [ranked[0], local.mean[: self._size], *ranked[1:_FINALISTS]]
+        points = [np.zeros(self._size), *finalists[: max(left // _SEEDS_EACH - 1, 1)]]
+        seeds = range(2, 2 + left // len(points))
+        scores = yield from self._asked([Try(point, seed) for point in points for seed in seeds])
+        scores = scores.reshape(len(points), -1)
+        failures, known = np.isinf(scores).sum(axis=1), np.where(np.isinf(scores), 0.0, scores)
+        chosen = 1 + np.lexsort((known[1:].sum(axis=1), failures[1:]))[0]
+        lead = (known[0] - known[chosen])[np.isfinite(scores[[0, chosen]]).all(axis=0)]
+        clear = len(lead) > 1 and lead.mean() > lead.std(ddof=1) / np.sqrt(len(lead))
+        chosen *= (failures[chosen], not clear) < (failures[0], True)
+        self.best, self.confirmed = points[chosen], True
+        self.before, self.after = scores[[0, chosen]].mean(axis=1)
