@@ -108,7 +108,7 @@ class Episodes:
             given[:, at.constants] = ahead.reshape(len(given), -1)
         self._batch(chosen)
         self._reported[chosen] = True
-        if self.setup.warned != WARNINGS:
+        if not self.setup.warned >= WARNINGS - {"stall"}:
             for row in np.flatnonzero(chosen & results[:, :2].any(axis=1)):
                 self.setup.warn(results[row], stacklevel=4)
         return results[:, self._action].copy(), results[:, self._action.stop] != 0

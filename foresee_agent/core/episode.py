@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from foresee_agent.backends.packed import pack, unpack
+from foresee_agent.core import stall
 from foresee_agent.core.controller import Inputs, State
 from foresee_agent.core.observations import read_applied, read_step, warn_of_near_misses
 from foresee_agent.core.report import Estimate, Report, estimate_of
@@ -84,6 +85,7 @@ class Episode(NamedTuple):
     origin: np.ndarray | None = None  # as in `Setup.origin`
     program: Stepper | None = None  # for that origin
     last: Step | None = None
+    watch: stall.Watch | None = None
 
     @staticmethod
     def of(setup: Setup) -> "Episode":
@@ -108,7 +110,7 @@ class Episode(NamedTuple):
         observe: Observe | None = None,
     ) -> tuple["Episode", np.ndarray]:
         """After one more step, and that step's action."""
-        setup, constants, reference, step, packed, origin, program, _ = self
+        setup, constants, reference, step, packed, origin, program, _, watch = self
         deadline = time.perf_counter() + setup.deadline
         x, step = read_state(obs, setup.sizes[0], observe, setup.gaps), read_step(info, step)
         applied = None
@@ -129,13 +131,25 @@ class Episode(NamedTuple):
         if packed[0] or packed[1]:
             setup.warn(packed, stacklevel=3)
         last = Step(setup, packed, outcome)
-        return Episode(
-            setup, constants, reference, step + 1, packed, origin, program, last
-        ), action.copy()
+        episode = Episode(
+            setup, constants, reference, step + 1, packed, origin, program, last, watch
+        )
+        period = "stall" not in setup.warned and setup.stall_period
+        if period and (watch is None or not 0 <= step - watch.step < period):
+            watch, stalled = stall.looked(episode)
+            episode = episode._replace(watch=watch)
+            # The plan is not to blame under a wrong model, or if its actions are overruled.
+            if (
+                stalled
+                and not packed[0]
+                and (applied is None or np.allclose(applied, self.state.action))
+            ):
+                setup.warn_of_stall(stacklevel=3)
+        return episode, action.copy()
 
     def prepared(self) -> "Episode":
         """As `Controller.prepare`, by the step's own program."""
-        setup, constants, reference, step, packed, origin, program, _ = self
+        setup, constants, reference, step, packed, origin, program, *_ = self
         setup.require_prepare()
         if packed is None or origin is None:
             return self

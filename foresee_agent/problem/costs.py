@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from foresee_agent.backends.shapes import name_of, shapes, trace
 from foresee_agent.errors import ConfigError
-from foresee_agent.problem.stage import Staged, call
+from foresee_agent.problem.kinks import has_kinks
+from foresee_agent.problem.stage import Staged, call_smoothed
 from foresee_agent.problem.tracing import check_time_argument, needs_time, takes_time
 
 if TYPE_CHECKING:
@@ -24,10 +25,24 @@ def has_goal(problem: "Problem") -> bool:
     return not is_economic(problem) or bool(problem.Q.any()) or problem.residual is not None
 
 
+def is_kinked(problem: "Problem") -> bool:
+    """Whether the cost is economic, with a kink in it or in the dynamics. Its optimum is then likely to
+    lie on the kink, which least squares seldom do."""
+
+    def parts(x: Array, u: Array, t: Array) -> Any:
+        return (
+            problem.dynamics._result(x, u, t),
+            stage_cost(problem, x, u, t),
+            final_cost(problem, x, t),
+        )
+
+    return is_economic(problem) and has_kinks(parts, np.zeros(problem.n), np.zeros(problem.m), 0.0)
+
+
 def called(function: Any, args: tuple[Array, ...], t: Any, nominal: Any) -> Any:
     """A stage cost at (x, u), or a final cost at (x,)."""
     timed = takes_time(function) if len(args) == 2 else needs_time(function)
-    return call(function, args, timed, t, nominal)
+    return call_smoothed(function, args, timed, t, nominal)
 
 
 def stage_cost(problem: "Problem", x: Array, u: Array, t: Any) -> Array:

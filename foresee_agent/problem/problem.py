@@ -27,7 +27,7 @@ from foresee_agent.problem.discretisation import Discretised
 from foresee_agent.problem.integration import check_reference
 from foresee_agent.problem.measurement import Measurement
 from foresee_agent.problem.sizes import count_states
-from foresee_agent.problem.stage import Staged, call
+from foresee_agent.problem.stage import Staged, call, call_smoothed
 from foresee_agent.problem.tracing import (
     OfBoth,
     check_time_argument,
@@ -66,7 +66,7 @@ class Dynamics(eqx.Module):
             expect(result, wanted, role, self.function)
 
     def _result(self, x: Array, u: Array, t: Any) -> Any:
-        return call(self.function, (x, u), self.timed, t, self.nominal)
+        return call_smoothed(self.function, (x, u), self.timed, t, self.nominal)
 
     def __call__(self, x: Array, u: Array, t: Any) -> Moments:
         result = self._result(inside(x, self.domain), u, t)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from foresee_agent.backends.shapes import name_of
 from foresee_agent.errors import ConfigError
+from foresee_agent.problem.kinks import smoothed
 from foresee_agent.problem.tracing import needs, takes_constants
 
 Numbers = Array | np.ndarray  # traced inside the step, and NumPy's outside it
@@ -34,6 +35,8 @@ class Stage:
     time: Float[Numbers, "*stages"]  # in seconds
     constants: Float[Numbers, "*stages k"] | None = None  # None for their nominal values
     errors: Errors | None = None  # None unless the state is an estimate
+    # For x and for u, the widths across which kinks are smoothed. None in all but a few forecasts.
+    smoothing: tuple[Float[Array, "*stages n"], Float[Array, "*stages m"]] | None = None
 
     __iter__ = None  # JAX clamps an index, so a loop over `__getitem__` would never end
 
@@ -45,7 +48,7 @@ class Stage:
         """From a Stage, a number of seconds, or a vector of the seconds and then the constants."""
         if not isinstance(t, Stage):
             t = Stage(t[0], t[1:]) if jnp.ndim(t) else Stage(t)
-        return t if t.constants is not None else Stage(t.time, nominal, t.errors)
+        return t if t.constants is not None else dataclasses.replace(t, constants=nominal)
 
     @staticmethod
     def ahead(step: Any, dt: float, constants: Any, errors: Errors | None = None) -> "Stage":
@@ -58,7 +61,8 @@ class Stage:
         assert self.constants is not None
         changes = np.arange(len(self.constants)) == np.array(indices)[:, None]
         placed = values[changes.argmax(axis=0)]
-        return Stage(self.time, jnp.where(changes.any(axis=0), placed, self.constants))
+        constants = jnp.where(changes.any(axis=0), placed, self.constants)
+        return Stage(self.time, constants, smoothing=self.smoothing)
 
     def chosen(self, indices: tuple[int, ...]) -> Array:
         """The constants at the `indices`."""
@@ -87,3 +91,14 @@ def call(
         message = f"'{name_of(function)}' takes constants; give their values as Problem(constants=)"
         raise ConfigError(message, "constants")
     return function(*args)
+
+
+def call_smoothed(
+    function: Callable[..., Any], args: tuple[Any, ...], timed: bool, t: Any, nominal: Any
+) -> Any:
+    """`call` for (x, u) or (x,), with the kinks smoothed if the stage asks for that."""
+    smoothing = getattr(t, "smoothing", None)
+    if smoothing is None or isinstance(function, Staged):
+        return call(function, args, timed, t, nominal)
+    widths = [width[: len(a)] for a, width in zip(args, smoothing, strict=False)]
+    return smoothed(lambda *args: call(function, args, timed, t, nominal), args, widths)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from foresee_agent.backends.packed import Layout, example_of, pack, unpack
+from foresee_agent.core import stall
 from foresee_agent.core.controller import Controller, Estimates, Inputs, State
 from foresee_agent.core.report import Summary, of_true_state
 from foresee_agent.core.stepper import Stepper
@@ -34,7 +35,7 @@ from foresee_agent.tuning.budget import Budget
 from foresee_agent.tuning.chance import step_beta
 from foresee_agent.tuning.tuner import Tuner
 
-WARNINGS = frozenset({"mismatch", "deviation"})
+WARNINGS = frozenset({"mismatch", "deviation", "stall"})
 
 
 class Models(NamedTuple):
@@ -57,7 +58,8 @@ class Setup:
 
     parameter_names: tuple[str, ...] = ()
     margin_names: list[str]
-    warned: frozenset[str] = frozenset()  # which of the two WARNINGS it has given
+    warned: frozenset[str] = frozenset()  # which of the WARNINGS it has given
+    stall_period = 0  # as in `stall.period`; 0 if nothing is looked for
     widens = False  # as in the estimator's Uses
     _placed: tuple[bytes, Controller, Stepper] | None = None
 
@@ -142,6 +144,12 @@ class Setup:
             filters, delay = unpack(packed, self.blank[0]).belief.filters, self.sizes[2]
             message = advice(self.controller.estimator.bank, filters, delay)
             warnings.warn(message, stacklevel=stacklevel + 1)
+
+    def warn_of_stall(self, stacklevel: int) -> None:
+        self.warned |= {"stall"}
+        warnings.warn(
+            stall.warning(self.horizon, self.models.problem.dt), stacklevel=stacklevel + 1
+        )
 
     def targets(self, origin: np.ndarray) -> TargetSchedule:
         """`origin` stands in for the goal's unweighted entries."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from foresee_agent.config.settings import AgentSettings
+from foresee_agent.core import stall
 from foresee_agent.core.controller import State
 from foresee_agent.core.report import Summary
 from foresee_agent.core.setups import plans
@@ -15,6 +16,7 @@ from foresee_agent.models.learned import noise_gain
 from foresee_agent.policies import planned
 from foresee_agent.prediction.moments import square_root
 from foresee_agent.prediction.rules import Rule
+from foresee_agent.problem.costs import is_economic, is_kinked
 from foresee_agent.problem.merging import merged
 from foresee_agent.problem.rows import BACKOFF_SHARE
 from foresee_agent.targets.regulator import Regulator
@@ -26,12 +28,17 @@ from foresee_agent.tuning.planned.system import Design, System
 from foresee_agent.tuning.planned.tuner import Planned
 
 DEFAULTS = {"iterations": 20, "first_iterations": 100, "tolerance": 1e-3, "smoothness": 0.0}
+_WITH_KINKS = {
+    "iterations": 80,
+    "first_iterations": 200,
+}  # those beyond the usual are for smoothing
 _ROUNDING = 1e-6  # the share of a row's scale that is kept clear whatever the backoff
 
 
 class PlannedSetup(Setup):
     def __init__(self, models: Models, settings: AgentSettings, rule: Rule) -> None:
-        s: Any = settings.filled(DEFAULTS)
+        self._kinked = is_kinked(models.problem)
+        s: Any = settings.filled(DEFAULTS | (_WITH_KINKS if self._kinked else {}))
         with under("policy_config"):
             self._design = Design.parse(s.policy_config)
         if s.update != "sqp" or s.knots:
@@ -42,6 +49,7 @@ class PlannedSetup(Setup):
             regulator = Regulator(problem, models.model, s.steps)
             weight = s.smoothness * regulator.curvature(regulator.nominal)[1]
         super().__init__(models, s, problem, rule, weight)
+        self.stall_period = 0 if is_economic(problem) else stall.period(s.steps)
         self.margin_names = plans.names(models.problem, self.lift)
         self.parameter_names = planned.parameter_names(s.steps, problem.n, problem.m)
 
@@ -60,6 +68,7 @@ class PlannedSetup(Setup):
             rule=self.rule,
             grid=Grid(s.steps),
             strides=strides,
+            kinked=self._kinked,
             modelled=lift.parts.modelled,
             backoff=(s.backoff or 0.0) * units,
             backoff_share=np.array(BACKOFF_SHARE if s.backoff is None else _ROUNDING),

@@ -28,6 +28,12 @@ class Options(NamedTuple):
     half_periods: float = 3.0  # the most half periods of a guessed input in the horizon
     squareness: float = 3.0  # the amplitude of its cosine, which is clipped at 1
     amplitude_range: float = 30.0  # from the strongest guess to the weakest
+    # Kinks.
+    smoothing_levels: int = 3  # each is solved from the last, and then the exact problem is
+    widest_smoothing: float = 0.05  # of a typical move; it joins kinks that lie so near each other
+    narrowing: float = 4.0  # from one level to the next; Newton's method converges across that
+    exact_share: float = 0.25  # of the iterations, for the usual starts before any smoothing
+    least_exact: float = 20.0  # iterations, so that a tight limit goes to the exact problem
     # The merit. Its weights are in units of the cost, for each constraint scale.
     most_weight: float = 1e4
     most_weight_per_sd: float = 3.0  # of a row's largest; more makes inputs violent, not safer

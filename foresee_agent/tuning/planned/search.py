@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import TINY, choose, finite, when
 from foresee_agent.policies.planned import Schedule
 from foresee_agent.tuning.line_search import LineSearch
+from foresee_agent.tuning.planned import smoothing
 from foresee_agent.tuning.planned.direction import Direction, Linearisation, Request, direction
 from foresee_agent.tuning.planned.forecast import Forecast, feasible, forecast, hard_margins
 from foresee_agent.tuning.planned.guesses import guess, reach
@@ -38,6 +40,7 @@ class Progress(NamedTuple):
     check: Array  # what is known of divergence
     credible: Array  # false if a forecast that diverged, and was set aside, broke a margin
     going: Array
+    level: Array | None  # as in `smoothing.py`; None without kinks
 
 
 class Iterate(NamedTuple):
@@ -56,7 +59,8 @@ def opening(system: System, warm: WarmStart) -> Iterate:
     kept = Linearisation(jnp.zeros_like(warm.tube.dynamics), jnp.zeros((system.m,) * 2), zero - 1)
     still = Direction(warm.schedule, *point[1:], point.forecast.scales, *of_merit, kept)
     start = jnp.where(warm.begun == 0, PLAIN, WARM).astype(float)
-    progress = Progress(LineSearch.first(warm.damping), start, start, zero, yes, yes)
+    level = zero if system.kinked else None
+    progress = Progress(LineSearch.first(warm.damping), start, start, zero, yes, yes, level)
     return Iterate(point, point, still, progress)
 
 
@@ -64,6 +68,7 @@ def turn(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Iterate
     """Forecast one proposal, accept it if its merit is lower, and decide what to propose next."""
     linear = (s.progress.check == _CHECKING) | (s.progress.check == _DIVERGED)
     now = now._replace(probe=jnp.where(linear, system.options.linear_probe, 1.0))
+    now = smoothing.posed(system, now, s.progress.level, s.best.move)
     s = when(s.progress.line.length == 1, lambda s: _linearised(system, now, warm, s), s)
     predict = by_stages if system.strides else forecast
     trial = predict(system, now, _proposal(system, now, warm, s), s.at.forecast)
@@ -92,9 +97,22 @@ def turn(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Iterate
         check=jnp.maximum(p.check, _SOUND),
         going=~ended | restart,
     )
+    if p.level is not None:
+        p = _narrowed(system, warm, s, p, ended)
     return s._replace(
         progress=choose(risen & system.unscented & (system.strides is None), again, p)
     )
+
+
+def _narrowed(system: System, warm: WarmStart, s: Iterate, p: Progress, ended: Array) -> Progress:
+    """Once the usual starts have ended, the best plan is solved at each level of smoothing in turn."""
+    level, sound = s.progress.level, jnp.isfinite(s.at.forecast.cost)
+    over = jnp.where(level > 0, ended, ~p.going)
+    left = (p.line.iterations < _limit(system, warm)) & (p.line.iterations > 0)
+    further = over & jnp.where(level > 0, sound & (level < smoothing.last(system)), left)
+    start = jnp.where(level > 0, s.progress.start, p.start)
+    going = jnp.where(over, further, p.going)
+    return p._replace(start=start, going=going, level=level + further)
 
 
 def _checked(system: System, s: Iterate, linear: Forecast) -> tuple[Iterate, Forecast]:
@@ -137,10 +155,16 @@ def _proposal(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Sc
     if system.obstacles.any():
         side = _nears_obstacle(system, warm) * (2 * (start % 2) - 1)
         swerve = warm.schedule.inputs[0], side
+    first, cold = warm.schedule, start > WARM
+    if (level := s.progress.level) is not None:
+        last = choose(level == 1, s.best.forecast.schedule, s.at.forecast.schedule)
+        renewed = (level > 0) & (length == 0)
+        first = when(renewed, lambda _: smoothing.recentred(system, now, last), first)
+        cold &= level == 0
     return when(
-        (length == 0) & (start > WARM),
+        (length == 0) & cold,
         lambda _: guess(system, now, start == PLAIN, size, draw, swerve),
-        choose(length == 0, warm.schedule, stepped),
+        choose(length == 0, first, stepped),
     )
 
 
@@ -153,11 +177,15 @@ def _accept(system: System, warm: WarmStart, s: Iterate, trial: Forecast) -> Ite
     widths = jnp.concatenate([jnp.zeros(system.n), finite(reach(system, trial.size))])
     cold = jax.tree.map(jnp.zeros_like, d.duals), jnp.broadcast_to(widths, d.widths.shape)
     initial = choose(p.start == WARM, (warm.duals, warm.widths), cold)
+    exact = True
+    if p.level is not None:
+        before = choose(p.level == 1, (s.best.duals, s.best.widths), (s.at.duals, s.at.widths))
+        initial, exact = choose(p.level == 0, initial, before), smoothing.is_exact(system, p.level)
     at = Point(trial, *choose(p.line.length == 0, initial, (duals, d.widths)), d.move)
-    lead = jnp.where(p.start == p.won, 0.0, system.tolerance)
+    lead = jnp.where((p.start == p.won) | _smoothed(p), 0.0, system.tolerance)
     new, old = (_continued(system, warm, p, f) for f in (trial, s.best.forecast))
     return when(
-        preferred(system, new, old, d.weights, d.least_unit, lead),
+        preferred(system, new, old, d.weights, d.least_unit, lead) & exact,
         lambda s: s._replace(best=s.at, progress=p._replace(won=p.start)),
         s._replace(at=at),
     )
@@ -189,7 +217,7 @@ def _converged(
 ) -> Array:
     """The predicted reduction is small, or a full step from the warm start reduced the merit as
     predicted. Also the plan is feasible, unless the QP is not. `penalty` is from before the step."""
-    p, d, warm = s.progress, s.direction, s.progress.start == WARM
+    p, d, warm = s.progress, s.direction, (s.progress.start == WARM) & ~_smoothed(s.progress)
     small = system.tolerance * (d.unit + jnp.where(d.infeasible, penalty, 0.0))
     exact = accepted & (p.line.length == 1) & warm & (jnp.abs(reduction - d.predicted) <= small)
     settled = (jnp.abs(d.predicted * p.line.length) <= small) | exact
@@ -205,6 +233,7 @@ def _outdone(system: System, warm: WarmStart, s: Iterate) -> Array:
     least_cost = at.cost - system.options.catch_up * jnp.abs(s.direction.predicted)
     return (
         (p.start != p.won)
+        & ~_smoothed(p)
         & (p.line.followed > 1)
         & (least_cost > best.cost)
         & feasible(system, best)
@@ -216,9 +245,17 @@ def _spent(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Array
     p, first = s.progress, warm.begun == 0
     still_safe = (p.line.length == 0) & (p.start == WARM) & feasible(system, s.best.forecast)
     resting = ~first & ~now.predicted & still_safe & (now.step % system.tune_every != 0)
-    return resting | (
-        p.line.iterations >= jnp.where(first, system.first_iterations, system.iterations)
-    )
+    limit = smoothing.share(system, p.level, _limit(system, warm))
+    return resting & ~_smoothed(p) | (p.line.iterations >= limit)
+
+
+def _limit(system: System, warm: WarmStart) -> Array:
+    return jnp.where(warm.begun == 0, system.first_iterations, system.iterations)
+
+
+def _smoothed(p: Progress) -> Any:
+    """Whether the present plan has come through smoothing."""
+    return np.False_ if p.level is None else p.level > 0
 
 
 def _nears_obstacle(system: System, warm: WarmStart) -> Any:

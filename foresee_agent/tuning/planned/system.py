@@ -41,6 +41,7 @@ class System(Constrained):
     modelled: int = eqx.field(static=True)  # how many of the states are the model's own
     tuned_gains: bool = eqx.field(static=True)
     noise_aware: bool = eqx.field(static=True)
+    kinked: bool = eqx.field(static=True, default=False, kw_only=True)  # as in `is_kinked`
     strides: Strides | None = eqx.field(static=True, default=None, kw_only=True)
     options: Options = eqx.field(default=Options(), kw_only=True)
 
