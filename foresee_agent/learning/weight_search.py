@@ -14,9 +14,9 @@ from foresee_agent.errors import ConfigError
 
 DECADES = 3.0  # either way; two weights can then change their ratio by a million
 LEAST_TRIES = 10
-_SPREAD_SHARE = 0.2  # of the tries, which cover the whole range before any is local
+_SPREAD_SHARE = 0.25  # of the tries, which cover the whole range before any is local
 _CONFIRMING_SHARE = 0.2  # of the tries, if the score is noisy
-_FIRST_SD = 0.8  # decades, about the distance between those first tries
+_FIRST_SD = 0.5  # decades; from 0.25 to 1.2, this did best on a crane and on a cart-pole
 _LEAST_SD = 0.02  # decades; a smaller change of a weight hardly changes a loop
 _FINALISTS = 3  # the best tries that are confirmed, since the very best is partly luck
 _SEEDS_EACH = 4  # the fewest fresh seeds that are worth sharing between several finalists

@@ -7,10 +7,10 @@ import numpy as np
 
 
 @contextmanager
-def drawing_from(rng: np.random.Generator) -> Iterator[None]:
-    """Inside, the global generator follows from `rng`. Afterwards it is as it was."""
+def drawing_from(source: np.random.Generator | int) -> Iterator[None]:
+    """Inside, the global generator follows from `source`, or has that seed. Afterwards it is as it was."""
     before = np.random.get_state()
-    np.random.seed(rng.integers(2**32))
+    np.random.seed(source if isinstance(source, int) else source.integers(2**32))
     try:
         yield
     finally:
