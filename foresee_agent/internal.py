@@ -47,12 +47,14 @@ from foresee_agent.errors import under, unknown
 from foresee_agent.estimation.online import MOVING
 from foresee_agent.host import faults, registry
 from foresee_agent.host.events import without_events
+from foresee_agent.learning import weights
 from foresee_agent.learning.learner import Learner
 from foresee_agent.learning.observed import state_log
 from foresee_agent.learning.progress import sent_to
 from foresee_agent.learning.transitions import as_transitions
 from foresee_agent.learning.validation import Validation
 from foresee_agent.learning.violations import judge, violating
+from foresee_agent.learning.weight_search import Try, WeightSearch
 from foresee_agent.models.prior import PriorModel
 from foresee_agent.prediction.front import predictor
 from foresee_agent.prediction.moments import square_root, wrap

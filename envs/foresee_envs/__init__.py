@@ -5,6 +5,7 @@ import gymnasium as gym
 from foresee_agent.host.registry import register_task
 from foresee_envs.base import Task
 from foresee_envs.benchmark_2d import Benchmark2D
+from foresee_envs.figure_eight import FigureEight
 from foresee_envs.leader_follower import LeaderFollower
 from foresee_envs.low_quadrotor import LowQuadrotor
 from foresee_envs.noisy_quadrotors import ShakyQuadrotor, TurbulentQuadrotor
@@ -13,6 +14,7 @@ from foresee_envs.unicycle import Unicycle
 
 __all__ = [
     "Benchmark2D",
+    "FigureEight",
     "LeaderFollower",
     "LowQuadrotor",
     "PlanarQuadrotor",
@@ -28,6 +30,7 @@ TASKS: dict[str, type[Task]] = {
         ShakyQuadrotor,
         TurbulentQuadrotor,
         LowQuadrotor,
+        FigureEight,
         Unicycle,
         LeaderFollower,
         Benchmark2D,

@@ -135,7 +135,9 @@ class Task(gym.Env):
         raise NotImplementedError
 
 
-def believed(nominal: dict[str, float], prior_prop: Mapping[str, float] | None) -> dict[str, float]:
+def believed(
+    nominal: dict[str, float], prior_prop: Mapping[str, float] | None, positive: bool = True
+) -> dict[str, float]:
     """The nominal properties, changed by the prior's."""
     for key, value in (prior_prop or {}).items():
         if key not in nominal:
@@ -143,7 +145,7 @@ def believed(nominal: dict[str, float], prior_prop: Mapping[str, float] | None) 
                 unknown("property", key, nominal) if nominal else "this task has no such property",
                 key,
             )
-        if not value > 0:
+        if positive and not value > 0:
             raise ConfigError(f"expected greater than 0, got {value}", key)
     return {**nominal, **(prior_prop or {})}
 

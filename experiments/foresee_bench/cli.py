@@ -25,7 +25,7 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
 
 
 def _add_task_flags(run: argparse.ArgumentParser) -> None:
-    run.add_argument("--task", help="planar_quadrotor, unicycle, leader_follower, benchmark_2d, "
+    run.add_argument("--task", help="planar_quadrotor, figure_eight, unicycle, leader_follower, benchmark_2d, "
                      "an id of the host's, or module:factory")  # fmt: skip
     run.add_argument("--overrides", nargs="+", action="extend", default=[], metavar="FILE",
                      help="YAML files, later ones winning")  # fmt: skip
@@ -48,6 +48,25 @@ def _add_log_flags(learn: argparse.ArgumentParser) -> None:
     _add_task_flags(learn)
 
 
+def _add_job_flags(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=int, default=1, help="local processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+
+
+def _add_tune_flags(tune: argparse.ArgumentParser) -> None:
+    tune.add_argument("--algo", dest="algos", nargs="+", action="extend", metavar="ALGO",
+                      help="one or several, as for run; each gets the same tries")  # fmt: skip
+    tune.add_argument(
+        "--metric", choices=("cost", "rmse", "final_error", "roughness"), default="cost"
+    )
+    tune.add_argument("--tries", type=int, default=100, help="runs of each algorithm")
+    tune.add_argument("--seed", type=int, help="of the search, which runs on seeds of its own")
+    tune.add_argument("--episodes", type=int, help="in each try")
+    _add_task_flags(tune)
+    _add_job_flags(tune)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="foresee", description="Run and compare controllers for uncertain systems."
@@ -66,12 +85,12 @@ def _parser() -> argparse.ArgumentParser:
     bench = commands.add_parser("bench", help="run a suite and write its leaderboard")
     bench.add_argument("suite", nargs="?", default="paper", help="a YAML file, or paper (the default), "
                        "quadrotor, prediction, unicycle, leader_follower, leaderboard, stock, risk, ecut, "
-                       "noise, ablation, learning, classics, batch, outside, solvers, filter, speed, "
-                       "growth or memory")  # fmt: skip
+                       "noise, ablation, learning, classics, batch, outside, figure_eight, real_ai_gym, "
+                       "solvers, filter, speed, growth or memory")  # fmt: skip
     bench.add_argument("--output_dir", help="default: results/SUITE")
-    where = bench.add_mutually_exclusive_group()
-    where.add_argument("--jobs", type=int, default=1, help="local processes")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+    _add_job_flags(bench)
+
+    _add_tune_flags(commands.add_parser("tune", help="search an algorithm's weights for a metric"))
 
     report = commands.add_parser("report", help="rebuild or merge reports from stored runs")
     report.add_argument("dirs", nargs="+", metavar="DIR")
@@ -95,7 +114,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     from foresee_agent import ConfigError, FormatError
     from foresee_bench import commands
 
-    again = "; the same command resumes" if args.command == "bench" else ""
+    again = "; the same command resumes" if args.command in ("bench", "tune") else ""
     try:
         return getattr(commands, args.command)(args)
     except (ConfigError, FormatError) as error:

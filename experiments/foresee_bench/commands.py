@@ -1,9 +1,10 @@
 """What each subcommand does."""
 
+import functools
 import runpy
 import sys
 from argparse import Namespace
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from foresee_bench import (
     records,
     runner,
     suites,
+    tuning,
 )
 from foresee_bench.plants import require_host
 
@@ -117,18 +119,48 @@ def learn(args: Namespace) -> int:
     return 0
 
 
-def bench(args: Namespace) -> int:
+def _executor(args: Namespace, folder: Path, timeout: float) -> closing[executors.Executor]:
+    return closing(executors.Executor(folder, timeout, args.jobs, args.scheduler))
+
+
+def _check_jobs(args: Namespace) -> None:
     if not 1 <= args.jobs <= 1024:
         raise ConfigError(f"expected 1 to 1024, got {args.jobs}", "--jobs")
+
+
+def tune(args: Namespace) -> int:
+    """Every algorithm is checked before any is tuned, and each gets the same tries and seeds."""
+    _check_jobs(args)
+    searches, failed = [], False
+    for algo in dict.fromkeys(args.algos or [None]):
+        resolved = _resolved(Namespace(**vars(args), algo=algo))
+        searches.append(tuning.Tuned(resolved, args.metric, args.tries, Path(args.output_dir)))
+    with _executor(args, _folder(Path(args.output_dir, tuning.TRIES)), suites.TIMEOUT) as executor:
+        for tuned in searches:
+            with progress.shown(f"tuning {tuned.name}", args.tries, logged=True) as tick:
+                tuned.run(functools.partial(executor.complete, tick=tick))
+            if tuned.found:
+                print(f"{tuned.name}: {tuned.summary()}. Pass {tuned.file} to --overrides.")
+            else:
+                print(
+                    f"foresee: every try of {tuned.name} failed: {tuned.trouble}", file=sys.stderr
+                )
+                failed = True
+    return int(failed)
+
+
+def bench(args: Namespace) -> int:
+    _check_jobs(args)
     with progress.shown("checking the suite"):
         suite = suites.load(args.suite)
     folder = _folder(args.output_dir or Path("results") / records.slug(Path(args.suite).stem))
     if suite.notice:
         print(suite.notice)
-    with progress.shown(suite.title, len(suite.jobs), logged=True) as tick:
-        paths = executors.complete(
-            suite.jobs, folder, suite.timeout, args.jobs, args.scheduler, tick
-        )
+    with (
+        progress.shown(suite.title, len(suite.jobs), logged=True) as tick,
+        _executor(args, folder, suite.timeout) as executor,
+    ):
+        paths = executor.complete(suite.jobs, tick)
     records.write_manifest(folder, suite.title, paths)
     return _publish([records.read(path) for path in paths], folder, suite.title)
 

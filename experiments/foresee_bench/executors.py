@@ -19,68 +19,71 @@ from foresee_bench.worker import Worker
 Finished = Iterator[tuple[Job, Path]]
 
 
-def complete(
-    jobs: Sequence[Job],
-    folder: Path,
-    timeout: float,
-    processes: int,
-    scheduler: str | None,
-    tick: Callable[[], None],
-) -> list[Path]:
-    """Do the jobs that `folder` does not hold yet, and return every job's folder.
+class Executor:
+    """Its processes last from one call of `complete` to the next, until it is closed."""
 
-    A job is written to a hidden place and then renamed, so its folder is whole or absent.
-    """
-    parallel = scheduler is not None or processes > 1
-    waiting = [
-        job._replace(parallel=parallel) for job in jobs if not (folder / job.folder()).exists()
-    ]
-    for _ in range(len(jobs) - len(waiting)):
-        tick()
-    for stale in folder.glob(".unfinished-*"):
-        shutil.rmtree(stale, ignore_errors=True)
-    staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder)).resolve()
-    try:
-        finished: Any = (
-            _on_cluster(waiting, staging, timeout, scheduler)
-            if scheduler
-            else _locally(waiting, staging, timeout, processes)
-        )
-        with closing(finished):
-            for job, made in finished:
-                (folder / job.folder()).parent.mkdir(parents=True, exist_ok=True)
-                made.rename(folder / job.folder())
-                tick()
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-    return [folder / job.folder() for job in jobs]
+    def __init__(self, folder: Path, timeout: float, processes: int, scheduler: str | None) -> None:
+        self._folder, self._timeout, self._scheduler = folder, timeout, scheduler
+        self._workers = [Worker() for _ in range(processes)]
 
+    def complete(self, jobs: Sequence[Job], tick: Callable[[], None]) -> list[Path]:
+        """Do the jobs that the folder does not hold yet, and return every job's folder.
 
-def _locally(jobs: Sequence[Job], staging: Path, timeout: float, processes: int) -> Finished:
-    workers = [Worker() for _ in range(processes)]
-    idle: queue.LifoQueue[Worker] = queue.LifoQueue()
-    for worker in workers:
-        idle.put(worker)
-
-    def do(job: Job) -> tuple[Job, Path]:
-        worker = idle.get()
+        A job is written to a hidden place and then renamed, so its folder is whole or absent.
+        """
+        folder, scheduler = self._folder, self._scheduler
+        parallel = scheduler is not None or len(self._workers) > 1
+        waiting = [
+            job._replace(parallel=parallel) for job in jobs if not (folder / job.folder()).exists()
+        ]
+        for _ in range(len(jobs) - len(waiting)):
+            tick()
+        for stale in folder.glob(".unfinished-*"):
+            shutil.rmtree(stale, ignore_errors=True)
+        staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder)).resolve()
         try:
-            worker.do(job, staging / job.folder(), timeout)
+            finished: Any = (
+                _on_cluster(waiting, staging, self._timeout, scheduler)
+                if scheduler
+                else self._locally(waiting, staging)
+            )
+            with closing(finished):
+                for job, made in finished:
+                    (folder / job.folder()).parent.mkdir(parents=True, exist_ok=True)
+                    made.rename(folder / job.folder())
+                    tick()
         finally:
-            idle.put(worker)
-        return job, staging / job.folder()
+            shutil.rmtree(staging, ignore_errors=True)
+        return [folder / job.folder() for job in jobs]
 
-    pool = ThreadPoolExecutor(processes)
-    try:
-        for future in as_completed([pool.submit(do, job) for job in jobs]):
-            yield future.result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-        for worker in workers:
-            worker.retire()
-        pool.shutdown()
-        for worker in workers:
+    def close(self) -> None:
+        for worker in self._workers:
             worker.close()
+
+    def _locally(self, jobs: Sequence[Job], staging: Path) -> Finished:
+        idle: queue.LifoQueue[Worker] = queue.LifoQueue()
+        for worker in self._workers:
+            idle.put(worker)
+
+        def do(job: Job) -> tuple[Job, Path]:
+            worker = idle.get()
+            try:
+                worker.do(job, staging / job.folder(), self._timeout)
+            finally:
+                idle.put(worker)
+            return job, staging / job.folder()
+
+        pool = ThreadPoolExecutor(len(self._workers))
+        try:
+            for future in as_completed([pool.submit(do, job) for job in jobs]):
+                yield future.result()
+        except BaseException:
+            pool.shutdown(wait=False, cancel_futures=True)
+            for worker in self._workers:
+                worker.retire()
+            raise
+        finally:
+            pool.shutdown()
 
 
 _remote = threading.local()

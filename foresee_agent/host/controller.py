@@ -16,6 +16,7 @@ from foresee_agent.config.settings import (
 )
 from foresee_agent.core.observations import APPLIED
 from foresee_agent.core.report import Report
+from foresee_agent.host import search_space
 from foresee_agent.host.episodes import BASE_KEYS, RunningEnv, explored
 from foresee_agent.host.reading import read_problem
 
@@ -25,6 +26,8 @@ class Foresee(BaseController):
 
     def __init__(self, env_func: Callable[..., Any], **algo_config: Any) -> None:
         base = {key: algo_config.pop(key) for key in BASE_KEYS if key in algo_config}
+        self._searching = algo_config.pop(search_space.SEARCHING, False)
+        factors = search_space.take_factors(algo_config)
         self._settings = settings = FullSettings.parse(
             without_solver_keys(algo_config, FullSettings)
         )
@@ -36,7 +39,9 @@ class Foresee(BaseController):
                 lambda prior: read_problem(self.env, prior), settings, self._seed
             )
             config = with_episode_steps(settings.part(AgentSettings), self.env.CTRL_STEPS)
-            self.agent = Agent(customise(self._task, settings), **config)
+            self.agent = Agent(
+                search_space.with_factors(customise(self._task, settings), factors), **config
+            )
         except Exception:
             self.env.close()
             raise
@@ -45,6 +50,21 @@ class Foresee(BaseController):
 
     def learn(self, env: Any = None, **kwargs: Any) -> None:
         """Fit the GP to `train_samples` transitions from `env`, or from the controller's own."""
+        # The host's search gives a score of 0 to a training that fails, which may be the best score.
+        # So there it waits for the evaluation, in which a RuntimeError makes the trial fail.
+        if not self._searching:
+            self._fit(env)
+
+    def _ready(self) -> None:
+        try:
+            if not self._learned:
+                self._fit(None)
+        except Exception as error:
+            if self._searching:
+                raise RuntimeError(f"the training failed: {error}") from error
+            raise
+
+    def _fit(self, env: Any) -> None:
         if samples := self._settings.train_samples:
             env = self.env if env is None else env
             self.agent.learn(explored(env, self._task, samples, self._seed))
@@ -57,14 +77,12 @@ class Foresee(BaseController):
         self.setup_results_dict()
 
     def reset_before_run(self, obs: Any = None, info: Any = None, env: Any = None) -> None:
-        if not self._learned:
-            self.learn()
+        self._ready()
         self.reset()
         self._running = RunningEnv(env)
 
     def select_action(self, obs: Any, info: Mapping[str, Any] | None = None) -> np.ndarray:
-        if not self._learned:
-            self.learn()
+        self._ready()
         extended = np.shape(obs) == self._observed  # goal states may follow the state
         info = {**(info or {}), APPLIED: self._running.applied()}
         action = self.agent.select_action(obs[: self._task.n] if extended else obs, info)
@@ -78,8 +96,7 @@ class Foresee(BaseController):
         self.results_dict: dict[str, list[Any]] = {name: [] for name in Report._fields}
 
     def save(self, path: str) -> None:
-        if not self._learned:
-            self.learn()
+        self._ready()
         self.agent.save(path)
 
     def load(self, path: str) -> None:

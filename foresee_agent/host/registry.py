@@ -1,5 +1,6 @@
 """Our ids in safe-control-gym's registry, when it is installed."""
 
+import contextlib
 import functools
 import importlib.util
 import warnings
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from foresee_agent.errors import ConfigError
+from foresee_agent.host import search_space
 
 IN_HOST = "host:"
 URL = "https://github.com/utiasDSL/safe-control-gym"
@@ -67,6 +69,11 @@ def register_controller() -> None:
         "foresee_agent.host.safety_filter:ForeseeFilter",
         "foresee_agent.host:foresee_filter.yaml",
     )
+    # The host's table of search spaces imports Optuna, without which it has no search.
+    if available() and importlib.util.find_spec("optuna") is not None:
+        with contextlib.suppress(ImportError, AttributeError):  # its forks have other tables
+            spaces = importlib.import_module("safe_control_gym.hyperparameters.hpo_sampler")
+            spaces.HYPERPARAMS_SAMPLER.setdefault("foresee", search_space.sample)
 
 
 def register_task(task: Any) -> None:

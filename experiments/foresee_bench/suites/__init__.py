@@ -23,6 +23,7 @@ from foresee_bench import config, user_tasks
 from foresee_bench.runner import Job, label_of
 
 FORMAT_VERSION = 2
+TIMEOUT = 3600.0  # seconds, for one run
 BUILT_IN = Path(__file__).parent
 
 
@@ -95,7 +96,7 @@ class SuiteFile(Section):
     algorithms: Entrants = Field(default_factory=list)
     seeds: Seeds = Field(default_factory=lambda: [0])
     episodes: config.Episodes = 1
-    timeout: Annotated[Positive, Field(le=1e6)] = 3600.0
+    timeout: Annotated[Positive, Field(le=1e6)] = TIMEOUT
     scenarios: list[Scenario] = Field(default_factory=list)
     studies: dict[Literal["prediction", "trajectory", "speed", "growth", "learning"], Any] = Field(
         default_factory=dict
