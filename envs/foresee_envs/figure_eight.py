@@ -19,7 +19,8 @@ from foresee_envs.quadrotor_body import GRAVITY, GROUND
 from foresee_envs.quadrotor_settings import Rate
 from foresee_envs.references import TaskInfo, trajectory
 
-MASS = 0.033  # which only the outside force and the cost's hover thrust use
+_HOVER = 0.033 * GRAVITY  # the thrust that the reward does not charge for
+_PUSHED_MASS = 0.027  # the fork divides an outside force by its URDF's mass, and not by its setting
 _PITCH = np.radians(25)
 _INPUTS = np.array([2 * THRUST[0][0], -_PITCH]), np.array([2 * THRUST[1][0], _PITCH])
 _HIGH = np.array([2.0, 15.0, 2.0, 15.0, np.radians(85), np.radians(500)])
@@ -75,7 +76,7 @@ class FigureEight(Task):
         path = trajectory(_PATH, s.episode_len_sec, self.dt * np.arange(self.steps + 1))
         self._reference = np.pad(path, ((0, 0), (0, 2)))
         # A force that is held through a step moves only the positions and their speeds.
-        self._by_force = np.kron(np.eye(3, 2), [[self.dt**2 / 2], [self.dt]]) / MASS
+        self._by_force = np.kron(np.eye(3, 2), [[self.dt**2 / 2], [self.dt]]) / _PUSHED_MASS
         self._step = rk4(self.rates(), self.dt)
         self.observation_space = unbounded(6)
         self.action_space = gym.spaces.Box(*_INPUTS, dtype=np.float64)
@@ -121,5 +122,5 @@ class FigureEight(Task):
             "constraint_values": values,
             "out_of_bounds": outside,
         }
-        cost = self._Q @ error**2 + self._R @ (u - [MASS * GRAVITY, 0.0]) ** 2
+        cost = self._Q @ error**2 + self._R @ (u - [_HOVER, 0.0]) ** 2
         return -float(cost) / 2, outside, info
