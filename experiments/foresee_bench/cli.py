@@ -25,8 +25,8 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
 
 
 def _add_task_flags(run: argparse.ArgumentParser) -> None:
-    run.add_argument("--task", help="planar_quadrotor, figure_eight, unicycle, leader_follower, benchmark_2d, "
-                     "an id of the host's, or module:factory")  # fmt: skip
+    run.add_argument("--task", help="planar_quadrotor, figure_eight, unicycle, leader_follower, "
+                     "benchmark_2d, an id of the host's, or module:factory")  # fmt: skip
     run.add_argument("--overrides", nargs="+", action="extend", default=[], metavar="FILE",
                      help="YAML files, later ones winning")  # fmt: skip
     run.add_argument("--kv_overrides", nargs="+", action="extend", default=[], metavar="K=V",

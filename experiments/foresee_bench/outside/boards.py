@@ -26,6 +26,7 @@ from foresee_bench.outside import pendulums
 from foresee_bench.outside.pendulums import CENTRES, INERTIAS, MASSES, STEP, TORQUE, UPRIGHT
 from foresee_bench.outside.randomness import drawing_from
 
+SCORE = "RealAI Score"
 _SECONDS, _LONG_SECONDS = 10.0, 60.0
 _NORMS = {
     "swingup_time": 20,
@@ -88,7 +89,7 @@ def uptime(controller: Any, seed: int) -> float:
             mpar=parameters(None),
         )
         scores = _scored(moved, parameters(None), _LONG_SECONDS, {"uptime": _LONG_SECONDS}, "v3")
-    return scores["RealAI Score"]
+    return scores[SCORE]
 
 
 def robustness(

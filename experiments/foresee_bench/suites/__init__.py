@@ -1,5 +1,6 @@
 """Suites: algorithms × scenarios × seeds, and studies, from a YAML file to a list of jobs."""
 
+import contextlib
 import hashlib
 import importlib.util
 from pathlib import Path
@@ -38,6 +39,19 @@ def _count_or_list(value: Any) -> Any:
 Seeds = Annotated[list[config.Seed], BeforeValidator(_count_or_list), Field(min_length=1)]
 Name = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int | float) else v)]
 Module = Annotated[str, Field(pattern=r"^[A-Za-z_]\w*$")]
+Study = Literal[
+    "prediction", "trajectory", "speed", "growth", "learning", "figure_eight", "real_ai_gym"
+]
+
+
+def _missing(modules: list[str]) -> list[str]:
+    def found(name: str) -> bool:
+        package = name.rpartition(".")[0]
+        with contextlib.suppress(ImportError):  # the package is a plain module
+            return (not package or found(package)) and importlib.util.find_spec(name) is not None
+        return False
+
+    return [module for module in modules if not found(module)]
 
 
 class _Extras(Section):
@@ -51,7 +65,7 @@ class _Extras(Section):
     needs: list[Module] = Field(default_factory=list)
 
     def lacks(self) -> list[str]:
-        return [module for module in self.needs if importlib.util.find_spec(module) is None]
+        return _missing(self.needs)
 
     def files(self) -> list[str]:
         return [*self.overrides, *filter(None, (self.algo_checkpoint, self.sf_checkpoint))]
@@ -98,9 +112,7 @@ class SuiteFile(Section):
     episodes: config.Episodes = 1
     timeout: Annotated[Positive, Field(le=1e6)] = TIMEOUT
     scenarios: list[Scenario] = Field(default_factory=list)
-    studies: dict[Literal["prediction", "trajectory", "speed", "growth", "learning"], Any] = Field(
-        default_factory=dict
-    )
+    studies: dict[Study, Any] = Field(default_factory=dict)
 
 
 class Suite(NamedTuple):
@@ -168,11 +180,17 @@ def _jobs(
 ) -> list[Job]:
     jobs = []
     for study, values in file.studies.items():
+        module = importlib.import_module(f"foresee_bench.studies.{study}")
         with config.blaming([config.Layer(str(path), {"studies": {}})]), under(f"studies.{study}"):
-            settings = importlib.import_module(f"foresee_bench.studies.{study}").Settings.parse(
-                values
-            )
-        jobs.append(Job({"study": study, **settings.model_dump()}, study, "study"))
+            settings = module.Settings.parse(values)
+        if modules := _missing(getattr(module, "NEEDS", [])):
+            lacking.setdefault(modules[0].partition(".")[0], []).append(study)
+            continue
+        for part, its in (
+            settings.parts() if hasattr(settings, "parts") else {"": settings}
+        ).items():
+            name = f"{study}, {part}" if part else study
+            jobs.append(Job({"study": study, **its.model_dump()}, name, "study"))
     for i, scenario in enumerate(file.scenarios):
         name, entrants = scenario.name or scenario.task, scenario.algorithms or file.algorithms
         seeds, episodes = scenario.seeds or file.seeds, scenario.episodes or file.episodes
@@ -186,8 +204,8 @@ def _jobs(
         for entrant in entrants:
             if modules := scenario.lacks() or entrant.lacks():
                 row = name if scenario.lacks() else entrant.name or entrant.algo
-                for module in modules:
-                    lacking.setdefault(module, []).append(row)
+                for absent in modules:
+                    lacking.setdefault(absent, []).append(row)
                 continue
             if (scenario.needs_host or entrant.needs_host) and not registry.available():
                 skipped.append(name if scenario.needs_host else entrant.name or entrant.algo)
