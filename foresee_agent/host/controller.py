@@ -1,6 +1,7 @@
 """FORESEE as one of safe-control-gym's controllers."""
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ class Foresee(BaseController):
             without_solver_keys(algo_config, FullSettings)
         )
         super().__init__(env_func, **base)
+        if self._searching:  # the host writes its results there, and leaves the folder to us
+            Path(self.output_dir).mkdir(parents=True, exist_ok=True)
         self.prior_info = settings.prior_info.model_dump()
         self.env, self._seed = env_func(), self.seed or 0
         try:

@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
+from scipy.special import stdtrit
 
 from foresee_agent.errors import ConfigError
 
@@ -19,7 +19,8 @@ _CONFIRMING_SHARE = 0.2  # of the tries, if the score is noisy
 _FIRST_SD = 0.5  # decades; from 0.25 to 1.2, this did best on a crane and on a cart-pole
 _LEAST_SD = 0.02  # decades; a smaller change of a weight hardly changes a loop
 _FINALISTS = 3  # the best tries that are confirmed, since the very best is partly luck
-_SEEDS_EACH = 4  # the fewest fresh seeds that are worth sharing between several finalists
+_SEEDS_EACH = 6  # the fewest fresh seeds that are worth sharing between several finalists
+_FALSE_WIN = 0.05  # the chance that weights which are no better than the start replace it
 
 
 class Try(NamedTuple):
@@ -44,6 +45,8 @@ class WeightSearch:
             from cmaes import CMA
         except ImportError:
             raise ConfigError("tuning weights needs CMA-ES: pip install cmaes") from None
+        from scipy.stats import qmc  # slow to import
+
         self._cma, self._size, self._budget = CMA, size, int(tries)
         self._rng = np.random.default_rng(seed)
         self._spread = qmc.Halton(size, seed=self._rng)
@@ -116,8 +119,8 @@ class WeightSearch:
         return local
 
     def _confirm(self, local: Any) -> Requests:
-        """Run the start and the finalists on the same fresh seeds. The best must win by more than
-        the standard error of its lead, with no more failures."""
+        """Run the start and the finalists on the same fresh seeds. The best must fail less often, or as
+        often and with a lead that passes a paired t-test."""
         left = self._budget - self.tries
         ranked = [point for _, point in sorted(self._seen, key=lambda seen: seen[0])]
         # The centre of the search has averaged over the noise, which no single try has.
@@ -129,7 +132,8 @@ class WeightSearch:
         failures, known = np.isinf(scores).sum(axis=1), np.where(np.isinf(scores), 0.0, scores)
         chosen = 1 + np.lexsort((known[1:].sum(axis=1), failures[1:]))[0]
         lead = (known[0] - known[chosen])[np.isfinite(scores[[0, chosen]]).all(axis=0)]
-        clear = len(lead) > 1 and lead.mean() > lead.std(ddof=1) / np.sqrt(len(lead))
+        errors = stdtrit(max(len(lead) - 1, 1), 1 - _FALSE_WIN / (len(points) - 1))
+        clear = len(lead) > 1 and lead.mean() > errors * lead.std(ddof=1) / np.sqrt(len(lead))
         chosen *= (failures[chosen], not clear) < (failures[0], True)
         self.best, self.confirmed = points[chosen], True
         self.before, self.after = scores[[0, chosen]].mean(axis=1)

@@ -61,7 +61,8 @@ def _nameless(jaxpr: Any) -> Any:
 
 def _evaluated(program: Any, args: Any, variances: Any) -> tuple[list[Any], list[Any]]:
     """The results, and each kink's d. `variances` has each ε² in the same nesting, or is None."""
-    jaxpr, switches = getattr(program, "jaxpr", program), []
+    jaxpr = getattr(program, "jaxpr", program)
+    switches: list[Any] = []
     given = [*getattr(program, "consts", ()), *args]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 

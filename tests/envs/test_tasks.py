@@ -8,7 +8,9 @@ from foresee_envs import TASKS, Benchmark2D, LeaderFollower, Unicycle
 
 
 @pytest.mark.filterwarnings("ignore:.*(Box|symmetric).*")
-@pytest.mark.parametrize("name", ["PlanarQuadrotor", "Unicycle", "LeaderFollower", "Benchmark2D"])
+@pytest.mark.parametrize(
+    "name", ["PlanarQuadrotor", "FigureEight", "Unicycle", "LeaderFollower", "Benchmark2D"]
+)
 def test_gymnasiums_checker_passes(name):
     with gym.make(f"Foresee/{name}-v0") as env:
         check_env(env.unwrapped)

@@ -58,8 +58,8 @@ def _fly(task_config: dict[str, Any], controller: Any, seed: int) -> Flight:
     with closing(Plant(TASK, task_config)) as plant:
         record, failure = episodes.run(plant, controller, seed)
     mse = record["mse"] + (np.inf if failure else 0.0)
-    errors = np.sqrt([mse.mean(), mse[len(mse) // 2 :].mean()]).tolist()
-    return Flight(*errors, int(record["violation"].sum()), record["step_seconds"].mean())
+    whole, second = np.sqrt([mse.mean(), mse[len(mse) // 2 :].mean()]).tolist()
+    return Flight(whole, second, int(record["violation"].sum()), record["step_seconds"].mean())
 
 
 def _changed(plain: dict[str, Any], sweep: str, level: float, seed: int) -> dict[str, Any]:
@@ -75,10 +75,11 @@ def _changed(plain: dict[str, Any], sweep: str, level: float, seed: int) -> dict
     return plain | {"inertial_prop": true | wrong}
 
 
-def _measured(row: Row, s: Settings) -> tuple[dict[str, Any], dict[str, dict[float, float]]]:
+def _measured(row: Row, s: Settings) -> tuple[dict[str, Any], figure_eight_figures.Curves]:
     """Its line of the table, and its mean error at each level of each sweep."""
     configs = [row.resolved(seed) for seed in range(s.seeds)]
-    plain, curves = configs[0]["task_config"], {}
+    plain = configs[0]["task_config"]
+    curves: figure_eight_figures.Curves = {}
 
     def trained(stack: ExitStack, task_config: dict[str, Any]) -> list[tuple[Any, Any]]:
         return [runner.prepare(c | {"task_config": task_config}, stack, plain)[1:] for c in configs]

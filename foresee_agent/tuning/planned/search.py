@@ -107,6 +107,7 @@ def turn(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Iterate
 def _narrowed(system: System, warm: WarmStart, s: Iterate, p: Progress, ended: Array) -> Progress:
     """Once the usual starts have ended, the best plan is solved at each level of smoothing in turn."""
     level, sound = s.progress.level, jnp.isfinite(s.at.forecast.cost)
+    assert level is not None
     over = jnp.where(level > 0, ended, ~p.going)
     left = (p.line.iterations < _limit(system, warm)) & (p.line.iterations > 0)
     further = over & jnp.where(level > 0, sound & (level < smoothing.last(system)), left)
@@ -177,7 +178,7 @@ def _accept(system: System, warm: WarmStart, s: Iterate, trial: Forecast) -> Ite
     widths = jnp.concatenate([jnp.zeros(system.n), finite(reach(system, trial.size))])
     cold = jax.tree.map(jnp.zeros_like, d.duals), jnp.broadcast_to(widths, d.widths.shape)
     initial = choose(p.start == WARM, (warm.duals, warm.widths), cold)
-    exact = True
+    exact: Any = True
     if p.level is not None:
         before = choose(p.level == 1, (s.best.duals, s.best.widths), (s.at.duals, s.at.widths))
         initial, exact = choose(p.level == 0, initial, before), smoothing.is_exact(system, p.level)
@@ -186,7 +187,9 @@ def _accept(system: System, warm: WarmStart, s: Iterate, trial: Forecast) -> Ite
     new, old = (_continued(system, warm, p, f) for f in (trial, s.best.forecast))
     return when(
         preferred(system, new, old, d.weights, d.least_unit, lead) & exact,
-        lambda s: s._replace(best=s.at, progress=p._replace(won=p.start)),
+        lambda s: s._replace(
+            best=s.at, progress=p._replace(won=jnp.where(_smoothed(p), p.won, p.start))
+        ),
         s._replace(at=at),
     )
 
@@ -209,7 +212,7 @@ def _damping(o: Options, s: Iterate, accepted: Array, reduction: Array, converge
     )
     higher = jnp.clip(o.damping_factor * p.line.damping, o.least_damping, o.most_damping)
     damping = jnp.where(converged | (ratio > o.poor_ratio), lower, higher)
-    return jnp.where(p.line.length == 0, (p.start == WARM) * p.line.damping, damping)
+    return jnp.where(p.line.length == 0, _is_warm(p) * p.line.damping, damping)
 
 
 def _converged(
@@ -217,7 +220,7 @@ def _converged(
 ) -> Array:
     """The predicted reduction is small, or a full step from the warm start reduced the merit as
     predicted. Also the plan is feasible, unless the QP is not. `penalty` is from before the step."""
-    p, d, warm = s.progress, s.direction, (s.progress.start == WARM) & ~_smoothed(s.progress)
+    p, d, warm = s.progress, s.direction, _is_warm(s.progress)
     small = system.tolerance * (d.unit + jnp.where(d.infeasible, penalty, 0.0))
     exact = accepted & (p.line.length == 1) & warm & (jnp.abs(reduction - d.predicted) <= small)
     settled = (jnp.abs(d.predicted * p.line.length) <= small) | exact
@@ -243,14 +246,18 @@ def _outdone(system: System, warm: WarmStart, s: Iterate) -> Array:
 def _spent(system: System, now: Situation, warm: WarmStart, s: Iterate) -> Array:
     """Whether this control step may make no more iterations."""
     p, first = s.progress, warm.begun == 0
-    still_safe = (p.line.length == 0) & (p.start == WARM) & feasible(system, s.best.forecast)
+    still_safe = (p.line.length == 0) & _is_warm(p) & feasible(system, s.best.forecast)
     resting = ~first & ~now.predicted & still_safe & (now.step % system.tune_every != 0)
     limit = smoothing.share(system, p.level, _limit(system, warm))
-    return resting & ~_smoothed(p) | (p.line.iterations >= limit)
+    return resting | (p.line.iterations >= limit)
 
 
 def _limit(system: System, warm: WarmStart) -> Array:
     return jnp.where(warm.begun == 0, system.first_iterations, system.iterations)
+
+
+def _is_warm(p: Progress) -> Array:
+    return (p.start == WARM) & ~_smoothed(p)
 
 
 def _smoothed(p: Progress) -> Any:
