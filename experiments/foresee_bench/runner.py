@@ -99,21 +99,13 @@ def _collected(
     return rows
 
 
-def prepare(
-    config: dict[str, Any], stack: ExitStack, trained_on: dict[str, Any] | None = None
-) -> tuple[Plant, Any, dict[str, float]]:
-    """A plant and a controller that is ready to run, each stage's seconds, and the training's tally.
-
-    `trained_on` is another `task_config` for the training data.
-    """
+def prepare(config: dict[str, Any], stack: ExitStack) -> tuple[Plant, Any, dict[str, float]]:
+    """A plant and a controller that is ready to run, each stage's seconds, and the training's tally."""
     seed, shared = config["seed"], SharedSettings.among(config["algo_config"])
     plant = stack.enter_context(closing(Plant(config["task"], config["task_config"])))
     tally = {"collect_seconds": 0.0}
 
-    source = (
-        stack.enter_context(closing(Plant(config["task"], trained_on))) if trained_on else plant
-    )
-    data = functools.partial(_collected, source, shared, seed, tally)
+    data = functools.partial(_collected, plant, shared, seed, tally)
     progress.doing("building the controller")
     began = time.perf_counter()
     controller = algorithms.find(config["algo"]).build(config["algo_config"], plant, seed)

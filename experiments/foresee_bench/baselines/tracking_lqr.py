@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from foresee_agent import Problem
-from foresee_agent.internal import Regulator, wrap
+from foresee_agent.internal import Preview, Regulator, wrap
 
 _LONG = 1000  # steps of the Riccati recursion, by which its gain has settled
 
@@ -17,9 +17,14 @@ class TrackingLqr:
     def __init__(self, problem: Problem) -> None:
         regulator = Regulator(problem, problem.dynamics, _LONG)
         self._problem, self._trim, self._gain = problem, regulator.at.input, regulator.gain(0.0)
+        self.reset()
+
+    def reset(self) -> None:
+        self._reference = Preview(self._problem.reference)
 
     def select_action(self, obs: Any, info: Mapping[str, Any]) -> np.ndarray:
-        problem = self._problem
-        goal = problem.reference[min(info["current_step"], len(problem.reference) - 1)]
+        problem, step = self._problem, info["current_step"]
+        self._reference = self._reference.told(info, step, "reference")
+        goal = self._reference.rest(step)[0]
         error = wrap(obs - goal, problem.angles, np)
         return np.clip(self._trim - self._gain @ error, *problem.input_bounds)

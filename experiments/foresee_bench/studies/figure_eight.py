@@ -1,9 +1,9 @@
 """The figure of eight on the axes of safe-control-gym's lab: error, other speeds, time, data and noise.
 
 Each controller is built and trained on the plain task, and is not told how the plant then differs.
+The path of another speed is given as `info["reference"]`.
 """
 
-import functools
 import warnings
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -54,25 +54,42 @@ class Flight(NamedTuple):
     step_seconds: float
 
 
-def _fly(task_config: dict[str, Any], controller: Any, seed: int) -> Flight:
-    with closing(Plant(TASK, task_config)) as plant:
+class _Redirected:
+    """A controller that is told of another path as each episode begins."""
+
+    def __init__(self, controller: Any, reference: np.ndarray) -> None:
+        self._controller, self._told = controller, {"reference": reference}
+        self.reset = getattr(controller, "reset", lambda: None)
+
+    def select_action(self, obs: np.ndarray, info: dict[str, Any]) -> np.ndarray:
+        return self._controller.select_action(
+            obs, info if info["current_step"] else info | self._told
+        )
+
+
+def _fly(controller: Any, seed: int, plain: dict[str, Any], changes: dict[str, Any]) -> Flight:
+    with closing(Plant(TASK, plain | changes)) as plant:
+        if "episode_len_sec" in changes:
+            controller = _Redirected(controller, plant.problem({}).reference)
         record, failure = episodes.run(plant, controller, seed)
     mse = record["mse"] + (np.inf if failure else 0.0)
     whole, second = np.sqrt([mse.mean(), mse[len(mse) // 2 :].mean()]).tolist()
     return Flight(whole, second, int(record["violation"].sum()), record["step_seconds"].mean())
 
 
-def _changed(plain: dict[str, Any], sweep: str, level: float, seed: int) -> dict[str, Any]:
+def _changes(plain: dict[str, Any], sweep: str, level: float, seed: int) -> dict[str, Any]:
+    if sweep == "seconds":
+        return {"episode_len_sec": level}
     if sweep == "sensor_noise":
-        return plain | {"observation_std": [level * sd for sd in plain["observation_std"]]}
+        return {"observation_std": [level * sd for sd in plain["observation_std"]]}
     if sweep == "process_noise":
-        return plain | {"force_std": level * plain["force_std"]}
+        return {"force_std": level * plain["force_std"]}
     signs, true = np.random.default_rng([seed, 3]).choice([-1, 1], 5), plain["inertial_prop"]
     wrong = {
         key: true[key] * (1 + sign * level)
         for key, sign in zip(_UNCERTAIN, signs.tolist(), strict=True)
     }
-    return plain | {"inertial_prop": true | wrong}
+    return {"inertial_prop": true | wrong}
 
 
 def _measured(row: Row, s: Settings) -> tuple[dict[str, Any], figure_eight_figures.Curves]:
@@ -81,38 +98,30 @@ def _measured(row: Row, s: Settings) -> tuple[dict[str, Any], figure_eight_figur
     plain = configs[0]["task_config"]
     curves: figure_eight_figures.Curves = {}
 
-    def trained(stack: ExitStack, task_config: dict[str, Any]) -> list[tuple[Any, Any]]:
-        return [runner.prepare(c | {"task_config": task_config}, stack, plain)[1:] for c in configs]
-
-    def flights(controllers: list[Any], changed: Any) -> np.ndarray:
-        return np.array([_fly(changed(i), pair[0], i) for i, pair in enumerate(controllers)])
-
     with ExitStack() as stack:
-        controllers = trained(stack, plain)
-        usual = Flight(*flights(controllers, lambda _: plain).T)
-        for sweep in figure_eight_figures.SWEEPS:
+        _, controllers, tallies = zip(*(runner.prepare(c, stack) for c in configs), strict=True)
+        usual = Flight(*np.transpose([_fly(c, i, plain, {}) for i, c in enumerate(controllers)]))
+        for sweep in ("seconds", *figure_eight_figures.SWEEPS):
             curve = curves[sweep] = {}
             for level in sorted(getattr(s, sweep)):
                 progress.doing(f"{row.name}: {sweep} of {level:g}")
-                changed = functools.partial(_changed, plain, sweep, level)
-                curve[level] = float(flights(controllers, changed)[:, 0].mean())
-                if curve[level] > s.failing_rmse:
+                changes = (_changes(plain, sweep, level, seed) for seed in range(s.seeds))
+                errors = [
+                    _fly(controllers[i], i, plain, change).rmse for i, change in enumerate(changes)
+                ]
+                curve[level] = float(np.mean(errors))
+                if curve[level] > s.failing_rmse and sweep != "seconds":
                     break
-    speeds = curves["seconds"] = {plain["episode_len_sec"]: float(np.mean(usual.rmse))}
-    for seconds in s.seconds:
-        with ExitStack() as stack:
-            other = plain | {"episode_len_sec": seconds}
-            speeds[seconds] = float(
-                flights(trained(stack, other), lambda _, c=other: c)[:, 0].mean()
-            )
+    worst = max(curves["seconds"].values())
+    curves["seconds"].setdefault(plain["episode_len_sec"], float(np.mean(usual.rmse)))
     line = {
         "algorithm": row.name,
         "RMSE": np.mean(usual.rmse),
         "second lap": np.mean(usual.second_lap),
-        "worst speed": max(speeds[seconds] for seconds in s.seconds),
+        "worst speed": worst,
         "violations": int(np.sum(usual.violations)),
         "step ms": 1e3 * np.mean(usual.step_seconds),
-        "samples": int(controllers[0][1].get("training_steps", 0)),
+        "samples": int(tallies[0].get("training_steps", 0)),
     }
     for sweep, name in figure_eight_figures.SWEEPS.items():
         level, error = list(curves[sweep].items())[-1]
