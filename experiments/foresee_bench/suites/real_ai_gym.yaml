@@ -20,6 +20,6 @@ studies:
           R: 0.247
           settings: {horizon: 22, stride: 5, adaptation: none}
         uptime:
-          Q: [2910.0, 74.7, 0.192, 0.00028, 0.0559]
-          R: 0.0886
+          Q: [2580.0, 1.65, 0.501, 0.000473, 2.06]
+          R: 0.0377
           settings: {horizon: 50}
