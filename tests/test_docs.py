@@ -59,6 +59,12 @@ def test_fast_loops(tmp_path):
     assert abs(found["x"][0] - 1) < 0.03 and found["plans"] < 5
 
 
+@pytest.mark.slow
+def test_tuning(tmp_path):
+    tuning = run_examples("docs/tuning.md", tmp_path)["tuning"]
+    assert tuning.after < 0.6 * tuning.before
+
+
 def test_prediction(tmp_path):
     found = run_examples("docs/prediction.md", tmp_path)
     assert found["result"].cov.shape == (11, 2, 2) and found["plan"].status == Status.FEASIBLE
