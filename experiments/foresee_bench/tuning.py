@@ -9,7 +9,7 @@ import numpy as np
 
 from foresee_agent import ConfigError
 from foresee_agent.internal import Try, WeightSearch, dump_yaml, vector, weights, write_atomic
-from foresee_bench import algorithms, records, user_tasks
+from foresee_bench import algorithms, records, suites
 from foresee_bench.host_algorithms import HostAlgorithm
 from foresee_bench.plants import Plant
 from foresee_bench.runner import Job
@@ -30,6 +30,7 @@ class Tuned:
         if self.file.exists() and not self.file.read_bytes().startswith(_HEADER.encode()):
             raise ConfigError(f"'{self.file}' is not from this command; move it", "--output_dir")
         self._violations: dict[int, int] = {}  # of the start, for each seed
+        self.found = False  # whether any try has a score
         self.trouble: str | None = None  # why the first try that failed did so
 
     def run(self, complete: Complete) -> None:
@@ -40,10 +41,6 @@ class Tuned:
             if self.found:
                 text = dump_yaml({"algo_config": self._keys(self.search.best)})
                 write_atomic(self.file, f"{_HEADER} {self.summary()}.\n{text}")
-
-    @property
-    def found(self) -> bool:
-        return bool(np.isfinite(self.search.after) or self.search.best.any())
 
     def summary(self) -> str:
         s = self.search
@@ -57,7 +54,7 @@ class Tuned:
         return dict(zip(self._start, rounded, strict=True))
 
     def _scores(self, batch: list[Try], complete: Complete) -> list[float]:
-        config, source = self._config, user_tasks.digest(self._config["task"])
+        config, source = self._config, suites.sources_digest(self._config)
         jobs = []
         for i, attempt in enumerate(batch, self.search.tries + 1):
             changed = {"algo_config": config["algo_config"] | self._keys(attempt.decades)}
@@ -83,6 +80,7 @@ class Tuned:
         broken = max(steps.values(), default=0) > (run.metrics["risk"] or 0.0) * len(episodes)
         if broken and _violations(run) > self._violations.get(attempt.seed, np.inf):
             return np.inf
+        self.found = True
         return float(np.mean([episode[self._metric] for episode in episodes]))
 
 

@@ -34,10 +34,11 @@ Requests = Generator[list[Try], list[float], None]
 class WeightSearch:
     """`best` is the choice so far, and `before` and `after` are the scores of the start and of that.
 
-    Once `confirmed`, they are means over seeds that the search did not see.
+    Once `confirmed`, they are means over seeds that the search did not see. Unless the score is
+    known to be `noisy`, one repeated try shows whether it is.
     """
 
-    def __init__(self, size: int, tries: Any, seed: int) -> None:
+    def __init__(self, size: int, tries: Any, seed: int, noisy: bool = False) -> None:
         if not isinstance(tries, Integral) or int(tries) < LEAST_TRIES:
             message = f"expected a whole number of at least {LEAST_TRIES}, got {tries!r:.40}"
             raise ConfigError(message, "tries")
@@ -48,6 +49,7 @@ class WeightSearch:
         from scipy.stats import qmc  # slow to import
 
         self._cma, self._size, self._budget = CMA, size, int(tries)
+        self._noisy = noisy
         self._rng = np.random.default_rng(seed)
         self._spread = qmc.Halton(size, seed=self._rng)
         self._seen: list[tuple[float, np.ndarray]] = []
@@ -88,14 +90,11 @@ class WeightSearch:
         # Where all score alike there is no way downhill, so the tries stay wide.
         while len({score for score, _ in self._seen}) == 1 and self.tries < end:
             yield from self._asked(self._wide(min(spread, end - self.tries)))
-        local = self._restarted()
-        local = yield from self._descend(local, end)
-        searched = self.after
-        (again,) = yield from self._asked([Try(self.best, 1)])
-        if np.isclose(again, searched, 1e-9, 0):
-            yield from self._descend(local, self._budget)
-        else:
-            yield from self._confirm(local)
+        local = yield from self._descend(self._restarted(), end)
+        if not self._noisy:
+            (again,) = yield from self._asked([Try(self.best, 1)])
+            self._noisy = not np.isclose(again, self.after, 1e-9, 0)
+        yield from self._confirm(local) if self._noisy else self._descend(local, self._budget)
 
     def _wide(self, count: int) -> list[Try]:
         return [Try(DECADES * (2 * point - 1), 0) for point in self._spread.random(count)]

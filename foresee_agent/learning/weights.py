@@ -52,7 +52,8 @@ def tune(controller: Any, score: Callable[..., Any], tries: int, seed: int) -> T
         raise ConfigError(f"expected a function of the agent, got {type(score).__name__}", "score")
     problem, start = controller.problem, dict(vars(controller))
     weights = [getattr(problem, key) for key in WEIGHTS]
-    search = WeightSearch(count(weights), tries, seed)
+    takes_seed = names(score, "seed")
+    search = WeightSearch(count(weights), tries, seed, takes_seed)
     outcomes: list[Exception | float] = []
 
     def reweigh(decades: np.ndarray) -> None:
@@ -63,7 +64,7 @@ def tune(controller: Any, score: Callable[..., Any], tries: int, seed: int) -> T
 
     def scored(attempt: Try) -> float:
         progress.note(f"try {len(outcomes) + 1} of {tries}, the best so far {search.after:.4g}")
-        seeded = {"seed": episode_seed(seed, attempt)} if names(score, "seed") else {}
+        seeded = {"seed": episode_seed(seed, attempt)} if takes_seed else {}
         try:
             reweigh(attempt.decades)
             result = score(controller, **seeded)

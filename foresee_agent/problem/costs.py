@@ -29,14 +29,12 @@ def is_kinked(problem: "Problem") -> bool:
     """Whether the cost is economic, with a kink in it or in the dynamics. Its optimum is then likely to
     lie on the kink, which least squares seldom do."""
 
-    def parts(x: Array, u: Array, t: Array) -> Any:
-        return (
-            problem.dynamics._result(x, u, t),
-            stage_cost(problem, x, u, t),
-            final_cost(problem, x, t),
-        )
+    def parts(z: Array, t: Array) -> Any:
+        x, u = z[: problem.n], z[problem.n :]
+        following = problem.dynamics.unclipped(x, u, t)
+        return following, stage_cost(problem, x, u, t), final_cost(problem, x, t)
 
-    return is_economic(problem) and has_kinks(parts, np.zeros(problem.n), np.zeros(problem.m), 0.0)
+    return is_economic(problem) and has_kinks(parts, np.zeros(problem.n + problem.m), 0.0)
 
 
 def called(function: Any, args: tuple[Array, ...], t: Any, nominal: Any) -> Any:

@@ -67,9 +67,11 @@ def implicit(rates: Rates, x: Array, t: Any, h: Any, traced: bool = True) -> Arr
         def twice(z: Array, inverse: Array, count: Any) -> _Newton:
             first = corrected(z, inverse)
             second = corrected(first, inverse)
-            size = jnp.abs(z) + jnp.abs(first) + jnp.abs(second)
+            # Without derivatives, so that the test's `abs` and `max` are not taken for the model's kinks.
+            a, b, c = jax.lax.stop_gradient((z, first, second))
+            size = jnp.abs(a) + jnp.abs(b) + jnp.abs(c)
             size += 100 * tolerance(*_ROUNDING) * size.max() + TINY
-            before, after = (jnp.max(jnp.abs(d) / size) for d in (first - z, second - first))
+            before, after = (jnp.max(jnp.abs(d) / size) for d in (b - a, c - b))
             slow = ~(after <= _CONTRACTION * before + tolerance(*_ROUNDING))
             # Where the rates are not defined, the step is shortened.
             fallback = jnp.where(jnp.isfinite(after), first, (z + first) / 2)

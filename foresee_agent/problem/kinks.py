@@ -9,26 +9,33 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array
 
 from foresee_agent.backends.algebra import finite
-from foresee_agent.backends.jaxprs import CALLS, called, scan_cuts
+from foresee_agent.backends.jaxprs import called, depends_on_last, scan_cuts
 from foresee_agent.backends.precision import float64
 
 _SIGNS = {"max": 1.0, "min": -1.0, "abs": 1.0}  # of |d|
+# A function with a derivative of its own is left as it is.
+_PLAIN_CALLS = frozenset({"jit", "pjit", "closed_call"})
 
 
-def has_kinks(function: Callable[..., Any], *args: Any) -> bool:
+def has_kinks(function: Callable[..., Any], z: Any, t: Any) -> bool:
+    """Whether any d of `function(z, t)` has a derivative in z."""
     with float64(runs=False):
-        closed = jax.make_jaxpr(function)(*args)
-    return _holds_kinks(closed.jaxpr)
+        closed = jax.make_jaxpr(function)(z, t)
+
+    def moves(z: Array, t: Array, step: Array) -> Any:
+        return jax.jvp(lambda z: _evaluated(closed, (z, t), None)[1], (z,), (step,))[1]
+
+    return _holds_kinks(closed) and depends_on_last(moves, z, t, z)
 
 
 def smoothed(function: Callable[..., Any], args: tuple[Array, ...], widths: Any) -> Any:
     """`function(*args)`, which is exact where `widths`, one like each argument, are zero."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    if not _holds_kinks(closed.jaxpr):
+    if not _holds_kinks(closed):
         return function(*args)
 
     def switches(steps: Any) -> Any:
@@ -43,20 +50,27 @@ def smoothed(function: Callable[..., Any], args: tuple[Array, ...], widths: Any)
     return jax.tree.unflatten(jax.tree.structure(shapes), _evaluated(closed, args, variances)[0])
 
 
-def _is_kink(equation: Any) -> bool:
-    result = equation.outvars[0].aval if equation.primitive.name in _SIGNS else None
-    return result is not None and jnp.issubdtype(result.dtype, jnp.floating)
+def _rule(equation: Any) -> Callable[..., Any] | None:
+    """For a kink, or for a call or a scan that holds one."""
+    name = equation.primitive.name
+    if name in _SIGNS:
+        return _kink if jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating) else None
+    if name == "scan":
+        return _scan if _holds_kinks(equation.params["jaxpr"]) else None
+    return _call if name in _PLAIN_CALLS and _holds_kinks(called(equation)) else None
 
 
-def _holds_kinks(jaxpr: Any) -> bool:
-    return any(
-        _is_kink(equation) or any(map(_holds_kinks, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def _holds_kinks(program: Any) -> bool:
+    return any(map(_rule, getattr(program, "jaxpr", program).eqns))
 
 
-def _nameless(jaxpr: Any) -> Any:
-    return jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+def _bound(equation: Any, jaxpr: Any, read: Callable[[Any], Any]) -> list[Any]:
+    """Through a jaxpr of its own, since binding a call differs between releases of JAX."""
+    used = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
+    names = {"arg_names": ("",) * len(used), "result_paths": ("",) * len(equation.outvars)}
+    info = jaxpr.debug_info._replace(**names)
+    alone = Jaxpr([], used, equation.outvars, [equation], debug_info=info)
+    return jax.core.eval_jaxpr(alone, [], *map(read, used))
 
 
 def _evaluated(program: Any, args: Any, variances: Any) -> tuple[list[Any], list[Any]]:
@@ -70,17 +84,12 @@ def _evaluated(program: Any, args: Any, variances: Any) -> tuple[list[Any], list
         return variable.val if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
-        operands, name = list(map(read, equation.invars)), equation.primitive.name
-        nested = any(map(_holds_kinks, jaxprs_in_params(equation.params)))
-        if _is_kink(equation) or (nested and (name in CALLS or name == "scan")):
-            rule = _scan if name == "scan" else _call if nested else _kink
+        if rule := _rule(equation):
+            operands = list(map(read, equation.invars))
             results, switch = rule(equation, operands, variances and variances[len(switches)])
             switches.append(switch)
         else:
-            # Through a jaxpr of its own, since binding a call differs between releases of JAX.
-            used = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
-            alone = Jaxpr([], used, equation.outvars, [equation], debug_info=_nameless(jaxpr))
-            results = jax.core.eval_jaxpr(alone, [], *map(read, used))
+            results = _bound(equation, jaxpr, read)
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars)), switches
 

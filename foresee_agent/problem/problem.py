@@ -62,14 +62,15 @@ class Dynamics(eqx.Module):
         wanted = [(n,), *moment_shapes(n), *([[(1,), (1,)]] if n == 1 else [])]
         if not isinstance(self.function, Staged):
             check_time_argument(self.function, 2, role)
-            result = trace(self._result, role, np.zeros(n), np.zeros(m), 0.0, owner=self.function)
+            result = trace(self.unclipped, role, np.zeros(n), np.zeros(m), 0.0, owner=self.function)
             expect(result, wanted, role, self.function)
 
-    def _result(self, x: Array, u: Array, t: Any) -> Any:
+    def unclipped(self, x: Array, u: Array, t: Any) -> Any:
+        """What the function returns, for a state that need not be in the domain."""
         return call_smoothed(self.function, (x, u), self.timed, t, self.nominal)
 
     def __call__(self, x: Array, u: Array, t: Any) -> Moments:
-        result = self._result(inside(x, self.domain), u, t)
+        result = self.unclipped(inside(x, self.domain), u, t)
         if isinstance(self.function, Staged):
             return result
         if not isinstance(result, tuple | list):

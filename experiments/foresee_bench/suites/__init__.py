@@ -224,7 +224,7 @@ def _jobs(
             from_files = bool(scenario.overrides or scenario.task_config)
             resolved = config.resolve(layers, from_files)
             label = entrant.name or label_of(entrant.algo, resolved.get("safety_filter"))
-            source = user_tasks.digest(resolved["task"]) + _digest(resolved)
+            source = sources_digest(resolved)
             jobs += [Job(resolved | {"seed": seed}, name, label, source=source) for seed in seeds]
     return jobs
 
@@ -235,9 +235,9 @@ def _lacks_examples(files: list[str]) -> bool:
     return wanted and not registry.located(f"{registry.IN_HOST}examples").is_dir()
 
 
-def _digest(resolved: dict[str, Any]) -> str:
-    """Of its checkpoints, so that a suite does not resume from runs of older ones."""
+def sources_digest(resolved: dict[str, Any]) -> str:
+    """Of a user's task and of its checkpoints, so that a command does not resume from runs of older ones."""
     names = [resolved[key] for key in ("algo_checkpoint", "sf_checkpoint") if key in resolved]
-    return "".join(
+    return user_tasks.digest(resolved["task"]) + "".join(
         hashlib.sha256(registry.located(name).read_bytes()).hexdigest() for name in names
     )

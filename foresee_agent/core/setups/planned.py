@@ -37,7 +37,7 @@ _ROUNDING = 1e-6  # the share of a row's scale that is kept clear whatever the b
 
 class PlannedSetup(Setup):
     def __init__(self, models: Models, settings: AgentSettings, rule: Rule) -> None:
-        self._kinked = is_kinked(models.problem)
+        self._kinked = is_kinked(models.prior.problem)
         s: Any = settings.filled(DEFAULTS | (_WITH_KINKS if self._kinked else {}))
         with under("policy_config"):
             self._design = Design.parse(s.policy_config)

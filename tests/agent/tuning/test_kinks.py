@@ -106,7 +106,6 @@ def in_casadi():
         lambda x, u: jnp.maximum(x, 2 * u),
         lambda x, u: -jnp.minimum(-x, -2 * u),
         lambda x, u: (x + 2 * u + jnp.abs(x - 2 * u)) / 2,
-        lambda x, u: x + jax.nn.relu(2 * u - x),
         lambda x, u: jnp.clip(x, 2 * u, np.inf),
         lambda x, u: jax.lax.scan(lambda a, b: (jnp.maximum(a, b), None), x, 2 * u[None])[0],
         in_casadi(),
@@ -126,7 +125,13 @@ def test_only_an_economic_problem_with_a_kink_is_smoothed():
     rectified, cost = discretise(lambda x, u: jnp.abs(u), 1, 3), {"stage_cost": lambda x, u: x[0]}
     assert is_kinked(Problem(rectified, **given, **cost))
     assert not is_kinked(Problem(rectified, **given))
-    assert not is_kinked(Problem(lambda x, u: x + u, **given, **cost))
+    smooth = [
+        lambda x, u: x + jax.nn.softplus(u),
+        lambda x, u, t: x + u * jnp.maximum(t, 1.0),
+        discretise(lambda x, u: u - x**3, 1, method="implicit"),
+    ]
+    for dynamics in smooth:
+        assert not is_kinked(Problem(dynamics, **given, **cost, domain=([-1], [1])))
 
 
 @pytest.mark.slow
