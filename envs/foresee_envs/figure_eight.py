@@ -11,12 +11,12 @@ import gymnasium as gym
 import numpy as np
 
 from foresee_agent import Constraint, Problem
-from foresee_agent.config.schema import NonNegative, Number, Positive, Section, Weights, vector
+from foresee_agent.config.schema import NonNegative, Number, Section, Weights, vector
 from foresee_agent.problem.casadi.to_jax import rk4
 from foresee_envs.base import Task, TaskSettings, believed, unbounded
 from foresee_envs.planar_quadrotor import THRUST
 from foresee_envs.quadrotor_body import GRAVITY, GROUND
-from foresee_envs.quadrotor_settings import Rate
+from foresee_envs.quadrotor_settings import Rate, Start
 from foresee_envs.references import TaskInfo, trajectory
 
 _HOVER = 0.033 * GRAVITY  # the thrust that the reward does not charge for
@@ -25,7 +25,6 @@ _PITCH = np.radians(25)
 _INPUTS = np.array([2 * THRUST[0][0], -_PITCH]), np.array([2 * THRUST[1][0], _PITCH])
 _HIGH = np.array([2.0, 15.0, 2.0, 15.0, np.radians(85), np.radians(500)])
 _BOUNDS = np.where(np.arange(6) == 2, GROUND, -_HIGH), _HIGH
-_START = np.array([0.0, 0.0, 1.0, 0.0, 0.0, 0.0])
 _START_SD = np.array([1.163e-3, 3.636e-3, 2.499e-3, 1.019e-2, 2.409e-3, 2.387e-2])
 _PATH = TaskInfo(
     trajectory_type="figure8", num_cycles=2, trajectory_plane="xz",
@@ -46,13 +45,13 @@ class Coefficients(Section):
 
 class FigureEightSettings(TaskSettings):
     ctrl_freq: Rate
+    init_state: Start
     randomized_init: bool
     inertial_prop: Coefficients = Coefficients()
     rew_state_weight: Weights
     rew_act_weight: Weights
     observation_std: Weights
     force_std: NonNegative  # in N, along x and along z
-    episode_len_sec: Positive
 
 
 class FigureEight(Task):
@@ -104,7 +103,8 @@ class FigureEight(Task):
         )
 
     def begin(self) -> np.ndarray:
-        return self.np_random.normal(_START, self.settings.randomized_init * _START_SD)
+        start = list(self.settings.init_state.model_dump().values())
+        return self.np_random.normal(start, self.settings.randomized_init * _START_SD)
 
     def observe(self, step: int) -> np.ndarray:
         return self.np_random.normal(self.state, self._sensors)

@@ -2,6 +2,7 @@
 task_config:
   episode_len_sec: 11
   ctrl_freq: 60
+  init_state: {init_z: 1.0}
   randomized_init: true
   rew_state_weight: [20, 0.1, 20, 0.1, 0.5, 0.01]
   rew_act_weight: [3, 2]

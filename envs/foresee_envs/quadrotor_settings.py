@@ -48,6 +48,9 @@ class InitialState(Section):
     init_theta_dot: Number = 0.0
 
 
+Start = Annotated[InitialState, _in_order(InitialState)]
+
+
 class Inertia(Section):
     M: Positive = 0.027
     Iyy: Positive = 1.4e-5
@@ -71,7 +74,7 @@ class QuadrotorSettings(TaskSettings):
     ctrl_freq: Rate = 10
     pyb_freq: Rate = 240
 
-    init_state: Annotated[InitialState, _in_order(InitialState)] = InitialState()
+    init_state: Start = InitialState()
     randomized_init: bool = False
     init_state_randomization_info: dict[str, dict[str, Any]] = _uniform(
         init_x=(-0.5, 0.5), init_x_dot=(-0.01, 0.01), init_z=(0.1, 1.5), init_z_dot=(-0.01, 0.01),

@@ -90,7 +90,8 @@ def test_our_tasks_take_what_the_hosts_scripts_pass(task):
             gui=True, randomized_init=False, init_state=start, done_on_out_of_bound=True,
             normalized_rl_action_space=False, cost="quadratic", seed=1,
         )  # fmt: skip
-    assert (env.reset()[0] == start).all()
+    env.reset()
+    assert (env.state == start).all()
     env.close()
 
 
