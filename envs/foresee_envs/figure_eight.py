@@ -13,9 +13,10 @@ import numpy as np
 from foresee_agent import Constraint, Problem
 from foresee_agent.config.schema import NonNegative, Number, Section, Weights, vector
 from foresee_agent.problem.casadi.to_jax import rk4
-from foresee_envs.base import Task, TaskSettings, believed, unbounded
+from foresee_envs.base import TaskSettings, believed, unbounded
+from foresee_envs.planar_flight import PlanarFlight, state_bounds
 from foresee_envs.planar_quadrotor import THRUST
-from foresee_envs.quadrotor_body import GRAVITY, GROUND
+from foresee_envs.quadrotor_body import GRAVITY
 from foresee_envs.quadrotor_settings import Rate, Start
 from foresee_envs.references import TaskInfo, trajectory
 
@@ -23,8 +24,7 @@ _HOVER = 0.033 * GRAVITY  # the thrust that the reward does not charge for
 _PUSHED_MASS = 0.027  # the fork divides an outside force by its URDF's mass, and not by its setting
 _PITCH = np.radians(25)
 _INPUTS = np.array([2 * THRUST[0][0], -_PITCH]), np.array([2 * THRUST[1][0], _PITCH])
-_HIGH = np.array([2.0, 15.0, 2.0, 15.0, np.radians(85), np.radians(500)])
-_BOUNDS = np.where(np.arange(6) == 2, GROUND, -_HIGH), _HIGH
+_BOUNDS = state_bounds(speed=15.0)
 _START_SD = np.array([1.163e-3, 3.636e-3, 2.499e-3, 1.019e-2, 2.409e-3, 2.387e-2])
 _PATH = TaskInfo(
     trajectory_type="figure8", num_cycles=2, trajectory_plane="xz",
@@ -54,28 +54,23 @@ class FigureEightSettings(TaskSettings):
     force_std: NonNegative  # in N, along x and along z
 
 
-class FigureEight(Task):
+class FigureEight(PlanarFlight):
     """The inputs are the total thrust and the pitch that is asked for. The two laps fill the episode."""
 
     name = "figure_eight"
     Settings = FigureEightSettings
-    state_labels = ("x", "x_dot", "z", "z_dot", "theta", "theta_dot")
-    state_units = ("m", "m/s", "m", "m/s", "rad", "rad/s")
     action_labels, action_units = ("T", "P"), ("N", "rad")
-    position = (0, 2)
     settings: FigureEightSettings
 
     def __init__(self, render_mode: str | None = None, **task_config: Any) -> None:
         super().__init__(render_mode, **task_config)
         s = self.settings
         self.set_period(1 / s.ctrl_freq)
-        self._Q = vector(s.rew_state_weight, 6, "rew_state_weight")
-        self._R = vector(s.rew_act_weight, 2, "rew_act_weight")
+        self._Q, self._R = self._weights()
         self._sensors = vector(s.observation_std, 6, "observation_std")
         path = trajectory(_PATH, s.episode_len_sec, self.dt * np.arange(self.steps + 1))
         self._reference = np.pad(path, ((0, 0), (0, 2)))
-        # A force that is held through a step moves only the positions and their speeds.
-        self._by_force = np.kron(np.eye(3, 2), [[self.dt**2 / 2], [self.dt]]) / _PUSHED_MASS
+        self._by_force = self._held_force(_PUSHED_MASS)
         self._step = rk4(self.rates(), self.dt)
         self.observation_space = unbounded(6)
         self.action_space = gym.spaces.Box(*_INPUTS, dtype=np.float64)

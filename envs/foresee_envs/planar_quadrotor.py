@@ -15,18 +15,18 @@ from foresee_agent.errors import under
 from foresee_agent.problem.casadi.to_jax import rk4
 from foresee_agent.problem.constraints import Linear, checked_bounds, fold_into_bounds, from_specs
 from foresee_agent.problem.declared import Declared, unless_zero
-from foresee_envs.base import Task, believed, unbounded
+from foresee_envs.base import believed, unbounded
 from foresee_envs.disturbances import Disturbances
+from foresee_envs.planar_flight import PlanarFlight, state_bounds
 from foresee_envs.quadrotor_barriers import BarrierFactory
-from foresee_envs.quadrotor_body import GRAVITY, GROUND, Body
+from foresee_envs.quadrotor_body import GRAVITY, Body
 from foresee_envs.quadrotor_settings import QuadrotorSettings
 from foresee_envs.references import trajectory
 
 PRIOR_ARM = 0.0397 / np.sqrt(2)
 THRUST = np.full(2, 0.05632337), np.full(2, 0.29668289)  # what a pair of motors can give, in N
-_HIGH = np.array([2.0, 30.0, 2.0, 30.0, np.radians(85), np.radians(500)])
 _START_SD = 0.1  # how well the start is known where it is not measured, in SI units
-ARENA = np.where(np.arange(6) == 2, GROUND, -_HIGH), _HIGH
+ARENA = state_bounds(speed=30.0)
 
 
 class _Steady(eqx.Module):
@@ -38,15 +38,12 @@ class _Steady(eqx.Module):
         return self.shift, 0.0
 
 
-class PlanarQuadrotor(Task):
+class PlanarQuadrotor(PlanarFlight):
     """A quadrotor in the x-z plane, flown in PyBullet. By default it must pass under a wall."""
 
     name = "planar_quadrotor"
     Settings = QuadrotorSettings
-    state_labels = ("x", "x_dot", "z", "z_dot", "theta", "theta_dot")
-    state_units = ("m", "m/s", "m", "m/s", "rad", "rad/s")
     action_labels, action_units = ("T1", "T2"), ("N", "N")
-    position = (0, 2)
     settings: QuadrotorSettings
 
     def __init__(self, render_mode: str | None = None, **task_config: Any) -> None:
@@ -57,8 +54,7 @@ class PlanarQuadrotor(Task):
                 f"expected a multiple of ctrl_freq ({s.ctrl_freq}), got {s.pyb_freq}", "pyb_freq"
             )
         self.set_period(1 / s.ctrl_freq)
-        self._Q = vector(s.rew_state_weight, 6, "rew_state_weight")
-        self._R = vector(s.rew_act_weight, 2, "rew_act_weight")
+        self._Q, self._R = self._weights()
         self._mse = vector(s.info_mse_metric_state_weight, 6, "info_mse_metric_state_weight")
         self._hover = s.inertial_prop.M * GRAVITY / 2
         # Taken apart once, since reading an Equinox module's attributes at each step is slow.
@@ -101,9 +97,9 @@ class PlanarQuadrotor(Task):
         return rk4(self.rates(prior_prop), self.dt)
 
     def by_force(self, prior_prop: Mapping[str, float] | None) -> np.ndarray:
-        """What a force in x and z, held for one step, adds to the state."""
+        """What a force adds to the next state, for the prior's mass."""
         mass = believed(self.settings.inertial_prop.model_dump(), prior_prop)["M"]
-        return np.kron(np.eye(3, 2), [[self.dt**2 / 2], [self.dt]]) / mass
+        return self._held_force(mass)
 
     def loads(self, thrusts: np.ndarray, force: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The thrusts and the outside force that act on the body in this step."""
