@@ -3,7 +3,7 @@
 It knows nothing of controllers, and makes the same requests whenever it is given the same scores.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -28,7 +28,7 @@ class Try(NamedTuple):
     seed: int  # 0 while searching, and then 1, 2, ...
 
 
-Requests = Generator[list[Try], list[float], None]
+Scores = Callable[[list[Try]], list[float]]
 
 
 class WeightSearch:
@@ -56,15 +56,19 @@ class WeightSearch:
         self.best, self.before, self.after = np.zeros(size), np.inf, np.inf
         self.tries, self.confirmed = 0, False
 
-    def run(self, scores: Callable[[list[Try]], list[float]]) -> None:
+    def run(self, scores: Scores) -> None:
         """`scores` may work on its tries at the same time. One that is not finite has failed."""
-        requests = self._requests()
-        try:
-            batch = next(requests)
-            while True:
-                batch = requests.send(scores(batch))
-        except StopIteration:
-            return
+        reserved = max(int(_CONFIRMING_SHARE * self._budget), 5)
+        end, spread = self._budget - reserved, int(_SPREAD_SHARE * self._budget)
+        self._tried(scores, [Try(np.zeros(self._size), 0), *self._wide(spread)])
+        # Where all score alike there is no way downhill, so the tries stay wide.
+        while len({score for score, _ in self._seen}) == 1 and self.tries < end:
+            self._tried(scores, self._wide(min(spread, end - self.tries)))
+        local = self._descend(scores, self._restarted(), end)
+        if self._noisy or not self._repeats(scores):
+            self._confirm(scores, local)
+        else:
+            self._descend(scores, local, self._budget)
 
     def note(self, attempt: Try, score: float) -> None:
         """Take in a try's score. A caller may do so before its batch ends, so that none is lost."""
@@ -74,27 +78,19 @@ class WeightSearch:
         if not attempt.seed and score < self.after:
             self.best, self.after = attempt.decades, score
 
-    def _asked(self, batch: list[Try]) -> Generator[list[Try], list[float], np.ndarray]:
-        given = np.array((yield batch), float)
-        scores = np.where(np.isfinite(given), given, np.inf)
+    def _tried(self, scores: Scores, batch: list[Try]) -> np.ndarray:
+        given = np.array(scores(batch), float)
+        values = np.where(np.isfinite(given), given, np.inf)
         self.tries += len(batch)
-        for attempt, score in zip(batch, scores, strict=True):
-            self.note(attempt, score)
-            self._seen += [] if attempt.seed else [(score, attempt.decades)]
-        return scores
+        for attempt, value in zip(batch, values, strict=True):
+            self.note(attempt, value)
+            self._seen += [] if attempt.seed else [(value, attempt.decades)]
+        return values
 
-    def _requests(self) -> Requests:
-        reserved = max(int(_CONFIRMING_SHARE * self._budget), 5)
-        end, spread = self._budget - reserved, int(_SPREAD_SHARE * self._budget)
-        yield from self._asked([Try(np.zeros(self._size), 0), *self._wide(spread)])
-        # Where all score alike there is no way downhill, so the tries stay wide.
-        while len({score for score, _ in self._seen}) == 1 and self.tries < end:
-            yield from self._asked(self._wide(min(spread, end - self.tries)))
-        local = yield from self._descend(self._restarted(), end)
-        if not self._noisy:
-            (again,) = yield from self._asked([Try(self.best, 1)])
-            self._noisy = not np.isclose(again, self.after, 1e-9, 0)
-        yield from self._confirm(local) if self._noisy else self._descend(local, self._budget)
+    def _repeats(self, scores: Scores) -> bool:
+        """Whether the best try has the same score on a fresh seed."""
+        (again,) = self._tried(scores, [Try(self.best, 1)])
+        return bool(np.isclose(again, self.after, 1e-9, 0))
 
     def _wide(self, count: int) -> list[Try]:
         return [Try(DECADES * (2 * point - 1), 0) for point in self._spread.random(count)]
@@ -104,20 +100,20 @@ class WeightSearch:
         mean = np.resize(self.best, len(bounds))  # CMA-ES needs two dimensions
         return self._cma(mean, _FIRST_SD, bounds, seed=int(self._rng.integers(2**31)))
 
-    def _descend(self, local: Any, end: int) -> Generator[list[Try], list[float], Any]:
+    def _descend(self, scores: Scores, local: Any, end: int) -> Any:
         while self.tries < end:
             points = [local.ask() for _ in range(min(local.population_size, end - self.tries))]
-            scores = yield from self._asked([Try(point[: self._size], 0) for point in points])
+            values = self._tried(scores, [Try(point[: self._size], 0) for point in points])
             if len(points) < local.population_size:
                 break
-            if len(set(scores)) == 1 or np.std(points, axis=0).max() < _LEAST_SD:
+            if len(set(values)) == 1 or np.std(points, axis=0).max() < _LEAST_SD:
                 local = self._restarted()
             else:  # it reads only the order, and refuses an infinite score
-                ranks = np.argsort(np.argsort(scores, kind="stable"))
+                ranks = np.argsort(np.argsort(values, kind="stable"))
                 local.tell(list(zip(points, ranks.astype(float), strict=True)))
         return local
 
-    def _confirm(self, local: Any) -> Requests:
+    def _confirm(self, scores: Scores, local: Any) -> None:
         """Run the start and the finalists on the same fresh seeds. The best must fail less often, or as
         often and with a lead that passes a paired t-test."""
         left = self._budget - self.tries
@@ -126,13 +122,13 @@ class WeightSearch:
         finalists = [ranked[0], local.mean[: self._size], *ranked[1:_FINALISTS]]
         points = [np.zeros(self._size), *finalists[: max(left // _SEEDS_EACH - 1, 1)]]
         seeds = range(2, 2 + left // len(points))
-        scores = yield from self._asked([Try(point, seed) for point in points for seed in seeds])
-        scores = scores.reshape(len(points), -1)
-        failures, known = np.isinf(scores).sum(axis=1), np.where(np.isinf(scores), 0.0, scores)
+        values = self._tried(scores, [Try(point, seed) for point in points for seed in seeds])
+        values = values.reshape(len(points), -1)
+        failures, known = np.isinf(values).sum(axis=1), np.where(np.isinf(values), 0.0, values)
         chosen = 1 + np.lexsort((known[1:].sum(axis=1), failures[1:]))[0]
-        lead = (known[0] - known[chosen])[np.isfinite(scores[[0, chosen]]).all(axis=0)]
+        lead = (known[0] - known[chosen])[np.isfinite(values[[0, chosen]]).all(axis=0)]
         errors = stdtrit(max(len(lead) - 1, 1), 1 - _FALSE_WIN / (len(points) - 1))
         clear = len(lead) > 1 and lead.mean() > errors * lead.std(ddof=1) / np.sqrt(len(lead))
         chosen *= (failures[chosen], not clear) < (failures[0], True)
         self.best, self.confirmed = points[chosen], True
-        self.before, self.after = scores[[0, chosen]].mean(axis=1)
+        self.before, self.after = values[[0, chosen]].mean(axis=1)
