@@ -64,7 +64,7 @@ from foresee_agent.problem.costs import final_cost, is_economic, stage_cost
 from foresee_agent.problem.gym_env import GymEnv
 from foresee_agent.problem.lifting import Lift, Model, nominal_stages, varies
 from foresee_agent.problem.preview import Preview
-from foresee_agent.problem.problem import refuse_soft
+from foresee_agent.problem.problem import refuse_soft, weighted_distance
 from foresee_agent.problem.rows import BACKOFF_SHARE, row_moments
 from foresee_agent.problem.stage import Stage
 from foresee_agent.problem.states import Observe

@@ -3,7 +3,8 @@
 import json
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -63,6 +64,11 @@ def _read_json(path: Path, keys: set[str]) -> dict[str, Any]:
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
     _write_json(folder / "metrics.json", metrics)
+
+
+def violations_by_step(episodes: Iterable[dict[str, Any]]) -> Counter[int]:
+    """How many of the episodes in some metrics violate at each step."""
+    return Counter(step for episode in episodes for step in episode["violating_steps"])
 
 
 def holds_results(folder: Path) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from foresee_agent import Problem
-from foresee_agent.internal import Compiled, Stage, judge, row_names, wrap
+from foresee_agent.internal import Compiled, Stage, judge, row_names, weighted_distance, wrap
 
 
 class Scorer:
@@ -33,8 +33,10 @@ class Scorer:
         excess, broken = self._judge(x, u.astype(float), following, times)
         violated = bool(broken)
         wanted = problem.reference[min(step, len(problem.reference) - 1)]
-        weighed = self._error(following, wanted)[np.diag(problem.Q) > 0]
-        left, whole = (self._distance(state, problem.reference[-1]) for state in (following, first))
+        weighed = wrap(following - wanted, problem.angles, np)[np.diag(problem.Q) > 0]
+        left, whole = (
+            weighted_distance(problem, state, problem.reference[-1]) for state in (following, first)
+        )
         return {
             "constraint_values": excess.copy(),
             "constraint_violation": violated,
@@ -42,10 +44,3 @@ class Scorer:
             # Gymnasium's `terminated` stands for a crash and for an arrival alike.
             "goal_reached": not violated and left <= whole / 2,
         }
-
-    def _error(self, x: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        return wrap(x - reference, self._problem.angles, np)
-
-    def _distance(self, x: np.ndarray, reference: np.ndarray) -> float:
-        error = self._error(x, reference)
-        return float(np.sqrt(abs(error @ self._problem.Q @ error)))

@@ -1,6 +1,5 @@
 """`foresee tune`: the search for an algorithm's weights, in which each try is a stored run."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -76,7 +75,7 @@ class Tuned:
         if failure:
             self.trouble = self.trouble or failure
             return np.inf
-        steps = Counter(step for episode in episodes for step in episode["violating_steps"])
+        steps = records.violations_by_step(episodes)
         broken = max(steps.values(), default=0) > (run.metrics["risk"] or 0.0) * len(episodes)
         if broken and _violations(run) > self._violations.get(attempt.seed, np.inf):
             return np.inf

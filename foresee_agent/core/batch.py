@@ -12,7 +12,7 @@ from foresee_agent.config.masks import unmasked
 from foresee_agent.core.controller import Inputs
 from foresee_agent.core.episode import Episode, Step
 from foresee_agent.core.report import Report
-from foresee_agent.core.setups.base import WARNINGS, Setup
+from foresee_agent.core.setups.base import FLAGGED, Setup
 from foresee_agent.problem.preview import Preview
 
 
@@ -108,7 +108,7 @@ class Episodes:
             given[:, at.constants] = ahead.reshape(len(given), -1)
         self._batch(chosen)
         self._reported[chosen] = True
-        if not self.setup.warned >= WARNINGS - {"stall"}:
+        if not self.setup.warned >= FLAGGED:
             for row in np.flatnonzero(chosen & results[:, :2].any(axis=1)):
                 self.setup.warn(results[row], stacklevel=4)
         return results[:, self._action].copy(), results[:, self._action.stop] != 0

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from foresee_agent.prediction.moments import wrap
-from foresee_agent.problem.problem import Problem
+from foresee_agent.problem.preview import Preview
+from foresee_agent.problem.problem import weighted_distance
 
 if TYPE_CHECKING:
     from foresee_agent.core.episode import Episode, Step
@@ -44,35 +44,29 @@ def looked(episode: "Episode") -> tuple[Watch, bool]:
     if watch is None:
         return Watch(step, last), False
     problem = setup.models.problem
-    rows = (
-        episode.reference.rest(step) if len(episode.reference.table) else problem.reference[step:]
-    )
-    goal = (rows if len(rows) else problem.reference[-1:])[0]
+    rows = episode.reference if len(episode.reference.table) else Preview(problem.reference)
+    goal = rows.rest(step)[0]
     findings, n = last.findings, problem.n
     if watch.first is not None:
-        distance = _distance(problem, watch.first.findings.mean[0], goal)
+        distance = weighted_distance(problem, watch.first.findings.mean[0], goal)
         watch = Watch(step, None, goal, distance, (distance,))
-    distance, same = _distance(problem, findings.mean[0], goal), np.all(watch.goal == goal)
+    distance, same = weighted_distance(problem, findings.mean[0], goal), np.all(watch.goal == goal)
     distances = *watch.distances[-_MOST_LOOKS:], distance
     least, most, half = min(distances), max(distances), len(distances) // 2
     farthest = max(watch.farthest, distance) if same else distance
     if not (same and _FAR * farthest < least and most <= _BAND * least):
         return Watch(step, None, goal, farthest, (distance,)), False
-    covered, trend = (
-        most - least + _ROUNDING * least,
-        sum(distances[-half:]) - sum(distances[:half]),
+    covered = most - least + _ROUNDING * least
+    trend = sum(distances[-half:]) - sum(distances[:half])
+    stalled = (
+        len(distances) >= _LEAST_LOOKS
+        and abs(trend) <= _TREND * covered * half
+        # A plant that moves less than each plan expects is being held, as in a timing loop.
+        and abs(weighted_distance(problem, findings.mean[1], goal) - distance) <= covered
+        and least**2 > _FAR_SDS**2 * np.sum(problem.Q * findings.cov[1, :n, :n])
+        and weighted_distance(problem, _steady_state(last, step), goal) <= _HELD * least
     )
-    return (
-        Watch(step, None, goal, farthest, distances),
-        bool(
-            len(distances) >= _LEAST_LOOKS
-            and abs(trend) <= _TREND * covered * half
-            # A plant that moves less than each plan expects is being held, as in a timing loop.
-            and abs(_distance(problem, findings.mean[1], goal) - distance) <= covered
-            and least**2 > _FAR_SDS**2 * np.sum(problem.Q * findings.cov[1, :n, :n])
-            and _distance(problem, _steady_state(last, step), goal) <= _HELD * least
-        ),
-    )
+    return Watch(step, None, goal, farthest, distances), bool(stalled)
 
 
 def warning(horizon: int, dt: float) -> str:
@@ -81,11 +75,6 @@ def warning(horizon: int, dt: float) -> str:
         f"to move away first, for longer than the horizon of {horizon} steps ({horizon * dt:.3g} s). "
         "Lengthen the horizon, or change the weights: raise Q against R, or call `tune_weights`"
     )
-
-
-def _distance(problem: Problem, x: np.ndarray, other: np.ndarray) -> float:
-    error = wrap(x[: problem.n] - other[: problem.n], problem.angles, np)
-    return float(np.sqrt(abs(error @ problem.Q @ error)))
 
 
 def _steady_state(last: "Step", step: int) -> np.ndarray:

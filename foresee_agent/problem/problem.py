@@ -390,6 +390,12 @@ def _constants(values: Any, cov: Any) -> tuple[np.ndarray | None, np.ndarray | N
     return values, None if cov is None else psd_matrix(cov, len(values), "constants_cov")
 
 
+def weighted_distance(problem: Problem, x: np.ndarray, goal: np.ndarray) -> float:
+    """Under Q, with angles taken the short way round. A lifted state's further entries do not count."""
+    error = wrap(x[: problem.n] - goal, problem.angles, np)
+    return float(np.sqrt(abs(error @ problem.Q @ error)))
+
+
 def output_angles(problem: Problem) -> tuple[int, ...]:
     """The entries of an observation that live on the circle."""
     return problem.angles if problem.measurement is None else problem.measurement.angles

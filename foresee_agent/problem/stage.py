@@ -35,7 +35,7 @@ class Stage:
     time: Float[Numbers, "*stages"]  # in seconds
     constants: Float[Numbers, "*stages k"] | None = None  # None for their nominal values
     errors: Errors | None = None  # None unless the state is an estimate
-    # For x and for u, the widths across which kinks are smoothed. None in all but a few forecasts.
+    # For x and for u, the widths across which kinks are smoothed. None outside a search with kinks.
     smoothing: tuple[Float[Array, "*stages n"], Float[Array, "*stages m"]] | None = None
 
     __iter__ = None  # JAX clamps an index, so a loop over `__getitem__` would never end

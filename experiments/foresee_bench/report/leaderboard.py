@@ -1,14 +1,13 @@
 """Runs, pooled over seeds into ranked rows."""
 
 import json
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from foresee_bench.records import Record
+from foresee_bench.records import Record, violations_by_step
 from foresee_bench.report.intervals import mean_of, share_of
 
 Row = dict[str, Any]
@@ -104,7 +103,7 @@ def _row(entry: Entry, reference: Entry | None) -> Row:
     recorded, first = list(entry.episodes().values()), entry.runs[0]
     whole = [episode for episode in recorded if not episode["failure"]]
     asked = sum(run.config["episodes"] for run in entry.runs)
-    by_step = Counter(step for episode in recorded for step in episode["violating_steps"])
+    by_step = violations_by_step(recorded)
     costs, theirs = entry.costs(), reference.costs() if reference and reference is not entry else {}
     estimates = {key: mean_of([episode[key] for episode in whole]) for key in _MEANS} | {
         "violations": mean_of([episode["violations"] for episode in recorded]),

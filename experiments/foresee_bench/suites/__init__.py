@@ -1,6 +1,5 @@
 """Suites: algorithms × scenarios × seeds, and studies, from a YAML file to a list of jobs."""
 
-import contextlib
 import hashlib
 import importlib.util
 from pathlib import Path
@@ -46,10 +45,10 @@ Study = Literal[
 
 def _missing(modules: list[str]) -> list[str]:
     def found(name: str) -> bool:
-        package = name.rpartition(".")[0]
-        with contextlib.suppress(ImportError):  # the package is a plain module
-            return (not package or found(package)) and importlib.util.find_spec(name) is not None
-        return False
+        try:
+            return importlib.util.find_spec(name) is not None
+        except ImportError:  # of the package that should hold it
+            return False
 
     return [module for module in modules if not found(module)]
 

@@ -35,7 +35,8 @@ from foresee_agent.tuning.budget import Budget
 from foresee_agent.tuning.chance import step_beta
 from foresee_agent.tuning.tuner import Tuner
 
-WARNINGS = frozenset({"mismatch", "deviation", "stall"})
+FLAGGED = frozenset({"mismatch", "deviation"})  # the warnings that a State has flags for
+WARNINGS = FLAGGED | {"stall"}
 
 
 class Models(NamedTuple):

@@ -28,10 +28,8 @@ from foresee_agent.tuning.planned.system import Design, System
 from foresee_agent.tuning.planned.tuner import Planned
 
 DEFAULTS = {"iterations": 20, "first_iterations": 100, "tolerance": 1e-3, "smoothness": 0.0}
-_WITH_KINKS = {
-    "iterations": 80,
-    "first_iterations": 200,
-}  # those beyond the usual are for smoothing
+# The iterations beyond the usual are for smoothing.
+_WITH_KINKS = {"iterations": 80, "first_iterations": 200}
 _ROUNDING = 1e-6  # the share of a row's scale that is kept clear whatever the backoff
 
 
