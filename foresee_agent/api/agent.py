@@ -1,7 +1,7 @@
 """The controller: observations in, actions out."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from foresee_agent.policies.base import Policy, held_policy
 from foresee_agent.prediction.rules import Rule
 from foresee_agent.problem.problem import Problem
 from foresee_agent.problem.states import Observe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Agent(Shell[AgentSettings]):
@@ -75,6 +78,29 @@ class Agent(Shell[AgentSettings]):
         the plan no longer serves, as after a push, a new goal or a skipped period, it plans again.
         """
         self._episode = self._episode.prepared()
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        states: Sequence[int] | Mapping[int, str] | None = None,
+        inputs: Sequence[int] | Mapping[int, str] | None = None,
+    ) -> "Figure":
+        """Draw the last step's forecast, with its 95% intervals, bounds, reference and planned inputs.
+
+        A bound is where a constraint begins to fail while the other variables stay at their means. The
+        last panels have the margins that fail most, or else the least margin.
+
+        Args:
+            path: An image file to write. Without one the figure is pyplot's, for `plt.show()`.
+            states: The indices to draw, or a mapping from them to titles. By default all.
+            inputs: Likewise.
+        """
+        from foresee_agent.api.plot import plot  # Matplotlib is slow to import
+
+        if self._episode.last is None:
+            raise RuntimeError("there is no forecast to plot yet; call select_action first")
+        return plot(self._episode.last, path, states, inputs)
 
     def tune_weights(
         self, score: Callable[..., float], tries: int = 100, *, seed: int = 0

@@ -52,6 +52,7 @@ class Step(NamedTuple):
     setup: Setup
     lasting: np.ndarray
     outcome: np.ndarray
+    previews: tuple[Preview, ...] = ()  # of the constants and the reference, as they then stood
 
     @property
     def findings(self) -> Any:
@@ -130,7 +131,7 @@ class Episode(NamedTuple):
         packed, action, outcome = program(deadline, packed, x, step, *rest)
         if packed[0] or packed[1]:
             setup.warn(packed, stacklevel=3)
-        last = Step(setup, packed, outcome)
+        last = Step(setup, packed, outcome, (constants, reference))
         episode = Episode(
             setup, constants, reference, step + 1, packed, origin, program, last, watch
         )

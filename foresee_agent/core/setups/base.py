@@ -123,6 +123,10 @@ class Setup:
         """Of the tuner's findings."""
         raise NotImplementedError
 
+    def planned_inputs(self, findings: Any) -> np.ndarray:
+        """(steps, m), along the predicted mean."""
+        raise NotImplementedError
+
     def summary(self, state: State, xp: Any = np) -> Summary:
         """Of the step that led to `state`."""
         s, left = self.settings, None

@@ -94,6 +94,9 @@ class ParametricSetup(Setup):
     def margin_names(self) -> list[str]:  # type: ignore[override]
         return margin_names(self.tuner.system.loop)
 
+    def planned_inputs(self, findings: Any) -> np.ndarray:
+        return findings.outcome.inputs.clip(*self.lift.problem.input_bounds)
+
     def plan_summary(self, state: State, xp: Any) -> Summary:
         findings, loop, n = state.findings, self.tuner.system.loop, self.lift.user_problem.n
         at = findings.outcome

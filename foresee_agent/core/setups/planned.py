@@ -89,6 +89,9 @@ class PlannedSetup(Setup):
     def plan_summary(self, state: State, xp: Any) -> Summary:
         return self._summariser(state.findings, state.findings.schedule, xp)
 
+    def planned_inputs(self, findings: Any) -> np.ndarray:
+        return findings.schedule.inputs
+
     @functools.cached_property
     def _summariser(self) -> plans.Summariser:
         return plans.Summariser(self.tuner.system, self.lift.user_problem.n)
