@@ -10,7 +10,7 @@ PYTEST := $(BIN)/python -m pytest -n 2 $(addprefix --ignore=tests/,host browser 
 HAS_HOST := $(HOST_PYTHON) -c "import safe_control_gym" 2>/dev/null
 HAS_BOTH := $(FROM_SOURCE) $(HOST_PYTHON) -c "import safe_control_gym, foresee_bench.commands" 2>/dev/null
 
-.PHONY: extras bench test test-slow test-host test-browser test-cortex docs lint test-install
+.PHONY: extras bench test test-slow test-host test-browser test-cortex docs pictures lint test-install
 
 # With safe-control-gym and our dependencies in HOST_PYTHON, the host's rows are added.
 bench: $(READY)
@@ -38,6 +38,10 @@ docs: $(READY)
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
 	$(BIN)/python -m mkdocs build --strict
 	$(BIN)/python -m pytest tests/site
+
+# ONLY names some of the sources in docs/redraw.py. `outside` needs `make extras`.
+pictures: $(READY)
+	$(BIN)/python docs/redraw.py $(ONLY)
 
 lint: $(READY)
 	$(BIN)/ruff check .

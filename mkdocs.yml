@@ -1,9 +1,9 @@
 site_name: foresee-agent
 strict: true
 use_directory_urls: false  # so that site/index.html opens without a server
-hooks: [docs/site.py]  # adds the README, the examples and the reference, and orders the pages
+hooks: [docs/site.py]  # adds the README, the examples and the reference, converts the equations, and orders the pages
 exclude_docs: |
-  site.py
+  /*.py
   __pycache__/
 validation:
   omitted_files: warn

@@ -1,9 +1,11 @@
 """MkDocs hooks. The README, the examples and the reference become pages, so each has one source."""
 
 import ast
+import html
 import re
 from pathlib import Path
 
+from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
@@ -64,6 +66,18 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
+def _equation(match: re.Match[str]) -> str:
+    """As MathML, which a browser draws with no script. A wide one scrolls by itself."""
+    style = "overflow-x: auto; padding: 0.5em 0; font-size: 1.1em"
+    return f'<div style="{style}">{convert(match[1].strip(), display="block")}</div>'
+
+
 def on_page_markdown(markdown: str, **_: object) -> str:
-    """Point links to an example's file at its page."""
+    """Convert GitHub's displayed equations, and point links to an example's file at its page."""
+    markdown = re.sub(r"^```math\n(.*?)^```$", _equation, markdown, flags=re.M | re.S)
     return re.sub(r"\]\((?:\.\./)?(examples/[\w.]+)\)", r"](\1.md)", markdown)
+
+
+def on_page_content(content: str, **_: object) -> str:
+    """Convert GitHub's inline formulas, whose backticks have kept them from Markdown."""
+    return re.sub(r"\$<code>(.*?)</code>\$", lambda m: convert(html.unescape(m[1])), content)

@@ -15,7 +15,7 @@ from rotorpy.sensors.external_mocap import MotionCapture
 from rotorpy.vehicles.multirotor import Multirotor
 
 from foresee_agent import ConfigError, Constraint, Problem, Transitions, discretise
-from foresee_agent.internal import unknown
+from foresee_agent.internal import limits, unknown
 from foresee_bench.classics.model_env import checked
 from foresee_bench.outside.randomness import drawing_from
 from foresee_bench.outside.se3 import SE3
@@ -63,7 +63,10 @@ class _Drone(gym.Env):
     action_labels, action_units = ("roll", "pitch", "thrust"), ("rad", "rad", "weights")
     position = 0, 1
 
-    def __init__(self, problem: Problem, vehicle: dict[str, Any], sensor: MotionCapture) -> None:
+    def __init__(
+        self, problem: Problem, vehicle: dict[str, Any], sensor: MotionCapture, delay: int
+    ) -> None:
+        self._delay = delay
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (problem.n,), np.float64)
         self.action_space = gym.spaces.Box(*problem.input_bounds, dtype=np.float64)
         self._problem, self._sensor, self._weight = problem, sensor, GRAVITY * vehicle["mass"]
@@ -80,7 +83,7 @@ class _Drone(gym.Env):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         start = self._problem.reference[0]
-        self._count, self._on_their_way = 0, deque([HOVER] * DELAY)
+        self._count, self._on_their_way = 0, deque([HOVER] * self._delay)
         self._body = {
             "x": start[:3],
             "v": start[3:6],
@@ -130,8 +133,13 @@ class _Drone(gym.Env):
             return _flat(self._sensor.measurement(self._body, with_noise=True))
 
 
-def drone(vehicle: str = "crazyflie", steps: int = 150) -> tuple[gym.Env, Problem]:
-    """The controller is told the delay and the sensors' noise, and nothing of the vehicle or the wind."""
+def drone(
+    vehicle: str = "crazyflie", steps: int = 150, delay: int = DELAY
+) -> tuple[gym.Env, Problem]:
+    """The controller is told the sensors' noise and a delay of one step, whatever the plant's `delay`.
+    It is told nothing of the vehicle or the wind."""
+    if type(delay) is not int or not 0 <= delay <= limits.DELAY:
+        raise ConfigError(f"expected a whole number from 0 to {limits.DELAY}, got {delay}", "delay")
     if not isinstance(vehicle, str) or vehicle not in VEHICLES:
         raise ConfigError(unknown("vehicle", vehicle, VEHICLES), "vehicle")
     sensor = MotionCapture(1 / DT)
@@ -149,4 +157,4 @@ def drone(vehicle: str = "crazyflie", steps: int = 150) -> tuple[gym.Env, Proble
         observation_cov=(sensor.rate_scale * densities) ** 2,
         delay=DELAY,
     )
-    return gym.wrappers.TimeLimit(_Drone(problem, VEHICLES[vehicle], sensor), steps), problem
+    return gym.wrappers.TimeLimit(_Drone(problem, VEHICLES[vehicle], sensor, delay), steps), problem

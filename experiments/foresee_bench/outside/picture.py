@@ -1,4 +1,4 @@
-"""The picture of `docs/outside.md`: `python -m foresee_bench.outside.picture RESULTS FILE.png`."""
+"""The picture of the suite `outside`: `python -m foresee_bench.outside.picture RESULTS FILE.png`."""
 
 import argparse
 from pathlib import Path

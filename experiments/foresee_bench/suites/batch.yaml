@@ -1,5 +1,7 @@
 title: A polymerisation batch with two unknown constants
-algorithms: [foresee]
+algorithms:
+  - foresee
+  - {name: do-mpc, algo: foresee_bench.outside.multi_stage:MultiStage, needs: [do_mpc]}
 scenarios:
   - name: nominal
     task: foresee_bench.classics:batch

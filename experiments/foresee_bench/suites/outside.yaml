@@ -15,7 +15,7 @@ scenarios:
         name: cautious_mpc (no estimator or memory)
         algo: cautious_mpc
         algo_config: {estimator: none, adaptation: none, gp: {memory: 0}}
-      - name: SE(3), tuned  # on seeds 1000 to 1011; docs/outside.md says how
+      - name: SE(3), tuned  # on seeds 1000 to 1011; docs/results.md says how
         algo: foresee_bench.outside.se3:SE3
         algo_config: {stiffness: 1.0, damping: 1.5, lead: 6, margin: 0.088}
   - name: Hummingbird
