@@ -1,13 +1,16 @@
 import re
+import runpy
 import subprocess
 
 import pytest
 
 from foresee_agent import Status
 from foresee_agent.config.settings import FullFilterSettings, FullSettings, GPSettings
-from foresee_bench.suites import Entrant, Scenario, SuiteFile
+from foresee_bench.suites import BUILT_IN, Entrant, Scenario, SuiteFile
 from foresee_envs import TASKS
 from support import ROOT, run_examples
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_readmes_ten_lines(tmp_path):
@@ -44,6 +47,7 @@ def test_from_a_real_system_to_a_controller(tmp_path, monkeypatch):
     assert abs(found["estimate"].constants[2] - 0.4) < 0.1
     assert positions.max() < 1.05 and abs(positions[:, -1] - 1).max() < 0.02
     assert not any(report.model_mismatch for report in found["reports"])
+    assert (tmp_path / "carriage.png").exists()
     subprocess.run(["make", "-s", "-C", "carriage", "check", "CFLAGS=-O0"], check=True)
 
 
@@ -63,6 +67,16 @@ def test_fast_loops(tmp_path):
 def test_tuning(tmp_path):
     tuning = run_examples("docs/tuning.md", tmp_path)["tuning"]
     assert tuning.after < 0.6 * tuning.before
+
+
+@pytest.mark.slow
+def test_symptoms(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    agent = run_examples("docs/symptoms.md", tmp_path)["agent"]
+    assert agent.report.mean[:, 0].max() < 0.98 and 0 < agent.report.worst.size < 0.01
+    agent.reset()
+    agent.select_action([0.4, 1.7])
+    assert agent.report.status == Status.INFEASIBLE and len(list(tmp_path.glob("*.png"))) == 2
 
 
 def test_prediction(tmp_path):
@@ -99,6 +113,34 @@ def test_the_safety_filter(tmp_path):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in PAGES:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_one_command_draws_every_picture_that_a_page_shows():
+    drawn = runpy.run_path(str(ROOT / "docs" / "redraw.py"))["SOURCES"].values()
+    shown = re.findall(r"!\[.*\]\((.*)\)", "".join(page.read_text() for page in PAGES))
+    stored = {path.name for path in (ROOT / "docs" / "pictures").iterdir()}
+    assert {name for names in drawn for name in names} == stored
+    assert {path.rpartition("pictures/")[2] for path in shown} == stored
+
+
+def test_each_table_of_results_has_its_command():
+    for section in re.split(r"^#+ ", (ROOT / "docs" / "results.md").read_text(), flags=re.M):
+        before, table, _ = section.partition("| --- |")
+        command = re.search(r"`(foresee (bench|export)|python|pytest|make) ", before)
+        assert command or not table, section.splitlines()[0]
+        for suite in re.findall(r"foresee bench (\w+)", section):
+            assert (BUILT_IN / f"{suite}.yaml").exists(), suite
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p.stem != "glossary"], ids=lambda p: p.stem)
+def test_the_first_use_of_a_term_links_to_the_glossary(page):
+    # Code, headings, pictures, the heads of tables and other links cannot hold one.
+    other = r"(?s:```.*?```)|`[^`]*`|^#.*|^.*\n\| ---.*|\[[^]]*\]\((?![^)]*glossary)[^)]*\)"
+    prose = re.sub(other, "", page.read_text(), flags=re.M)
+    for term in re.findall(r"^## (.*)", (ROOT / "docs" / "glossary.md").read_text(), re.M):
+        link = rf"(\]\((docs/)?glossary\.md#{term.lower().replace(' ', '-')}\))?"
+        first = re.search(rf"(?<![\w#-]){term}s?(?![\w-]){link}", prose, re.I)
+        assert first is None or first[1], term

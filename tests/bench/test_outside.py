@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import re
 
 import casadi as ca
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from scipy.linalg import expm
 
 from foresee_agent import Agent, Problem, Status, discretise
 from foresee_bench import suites
+from foresee_bench.outside import cascaded_tanks
 from foresee_bench.outside.randomness import drawing_from
 from foresee_bench.outside.rosenbrock import advance
 from support import flights
@@ -60,6 +62,10 @@ def test_a_drone_acts_as_late_and_is_read_as_noisily_as_its_problem_says():
     rising = episode(env, lambda _: [0, 0, 1.5], problem.delay + 1)[1]
     np.testing.assert_array_equal(rising[:-1], level[: problem.delay])
     assert rising[-1, 5] > level[problem.delay, 5] + 0.1
+    later, told = drones.drone("hummingbird", delay=3)
+    rising = episode(later, lambda _: [0, 0, 1.5], 4)[1]
+    np.testing.assert_array_equal(rising[:3], level[:3])
+    assert rising[3, 5] > level[3, 5] + 0.1 and told.delay == 1
 
 
 @pytest.mark.slow
@@ -120,6 +126,36 @@ def test_the_suite_is_valid_with_whatever_is_installed():
     for package, scenario in (("rotorpy", "Crazyflie"), ("pcgym", "four tanks")):
         installed = importlib.util.find_spec(package) is not None
         assert (scenario in names) == installed != (package in (suite.notice or ""))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["drone", "other_logs"])
+def test_the_suites_of_learning_are_valid(name):
+    needing("rotorpy", "drones")
+    assert suites.load(name).jobs
+
+
+@pytest.mark.slow
+def test_the_cascaded_tanks_are_fitted_to_one_record_and_scored_on_the_other(tmp_path, capsys):
+    def record(seed):
+        pump, levels = np.repeat(np.random.default_rng(seed).uniform(1, 4, 12), 25), [[4.0, 4.0]]
+        for u in pump[:-1]:
+            x = np.array(levels[-1])
+            for _ in range(8):
+                x = x + 0.5 * ([[-0.06, 0], [0.04, -0.045]] @ np.sqrt(x) + [0.045 * u, 0])
+            levels.append(x)
+        return pump, np.random.default_rng(seed).normal(np.array(levels)[:, 1], 0.02)
+
+    table, file = np.array([record(0), record(1)]).T.reshape(-1, 4), tmp_path / "tanks.csv"
+    np.savetxt(file, table, delimiter=",", header='"uEst","uVal","yEst","yVal"', comments="")
+    with pytest.warns(UserWarning, match="cannot tell"):
+        cascaded_tanks.main([str(file)])
+    guessed, learned = map(float, re.findall(r"(\S+) V", capsys.readouterr().out))
+    assert learned < 0.1 and guessed > 0.5
+    file.write_text("a,b\n1,2\n")
+    with pytest.raises(SystemExit):
+        cascaded_tanks.main([str(file)])
+    assert "expected a CSV file with columns" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -268,10 +268,20 @@ def test_damaged_results_get_a_message(name, damage, message, tmp_path, capsys):
     assert foresee("report", tmp_path / "copy") == 2 and message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", ["paper", "leaderboard", "risk", "speed", "growth", "memory"])
+@pytest.mark.parametrize(
+    "name", ["paper", "leaderboard", "risk", "speed", "growth", "memory", "fast_loops", "batch"]
+)
 def test_the_built_in_suites_are_valid(name):
     suite = suites.load(name)
     assert len({job.folder() for job in suite.jobs}) == len(suite.jobs) > 0
+
+
+@pytest.mark.slow
+def test_the_default_suites_short_figure_of_eight_can_stand_beside_the_whole_one(tmp_path):
+    (tmp_path / "both.yaml").write_text("include: [paper, figure_eight]")
+    jobs = suites.load(str(tmp_path / "both.yaml")).jobs
+    flown = {job.scenario for job in jobs if job.config.get("task") == "figure_eight"}
+    assert flown == {"figure of eight", "the lab's weights"}
 
 
 @pytest.mark.slow

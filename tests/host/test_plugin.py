@@ -20,7 +20,7 @@ from foresee_agent.config.merging import merged
 from foresee_agent.config.settings import FullSettings
 from foresee_agent.host.faults import undamped
 from foresee_agent.host.reading import read_problem
-from support import COMMAND, ENV, run_examples
+from support import COMMAND, ENV, ROOT, run_examples
 
 WALL = foresee_envs.PlanarQuadrotor.defaults()
 
@@ -317,6 +317,17 @@ def test_the_hosts_script_runs_unchanged(examples, tmp_path):
     )
     assert -float(re.search(r"average_return: (\S+),", done.stdout)[1]) <= 1.05 * 224.14
     assert done.stderr.count("host's MPC solvers: solver, warmstart") == 1
+
+
+def test_the_readmes_yaml_and_command(examples, tmp_path):
+    readme = (ROOT / "README.md").read_text()
+    (tmp_path / "ours.yaml").write_text(re.search(r"```yaml\n(.*?)```", readme, re.S)[1])
+    for name in ("mpc_experiment.py", "config_overrides"):
+        (tmp_path / name).symlink_to(examples / "mpc" / name)
+    words = re.search(r"^foresee (host .*?)\n```", readme, re.S | re.M)[1].replace("\\", "").split()
+    given = {"env": ENV | {"MPLBACKEND": "Agg"}, "cwd": tmp_path, "text": True}
+    printed = subprocess.check_output([*COMMAND, *words], **given)
+    assert -float(re.search(r"average_return: (\S+),", printed)[1]) <= 1.05 * 224.14
 
 
 def test_the_manuals_example(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """The site that `make docs` has just built."""
 
 import importlib
+import re
 
 from support import ROOT
 
@@ -23,3 +24,13 @@ def test_every_public_name_has_a_page_that_describes_it():
         page = (SITE / "reference" / module / f"{name}.html").read_text()
         assert f'id="{module}.{name}"' in page
         assert getattr(importlib.import_module(module), name).__doc__, f"{name} has no docstring"
+
+
+def test_every_formula_is_mathml_and_no_page_needs_the_network():
+    source, page = (ROOT / "docs/method.md").read_text(), (SITE / "method.html").read_text()
+    assert page.count('display="block"') == source.count("```math") >= 5
+    assert page.count('display="inline"') == source.count("$`")
+    for formula in re.findall(r"<math.*?</math>", page):
+        assert "\\" not in formula  # a command that the converter does not know
+    for path in SITE.glob("*.html"):
+        assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', path.read_text())

@@ -1,5 +1,5 @@
-# pip install ".[rotorpy]". The plant and the episodes are those of the Crazyflie in `outside`.
-title: What each way of learning gives on RotorPy's Crazyflie
+# pip install ".[rotorpy]". The plants and the episodes are those of `outside`.
+title: What each way of learning gives on RotorPy's drones
 episodes: 10
 timeout: 900
 scenarios:
@@ -13,7 +13,7 @@ scenarios:
         algo: *stock
         safety_filter: foresee_filter
         sf_config: {train_samples: 600}
-      - {name: "prior, no adaptation", algo: foresee, algo_config: {train_samples: 0, adaptation: none}}
+      - &fixed {name: "prior, no adaptation", algo: foresee, algo_config: {train_samples: 0, adaptation: none}}
       - &prior {name: prior, algo: foresee, algo_config: {train_samples: 0}}
       - {name: online learning, algo: foresee, algo_config: {train_samples: 0, online_learning: true}}
       - &log {name: log, algo: foresee}
@@ -25,4 +25,10 @@ scenarios:
     task_config: {delay: 2}
     needs: [rotorpy]
     algo_config: *settings
-    algorithms: [*prior, *log]
+    algorithms: [*fixed, *prior, *log]
+  - name: Hummingbird, on its prior
+    task: *drone
+    task_config: {vehicle: hummingbird}
+    needs: [rotorpy]
+    algo_config: *settings
+    algorithms: [*fixed, *prior]
