@@ -84,6 +84,10 @@ def _derivative(jaxpr: Any, *values: Any) -> Any:
 
 
 def _parts(value: Any) -> Iterator[Any]:
+    if isinstance(value, core.ClosedJaxpr):  # in new releases of JAX, every Jaxpr is one
+        value.consts[:] = map(_copy, value.consts)
+        yield from map(_content, value.consts)
+        value = value.jaxpr
     if isinstance(value, core.Jaxpr):
         inputs = [*value.constvars, *value.invars]
         numbers = {v: k for k, v in enumerate(inputs)}
@@ -97,10 +101,6 @@ def _parts(value: Any) -> Iterator[Any]:
                 numbers.update({v: len(numbers) + k for k, v in enumerate(equation.outvars)})
                 yield equation.primitive.name
                 yield from _parts(list(equation.params.values()))
-    elif isinstance(value, core.ClosedJaxpr):
-        value.consts[:] = map(_copy, value.consts)
-        yield from map(_content, value.consts)
-        yield from _parts(value.jaxpr)
     elif isinstance(value, tuple | list):
         yield len(value)
         for item in value:
