@@ -1,6 +1,7 @@
 """A process that does jobs, so that a crash or a hang in one cannot stop the others."""
 
 import contextlib
+import gc
 import json
 import os
 import queue
@@ -17,6 +18,8 @@ from foresee_bench.environment import prepare_environment
 
 _DOING = "doing "  # begins each line that the process sends before its job is done
 _UNWRITTEN = "unwritten "  # and the line that names a file which it could not write
+# New objects between garbage collections. At Python's 700, those take a tenth of the time of compiling.
+_GARBAGE_THRESHOLD = 50_000
 
 
 class Worker:
@@ -104,6 +107,7 @@ def _serve() -> None:
     os.dup2(nowhere, 0)
     os.dup2(nowhere, 1)
     notices.install()
+    gc.set_threshold(_GARBAGE_THRESHOLD)
     jobs: queue.Queue[str] = queue.Queue()
     threading.Thread(target=_listen, args=(jobs, requests), daemon=True).start()
     with progress.heard_by(lambda text: print(_DOING + json.dumps(text), file=replies, flush=True)):
