@@ -142,5 +142,5 @@ def test_the_first_use_of_a_term_links_to_the_glossary(page):
     prose = re.sub(other, "", page.read_text(), flags=re.M)
     for term in re.findall(r"^## (.*)", (ROOT / "docs" / "glossary.md").read_text(), re.M):
         link = rf"(\]\((docs/)?glossary\.md#{term.lower().replace(' ', '-')}\))?"
-        first = re.search(rf"(?<![\w#-]){term}s?(?![\w-]){link}", prose, re.I)
+        first = re.search(rf"(?<![\w#-]){term}(?:s|-QP|-CLF-QP)?(?![\w-]){link}", prose, re.I)
         assert first is None or first[1], term
