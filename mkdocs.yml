@@ -14,6 +14,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy]
+extra_css: [site.css]
 markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true}

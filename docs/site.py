@@ -67,9 +67,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def _equation(match: re.Match[str]) -> str:
-    """As MathML, which a browser draws with no script. A wide one scrolls by itself."""
-    style = "overflow-x: auto; padding: 0.5em 0; font-size: 1.1em"
-    return f'<div style="{style}">{convert(match[1].strip(), display="block")}</div>'
+    """As MathML, which a browser draws with no script."""
+    return f'<div class="equation">{convert(match[1].strip(), display="block")}</div>'
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
