@@ -28,7 +28,7 @@ _BLUE, _RED = "tab:blue", "tab:red"
 class _Course(NamedTuple):
     """One state or input over time. NaN is not drawn."""
 
-    times: np.ndarray  # in seconds from the observation
+    times: np.ndarray  # from the observation
     mean: np.ndarray
     sd: np.ndarray | None  # None for an input
     reference: np.ndarray
@@ -124,7 +124,7 @@ def _panels(count: int, shown: bool) -> tuple[Figure, list[Any]]:
         axes = figure.add_subplot(rows, columns, i + 1, sharex=panels[0] if panels else None)
         axes.spines[["top", "right"]].set_visible(False)
         axes.ticklabel_format(useOffset=False)
-        axes.set_xlabel("seconds ahead" if i >= count - columns else "")
+        axes.set_xlabel("time ahead" if i >= count - columns else "")
         panels.append(axes)
     return figure, panels
 
