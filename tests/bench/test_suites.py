@@ -277,11 +277,13 @@ def test_the_built_in_suites_are_valid(name):
 
 
 @pytest.mark.slow
-def test_the_default_suites_short_figure_of_eight_can_stand_beside_the_whole_one(tmp_path):
-    (tmp_path / "both.yaml").write_text("include: [paper, figure_eight]")
+def test_the_default_suites_short_forms_can_stand_beside_the_whole_ones(tmp_path):
+    (tmp_path / "both.yaml").write_text("include: [paper, figure_eight, prediction]")
     jobs = suites.load(str(tmp_path / "both.yaml")).jobs
     flown = {job.scenario for job in jobs if job.config.get("task") == "figure_eight"}
     assert flown == {"figure of eight", "the lab's weights"}
+    variants = [variant for job in jobs for variant in job.config.get("variants", [])]
+    assert sorted(variants) == ["gamma", "gaussian", "literal"]
 
 
 @pytest.mark.slow

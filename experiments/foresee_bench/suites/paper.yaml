@@ -1,2 +1,2 @@
 title: The paper's four studies, noise that depends on the state or the input, and a figure of eight
-include: [quadrotor, parts/short_eight.yaml, parts/noise_pair.yaml, prediction, unicycle, leader_follower]
+include: [quadrotor, parts/short_eight.yaml, parts/noise_pair.yaml, parts/prediction_paper.yaml, unicycle, leader_follower]

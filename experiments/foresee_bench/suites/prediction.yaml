@@ -1,3 +1,4 @@
 title: Prediction
+include: [parts/prediction_paper.yaml]
 studies:
-  prediction:
+  prediction: {part: other systems, variants: [literal]}

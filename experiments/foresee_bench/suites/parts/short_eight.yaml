@@ -5,6 +5,3 @@ scenarios:
     algorithms:
       - foresee
       - {algo: cautious_mpc, algo_config: {solver: rti}}
-      - name: NMPC (true model)
-        algo: nominal_mpc
-        algo_config: {solver: rti, prior_info: null, terminal_cost: true}
