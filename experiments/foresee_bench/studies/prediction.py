@@ -1,14 +1,12 @@
 """The prediction study: every method against a large Monte Carlo run, on `benchmark_2d`."""
 
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from foresee_agent import Prediction
+from foresee_agent import Prediction, predict
 from foresee_agent.internal import Integer, Number, Section, predictor, write_atomic
 from foresee_bench import progress
 from foresee_bench.studies import prediction_figures
@@ -17,7 +15,6 @@ from foresee_envs import Benchmark2D
 
 Count = Annotated[Integer, Field(ge=3, le=10_000_000)]
 _STEPS, _EXPANDED = 10, 6  # expansion alone has 5^(steps + 1) points
-_THREADS = 2  # XLA compiles a program on one core, and compiling is most of this study
 _NAMES = {
     "ut": "EC-UT",
     "genut": "EC-GenUT",
@@ -63,54 +60,46 @@ def error(moments: np.ndarray, truth: np.ndarray) -> float:
     return float(np.sqrt(np.mean(((moments - truth)[:, :2] / truth[:, 1:2]) ** 2)))
 
 
-def _sampled(
-    pool: ThreadPoolExecutor, env: Benchmark2D, points: int, **options: Any
-) -> Future[Prediction]:
-    options |= {"points": points, "sampler": env.sample}
-    return pool.submit(predictor(env.moments, [0, 0], 0, _STEPS, "monte_carlo", **options))
+def _sampled(env: Benchmark2D, points: int, **options: Any) -> Prediction:
+    progress.doing(f"{env.settings.variant}, drawing {points:,} samples")
+    return predict(
+        env.moments, [0, 0], 0, _STEPS, "monte_carlo", points=points, sampler=env.sample, **options
+    )
 
 
-class _Started(NamedTuple):
-    method: str
-    points: int | None
-    run: Callable[..., Prediction]
-    results: Future[list[Prediction]]
-
-
-def _start(
-    pool: ThreadPoolExecutor, env: Benchmark2D, method: str, repeats: int = 1, **options: Any
-) -> _Started:
-    options |= {"sampler": env.sample} if method == "monte_carlo" else {"keep_points": True}
+def _trial(
+    env: Benchmark2D, truth: np.ndarray, method: str, repeats: int = 1, **options: Any
+) -> Trial:
+    progress.doing(f"{env.settings.variant}, {_NAMES[method]}")
+    drawn = method != "monte_carlo"
+    options |= {"keep_points": True} if drawn else {"sampler": env.sample}
     run = predictor(
         env.moments, [0, 0], 0, _EXPANDED if method == "expansion" else _STEPS, method, **options
     )
-    results = pool.submit(lambda: [run(seed) for seed in range(1, repeats + 1)])
-    return _Started(method, options.get("points"), run, results)
-
-
-def _trial(started: _Started, truth: np.ndarray) -> Trial:
-    """The pool must be idle, since this times the method."""
-    (method, points, run, _), results = started, started.results.result()
+    results = [run(seed) for seed in range(1, repeats + 1)]
     moments = np.array([standard_moments(result) for result in results])
-    if points is None:
-        points = 1 if method.startswith("gaussian") else len(results[0].points[-1].x)  # type: ignore[index]
+    own = 1 if method.startswith("gaussian") else drawn and len(results[0].points[-1].x)  # type: ignore[index]
     mean_error = float(np.mean([error(one, truth) for one in moments]))
-    return Trial(_NAMES[method], points, moments, mean_error, median_seconds(run), results[0])
+    return Trial(
+        _NAMES[method],
+        options.get("points", own),
+        moments,
+        mean_error,
+        median_seconds(run),
+        results[0],
+    )
 
 
 def conduct(settings: Settings, folder: Path) -> list[Table]:
     tables, s = [], settings
     for variant in s.variants:
-        progress.doing(f"{variant}, every method and {s.truth_samples:,} samples")
         env = Benchmark2D(variant=variant)
-        with ThreadPoolExecutor(_THREADS) as pool:
-            many = _sampled(pool, env, s.truth_samples)
-            started = [_start(pool, env, method) for method in list(_NAMES)[:5]]
-            started += [_start(pool, env, "mixture", points=count) for count in s.budgets]
-            started += [_start(pool, env, "monte_carlo", s.repeats, points=n) for n in s.samples]
-            cloud = _sampled(pool, env, 2000, keep_points=True)
-        truth = standard_moments(many.result())
-        trials = [_trial(one, truth) for one in started]
+        truth = standard_moments(_sampled(env, s.truth_samples))
+        trials = [_trial(env, truth, method) for method in list(_NAMES)[:5]]
+        trials += [_trial(env, truth, "mixture", points=count) for count in s.budgets]
+        trials += [
+            _trial(env, truth, "monte_carlo", s.repeats, points=count) for count in s.samples
+        ]
         rows = [
             {
                 "method": t.method,
@@ -129,23 +118,21 @@ def conduct(settings: Settings, folder: Path) -> list[Table]:
             "Times are of compiled code, with the overhead of one call."
         )
         tables.append(table(f"prediction: {variant}", rows, note))
-        for name, content in prediction_figures.draw(variant, truth, cloud.result(), trials):
+        cloud = _sampled(env, 2000, keep_points=True)
+        for name, content in prediction_figures.draw(variant, truth, cloud, trials):
             write_atomic(folder / f"{variant}-{name}.png", content)
 
     rows = []
     for a in s.other_a:
         env, budget, count = Benchmark2D(a=a), max(s.budgets), sorted(s.samples)[-2:][0]
-        progress.doing(f"gaussian, with a = {a:g}")
-        with ThreadPoolExecutor(_THREADS) as pool:
-            many = _sampled(pool, env, s.truth_samples)
-            mixture = _start(pool, env, "mixture", points=budget)
-            sampled = _start(pool, env, "monte_carlo", s.repeats, points=count)
-        truth = standard_moments(many.result())
+        truth = standard_moments(_sampled(env, s.truth_samples))
         rows.append(
             {
                 "a": a,
-                f"mixture, {budget} points": _trial(mixture, truth).error,
-                f"Monte Carlo, {count} samples": _trial(sampled, truth).error,
+                f"mixture, {budget} points": _trial(env, truth, "mixture", points=budget).error,
+                f"Monte Carlo, {count} samples": _trial(
+                    env, truth, "monte_carlo", s.repeats, points=count
+                ).error,
             }
         )
     return tables + ([table("prediction: error at other values of a", rows)] if rows else [])
