@@ -33,10 +33,10 @@ class Settings(Section):
     samples: Annotated[list[Count], Field(min_length=1)] = [50, 500, 5_000, 50_000]
     budgets: Annotated[list[Count], Field(min_length=1)] = [25, 100, 500]
     repeats: Annotated[Integer, Field(ge=1, le=1000)] = 20
-    part: str = ""  # a name, so that a suite can hold the study twice
+    name: str = ""  # so that a suite can hold the study twice
 
     def parts(self) -> dict[str, "Settings"]:
-        return {self.part: self}
+        return {self.name: self}
 
 
 class Trial(NamedTuple):

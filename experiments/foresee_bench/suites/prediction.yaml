@@ -1,4 +1,4 @@
 title: Prediction
 include: [parts/prediction_paper.yaml]
 studies:
-  prediction: {part: other systems, variants: [literal]}
+  prediction: {name: other systems, variants: [literal]}
